@@ -42,7 +42,7 @@ def test_a_learnt_model_is_exported_and_loaded_and_makes_no_transition_across_th
 
 def test_a_file_of_version_1_opens_whole():
     """Made by 0.1.0 from `samples(300)`, with a window, an outlier and a direct model. Never regenerate it."""
-    monitor = load_monitor(Path(__file__).with_name("version-1.state"))
+    monitor = load_monitor(Path(__file__).with_name("version-1") / "window-outlier-direct.state")
     assert monitor.counts == {"samples": 300, "transitions": 299} and monitor.model_set.contains(THETA)
     forecasts = [monitor.step(**row) for row in samples(500)[300:]]
     assert {own.status for own in forecasts} == {"ok"} and not any(own.state_left for own in forecasts)
