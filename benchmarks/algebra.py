@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from benchmarks.common import FIVE_STATE, beside, figures, median, samples, table, timed, verdict
 from streamreach import CPMZ, CPZ, Monitor, load_config, paper
 from streamreach.paper.algorithms import monomials
-from streamreach.tools.experiments import Setting
+from streamreach.paper.experiments import Setting
 
 
 def _exact_step(setting: Setting, models: CPMZ) -> CPZ:

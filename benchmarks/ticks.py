@@ -30,10 +30,10 @@ from benchmarks.common import (
     verdict,
 )
 from streamreach import Monitor, load_config
+from streamreach.commands.replay import replay
 from streamreach.formats.logs import read_logs
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
-from streamreach.tools.replaying import replay
 
 ROWS = 5000
 

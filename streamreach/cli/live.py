@@ -57,9 +57,9 @@ def demo(plant: str, steps: int, out: Path, rate: float | None, seed: int, page:
     from collections import deque
 
     from streamreach.cli.display import showing
+    from streamreach.commands.demo import comparable, draw, run_demo
     from streamreach.monitor.forecast import Forecast
-    from streamreach.tools.demo import comparable, draw, run_demo
-    from streamreach.tools.simulation import find_plant
+    from streamreach.simulation import find_plant
 
     simulator, picture = find_plant(plant), terminal.folder(out) / f"{plant}.png"
     forecasts: deque[Forecast] = deque(maxlen=5000)
@@ -209,8 +209,8 @@ def simulate(
     """Publish the samples of PLANT (lti or polynomial), or of a log."""
     from itertools import islice
 
+    from streamreach.commands import simulate as simulation
     from streamreach.formats import documents
-    from streamreach.tools import simulation
 
     if print_config:
         click.echo(simulation.config_text(plant), nl=False)
@@ -238,8 +238,8 @@ def simulate(
 @click.option("--seconds", type=click.FloatRange(0, 1e9, min_open=True), help="End after this long.")
 def record(config: Path, out: Path, count: int | None, seconds: float | None) -> None:
     """Save live samples, for `calibrate` and `replay`."""
+    from streamreach.commands.record import Recorder
     from streamreach.formats.config import load_config
-    from streamreach.tools.recording import Recorder
 
     recorder = Recorder(load_config(config), count)
     try:
@@ -260,12 +260,12 @@ def record(config: Path, out: Path, count: int | None, seconds: float | None) ->
 @click.option("--offline", is_flag=True, help="Check the config alone.")
 def check(config: Path, timeout: float, offline: bool) -> None:
     """Check a config, its connections and its saved state."""
+    from streamreach.commands.check import check as checks
     from streamreach.formats.config import load_service
-    from streamreach.tools import checking
 
     async def faults() -> int:
         count = 0
-        async for what, fault in checking.check(load_service(config), None if offline else timeout):
+        async for what, fault in checks(load_service(config), None if offline else timeout):
             click.echo(f"FAILED  {what}: {fault}" if fault else f"ok      {what}")
             count += fault is not None
         return count

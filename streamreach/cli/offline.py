@@ -25,7 +25,7 @@ def _names(text: str | None) -> list[str]:
 @click.option("--inputs", metavar="C,D", help="The columns that are inputs.")
 def init(log: Path, out: Path | None, states: str | None, inputs: str | None) -> None:
     """Draft a config from the header of LOG."""
-    from streamreach.tools.drafting import draft
+    from streamreach.commands.init import draft
 
     if out and out.is_file():
         raise ConfigError(f"{out} exists already; choose another name, or delete it")
@@ -52,17 +52,17 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float) ->
     """
     import textwrap
 
+    from streamreach.calibration import bounds, report
     from streamreach.formats.config import load_config, read_text
     from streamreach.formats.logs import read_logs
     from streamreach.runtime.warmup import compiling_notice
-    from streamreach.tools import calibration, reporting
 
     loaded = load_config(config)
     with terminal.output(out, logs) as file, terminal.progress("calibrating") as done, compiling_notice():
         samples = read_logs(loaded, loaded.log, logs, lambda share: done(0.2 * share))
-        result = calibration.calibrate(loaded, samples, margin, done)
-        file.write(reporting.rewritten(read_text(config), loaded, result, config.parent, out.parent).encode())
-    for paragraph in [*reporting.report(loaded, result), f"wrote {out}"]:
+        result = bounds.calibrate(loaded, samples, margin, done)
+        file.write(report.rewritten(read_text(config), loaded, result, config.parent, out.parent).encode())
+    for paragraph in [*report.report(loaded, result), f"wrote {out}"]:
         click.echo(textwrap.fill(paragraph, 100, subsequent_indent="  "), err=str(out) == "-")
     if loaded.state and Path(loaded.state.path).exists():
         click.echo(f"{loaded.state.path} rests on the old bounds; move it away before the next run", err=True)
@@ -82,10 +82,10 @@ def replay(
 
     Several logs are taken as episodes.
     """
+    from streamreach.commands import replay as replaying
     from streamreach.formats import state
     from streamreach.formats.config import load_config
     from streamreach.runtime.warmup import compiling_notice
-    from streamreach.tools import replaying
 
     if save and save.exists():
         raise ConfigError(f"{save} exists already; choose another name, or delete it")
@@ -123,9 +123,9 @@ def plot(
     config: Path | None,
 ) -> None:
     """Draw forecasts saved by `replay` or `watch --json`."""
+    from streamreach.commands import replay as replaying
     from streamreach.formats.config import load_config
     from streamreach.runtime.warmup import compiling_notice
-    from streamreach.tools import replaying
     from streamreach.view import pictures
 
     saved, at = replaying.read_forecasts(forecasts, plant, k)
@@ -152,8 +152,8 @@ def plot(
 @click.option("--share", type=click.FloatRange(0, 10), default=1.0, help="Scales the number of simulated trajectories.")
 def paper(out: Path, share: float) -> None:
     """Reproduce the experiments of the paper, as figures and a table."""
+    from streamreach.paper.experiments import experiments, table
     from streamreach.runtime.warmup import compiling_notice
-    from streamreach.tools.experiments import experiments, table
     from streamreach.view import pictures
 
     results, folder = [], terminal.folder(out)

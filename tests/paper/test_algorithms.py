@@ -5,7 +5,7 @@ import pytest
 
 from streamreach import CPZ, SetError, paper
 from streamreach.paper import baselines
-from streamreach.tools.experiments import REFINED, experiments, table
+from streamreach.paper.experiments import REFINED, experiments, table
 from tests.support.plants import THETA, samples
 from tests.support.sets import parabola
 

@@ -8,11 +8,11 @@ from typing import Any, cast
 
 import tomlkit
 
+from streamreach.calibration.bounds import Calibration
+from streamreach.calibration.diagnosis import Findings
 from streamreach.formats.config import Config
 from streamreach.monitor.sample import Sample
 from streamreach.sets.rounding import Floats
-from streamreach.tools.calibration import Calibration
-from streamreach.tools.findings import Findings
 
 CAVEAT = (
     "A calibrated bound is an assumption drawn from data, not a fact about the plant. Forecasts are guaranteed only "

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from streamreach.commands.simulate import paced, play
 from streamreach.formats import topics
 from streamreach.formats.config import load_config
 from streamreach.formats.wiring import Http, Source, validated
@@ -17,7 +18,7 @@ from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.monitor import Monitor
 from streamreach.runtime.service import Service
 from streamreach.runtime.subscriber import Subscriber
-from streamreach.tools.simulation import paced, play, trajectories
+from streamreach.simulation import trajectories
 from streamreach.transports.base import alongside
 
 

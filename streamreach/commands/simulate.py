@@ -3,11 +3,8 @@
 import asyncio
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import tomlkit
 
 from streamreach import transports
@@ -19,28 +16,10 @@ from streamreach.formats.logs import read_logs
 from streamreach.formats.samples import document_of
 from streamreach.formats.wiring import Source, dial
 from streamreach.runtime.service import filters_of
-from streamreach.sets.cpz import CPZ
-from streamreach.sets.rounding import Floats
+from streamreach.simulation import find_plant
 from streamreach.transports.base import alongside, happens, logger
 
 DEFAULT = "tcp://127.0.0.1:5555"
-
-
-def find_plant(name: str) -> Any:
-    """A simulator from the entry point group "streamreach.plants"."""
-    points = entry_points(group="streamreach.plants")
-    if name not in points.names:
-        raise ConfigError(f"there is no simulated plant {name!r}; there are {', '.join(sorted(points.names))}")
-    return points[name].load()
-
-
-def trajectories(plant: Any, initial: CPZ, steps: int, count: int) -> Floats:
-    """States of shape (steps, count, n) that the plant reaches from members of a set."""
-    rng = np.random.default_rng(0)
-    clouds = [initial.sample(count, rng)]
-    for _ in range(steps):
-        clouds.append(np.array([plant.advance(x, rng)[1] for x in clouds[-1]]))
-    return np.array(clouds[1:])
 
 
 def paced(messages: Iterable[Document], rate: float | None) -> Iterator[tuple[float, Document]]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamreach.calibration.diagnosis import HELD_OUT, Findings, Record, findings
 from streamreach.errors import ConfigError, LogError
 from streamreach.formats.logs import with_plans
 from streamreach.formats.wiring import validated
@@ -16,7 +17,6 @@ from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
-from streamreach.tools.findings import HELD_OUT, Findings, Record, findings
 
 TRIAL_ROWS = 6000  # the latest rows that the trial replays
 PROBES = 400  # forecasts in the trial

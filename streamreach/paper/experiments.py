@@ -20,7 +20,7 @@ from streamreach.paper import baselines
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
-from streamreach.tools.simulation import find_plant, trajectories
+from streamreach.simulation import find_plant, trajectories
 from streamreach.view.outline import outline
 
 TERMS = 400  # the budget of the paper's algorithms and of the baselines

@@ -1,0 +1,1 @@
+"""The work behind the commands: a file for each, named after it."""

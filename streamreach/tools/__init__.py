@@ -1,1 +1,0 @@
-"""The work behind the commands, where that is more than a call."""
