@@ -18,7 +18,8 @@ from streamreach.paper.experiments import Setting
 def _exact_step(setting: Setting, models: CPMZ) -> CPZ:
     joint = setting.initial.cartesian(setting.inputs.independent())
     return (
-        models @ (joint if setting.basis.degree == 1 else monomials(joint, setting.basis)) + setting.noise.independent()
+        models @ (monomials(joint, setting.basis.powers) if setting.basis.curved else joint)
+        + setting.noise.independent()
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from streamreach_simulators import LTI, POLYNOMIAL, Simulator
 
 from streamreach import load_config
-from streamreach.monitor.design import basis_of
+from streamreach.monitor.problems import basis_of
 from streamreach.paper.baselines import Forecaster
 
 # With box noise every state has a polytope to keep up, which is the harder case for us.

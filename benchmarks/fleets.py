@@ -60,7 +60,7 @@ def fleet() -> Iterator[str]:
         engine = state.engine_from(
             state.unseal(state.seal(state.pack(state.content_of(plant.engine))), name), name, plant.engine.design
         )
-        alone.plants.add(name, alone.plants.kinds[0], engine).engine.lanes()
+        alone.plants.add(name, alone.plants.kinds[0], engine).engine.supervisor.lanes()
     one = many = 0.0
     for step in range(40):
         one += sum(_serve(alone, own[AGE:]) for own in streams[25 * step : 25 * step + 25])

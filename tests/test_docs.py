@@ -49,7 +49,7 @@ def test_the_configs_are_valid(page):
         if "kind" in own:
             assert validated(FleetConfig, own, page.name).kind
         else:
-            assert load_config(base | own | {"model": base["model"] | own.get("model", {})}).design().stages
+            assert load_config(base | own | {"model": base["model"] | own.get("model", {})}).design().problems
 
 
 def test_the_guide_works_up_to_the_live_stream(tmp_path, monkeypatch):

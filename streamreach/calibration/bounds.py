@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamreach.calibration.diagnosis import HELD_OUT, Findings, Record, findings
+from streamreach.calibration.diagnosis import HELD_OUT, Findings, findings
+from streamreach.calibration.record import Record
 from streamreach.errors import ConfigError, LogError
 from streamreach.formats.logs import with_plans
 from streamreach.formats.wiring import validated
 from streamreach.learning import excitation, minimax
-from streamreach.learning.basis import Basis
-from streamreach.monitor.design import Design, basis_of
+from streamreach.learning.problem import Problem
+from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
+from streamreach.monitor.problems import basis_of, direct_problem, one_step_problem
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import Settings
+from streamreach.monitor.settings import Direct, SetSpec, Settings
 from streamreach.sets.rounding import Floats
+from streamreach.terms.angles import TURN
 
 TRIAL_ROWS = 6000  # the latest rows that the trial replays
 PROBES = 400  # forecasts in the trial
@@ -47,33 +50,30 @@ class Calibration:
     iterated: Trial | None
 
 
-def _residuals(settings: Settings, basis: Basis, step: int, signals: Floats, targets: Floats) -> Floats:
-    """(transitions, n) under the best model that the config allows."""
-    regressors, model = basis(signals), settings.model
-    if step == 1 and model.theta is not None:
-        return targets - regressors @ np.array(model.theta).T
-    white, columns = minimax.span(regressors), []
-    for state, target in zip(settings.plant.states, targets.T, strict=True):
-        own = [basis.position(text) for text in model.terms[state]] if step == 1 and state in model.terms else None
-        columns.append(
-            target
-            if own == []
-            else minimax.residuals(white if own is None else minimax.span(regressors[:, own]), target.copy())
-        )
-    return np.column_stack(columns)
+def _problem(settings: Settings, step: int) -> Problem:
+    """The model for a step, with any bound."""
+    anything = SetSpec.model_validate({"radius": 1.0})
+    settings = settings.model_copy(update={"noise": settings.noise.model_copy(update={"process": anything})})
+    first = one_step_problem(settings)
+    return first if step == 1 else direct_problem(settings, first, Direct(step=step, noise=anything))
 
 
 def _least(settings: Settings, record: Record, step: int, upto: int | None = None) -> Floats:
-    starts = record.starts(step)
-    data = record.data(step, starts if upto is None else starts[starts + step < upto])
-    return np.abs(_residuals(settings, basis_of(settings, step), step, *data)).max(axis=0)
+    """For each state, the largest residual of the best model that the config allows."""
+    _, terms, targets = record.transitions(problem := _problem(settings, step), upto)
+    if problem.theta is not None:
+        return np.abs(targets - terms @ (problem.theta - problem.ones).T).max(axis=0)
+    return np.array([minimax.least_bound(terms[:, own], targets[:, i].copy()) for i, own in enumerate(problem.own)])
+
+
+def _dependence(problem: Problem, terms: Floats) -> str | None:
+    return next(filter(None, (excitation.dependence(problem.basis, own, terms) for own in problem.columns)), None)
 
 
 def _gain(settings: Settings, record: Record, step: int, upto: int) -> float | None:
     """A loose bound on the coefficients of later inputs, where the log does not vary those enough to give one."""
-    starts = record.starts(step)
-    basis, signals = basis_of(settings, step), record.data(step, starts[starts + step < upto])[0]
-    if not settings.plant.inputs or not excitation.dependence(basis, basis(signals)):
+    problem = _problem(settings, step)
+    if not settings.plant.inputs or not _dependence(problem, record.transitions(problem, upto)[1]):
         return None
     ranges = np.nanmax(record.z, axis=0) - np.nanmin(record.z, axis=0)
     states, inputs = ranges[: record.n], ranges[record.n :]
@@ -109,6 +109,7 @@ def _trial(design: Design, record: Record, split: int) -> Trial | None:
         before = engine.counts["falsified"] if row < split else before
         if row in probes and (forecast := engine.forecast()).lo is not None and forecast.hi is not None:
             actual, sensor = record.z[row + horizon, : record.n], design.sensor
+            actual = actual - TURN * np.rint((record.z[row] - sample.z)[: record.n] / TURN)
             hits.append(np.all((forecast.lo[-1] - sensor <= actual) & (actual <= forecast.hi[-1] + sensor)))
             widths.append(forecast.hi - forecast.lo)
             engine.observe(sample._replace(plan=None))  # a duplicate, from which nothing is learnt
@@ -120,16 +121,17 @@ def _trial(design: Design, record: Record, split: int) -> Trial | None:
     return Trial(len(hits), float(np.mean(hits)), np.median(widths, axis=0), np.median(unplanned, axis=0), widened)
 
 
-def _check_enough(settings: Settings, record: Record, basis: Basis) -> None:
-    starts, model = record.starts(1), settings.model
-    if len(starts) < 3 * len(basis):
+def _check_enough(settings: Settings, record: Record) -> None:
+    starts, terms, _ = record.transitions(problem := _problem(settings, 1))
+    if len(starts) < max(3 * problem.size, 2):
         raise LogError(
-            f"the log's {len(record.z)} rows make {len(starts)} transitions, but {len(basis)} monomials need at least "
-            f"{3 * len(basis)}. Two rows make a transition if k rises by one, in one episode and one stream.period"
+            f"the log's {len(record.z)} rows make {len(starts)} transitions, but {problem.size} terms need at least "
+            f"{max(3 * problem.size, 2)}. Two rows make a transition if k rises by one, in one episode and one "
+            "stream.period"
         )
-    if not np.abs(regressors := basis(record.data(1, starts)[0])).max() < 1e100:
+    if not np.abs(terms).max(initial=0) < 1e100:
         raise LogError("the log holds numbers so large that the monomials overflow")
-    if not (model.theta or model.terms or model.side) and (why := excitation.dependence(basis, regressors)):
+    if problem.theta is None and not problem.facts and (why := _dependence(problem, terms)):
         raise LogError(f"the log cannot bound the model: {why}. Record more varied data, or leave that signal out")
 
 
@@ -146,8 +148,8 @@ def calibrate(
     settings: Settings, samples: Iterable[Sample], margin: float, done: Callable[[float], None]
 ) -> Calibration:
     """`done` is told the share of the work that is done."""
-    record, basis, inputs = Record(settings, samples), basis_of(settings), None
-    _check_enough(settings, record, basis)
+    record, inputs = Record(settings, samples), None
+    _check_enough(settings, record)
     if settings.plant.inputs and settings.forecast.inputs is None:
         inputs = np.array([extreme(record.z[:, record.n :], axis=0) for extreme in (np.nanmin, np.nanmax)])
 
@@ -178,7 +180,7 @@ def calibrate(
         **_sections(least, gains, margin),
         inputs=inputs,
         transitions=len(starts),
-        findings=findings(settings, record, least[1]),
+        findings=findings(_problem(settings, 1), record, least[1]),
         trial=trial,
         iterated=iterated,
     )

@@ -1,50 +1,22 @@
 """What a log shows beside its bounds: weak excitation, outliers, a better basis, a plant that changes."""
 
-from collections import deque
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.calibration.record import Record
 from streamreach.errors import ConfigError
 from streamreach.learning import minimax
-from streamreach.learning.basis import Basis
-from streamreach.monitor.design import basis_of
+from streamreach.learning.problem import Problem
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.sequence import Arrival, Sequencer
-from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.basis import Basis
 
-ROWS = 200_000  # the latest rows that are used
 HELD_OUT = 0.3
 MUCH_BETTER = 0.6  # share of a bound
 SUSPECTS = 3  # transitions tried as outliers
 PARTS = 5  # of the log, each of which gets a model of its own
 DRIFT = 0.5  # share of the error that those models must stay under
-
-
-class Record:
-    """A log in memory."""
-
-    def __init__(self, settings: Settings, samples: Iterable[Sample]) -> None:
-        sequencer, self.n = Sequencer(settings.stream), len(settings.plant.states)
-        self.samples = [
-            sample for sample in deque(samples, maxlen=ROWS) if sequencer.place(sample) is not Arrival.DUPLICATE
-        ]
-        nothing, sequencer = np.full(len(settings.plant.signals), np.nan), Sequencer(settings.stream)
-        self.z = np.array([nothing if sample.z is None else sample.z for sample in self.samples])
-        follows = np.array([sequencer.place(sample) is Arrival.NEXT for sample in self.samples])
-        self._breaks = np.cumsum(np.r_[0, ~(follows[1:] & ~np.isnan(self.z[:-1, -1]) & ~np.isnan(self.z[1:, 0]))])
-
-    def starts(self, step: int) -> Ints:
-        """The rows from which that many transitions follow without a break."""
-        return (
-            np.flatnonzero(self._breaks[:-step] == self._breaks[step:]) if step < len(self.z) else np.zeros(0, np.int64)
-        )
-
-    def data(self, step: int, starts: Ints) -> tuple[Floats, Floats]:
-        signals = np.hstack([self.z[starts], *(self.z[starts + later, self.n :] for later in range(1, step))])
-        return signals, self.z[starts + step, : self.n]
 
 
 class Outlier(NamedTuple):
@@ -61,15 +33,11 @@ class Findings(NamedTuple):
     drift: tuple[int, float] | None
 
 
-def _outliers(settings: Settings, record: Record, least: Floats) -> list[Outlier]:
+def _outliers(problem: Problem, record: Record, least: Floats) -> list[Outlier]:
     """Take away, one at a time, the transition whose loss lowers a bound most."""
-    starts, found = record.starts(1), []
-    signals, targets = record.data(1, starts)
-    regressors = basis_of(settings)(signals)
-    white = minimax.span(regressors)
-    for state, target in enumerate(
-        targets.T if settings.model.theta is None and len(starts) > 10 * white.shape[1] else ()
-    ):
+    (starts, terms, targets), found = record.transitions(problem), []
+    for state, target in enumerate(targets.T if problem.theta is None and len(starts) > 10 * problem.size else ()):
+        white = minimax.span(regressors := terms[:, problem.own[state]])
         kept, removed = np.ones(len(starts), bool), []
         for _ in range(SUSPECTS):
             fit = np.linalg.lstsq(white[kept], target[kept])[0]
@@ -82,35 +50,34 @@ def _outliers(settings: Settings, record: Record, least: Floats) -> list[Outlier
     return found
 
 
-def _better_basis(settings: Settings, signals: Floats, targets: Floats) -> tuple[str, Floats] | None:
+def _better_basis(problem: Problem, signals: Floats, terms: Floats, targets: Floats) -> tuple[str, Floats] | None:
     """The simplest richer basis that predicts held-out rows much better, with its share of the present error."""
     split = round(len(targets) * (1 - HELD_OUT))
 
-    def errors(basis: Basis) -> Floats:
-        regressors = basis(signals)
-        regressors /= np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
+    def errors(regressors: Floats) -> Floats:
+        regressors = regressors / np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
         misses = targets[split:] - regressors[split:] @ np.linalg.lstsq(regressors[:split], targets[:split])[0]
         return np.abs(misses).max(axis=0, initial=0) + 1e-12 * np.abs(targets).max(axis=0) + 1e-300
 
-    present = errors(basis_of(settings))
-    for degree in (1, 2, 3):
+    present = errors(terms)
+    for degree in () if problem.carried.any() else (1, 2, 3):
         try:
-            basis = Basis.complete(settings.plant.signals, degree)
+            basis = Basis.complete(problem.basis.signals, degree)
         except ConfigError:
             break
         if (
             5 * len(basis) < split
             and np.abs(signals).max() < 1e30
-            and (shares := errors(basis) / present).min() < MUCH_BETTER
+            and (shares := errors(basis(signals - np.median(signals, axis=0))) / present).min() < MUCH_BETTER
             and shares.max() < 1.5
         ):
             return 'basis = "affine"' if degree == 1 else f'basis = "polynomial" with degree = {degree}', shares
     return None
 
 
-def _weakest(basis: Basis, regressors: Floats) -> tuple[str, float]:
-    varying = [j for j, name in enumerate(basis.names) if name != "1"]
-    columns = regressors[:, varying] - (regressors[:, varying].mean(axis=0) if len(varying) < len(basis) else 0)
+def _weakest(basis: Basis, own: Ints, regressors: Floats) -> tuple[str, float]:
+    varying = [j for j in own if basis.names[j] != "1"]
+    columns = regressors[:, varying] - (regressors[:, varying].mean(axis=0) if len(varying) < len(own) else 0)
     triangle = np.linalg.qr(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="r")
     shares = 1 / np.maximum(np.linalg.norm(np.linalg.pinv(triangle), axis=1), 1)
     return (basis.names[varying[shares.argmin()]], float(shares.min())) if varying else ("1", 1.0)
@@ -135,14 +102,14 @@ def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
     return (int(shares.argmin()), float(shares.min())) if shares.min() < DRIFT else None
 
 
-def findings(settings: Settings, record: Record, least: Floats) -> Findings:
+def findings(problem: Problem, record: Record, least: Floats) -> Findings:
     """Outliers are left out when the basis and drift are judged, as a richer model could bend towards them."""
-    basis, starts, outliers = basis_of(settings), record.starts(1), _outliers(settings, record, least)
+    (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, least)
     spoilt = [row + later for own in outliers for row in own.starts for later in (0, 1)]  # a bad reading spoils two
-    signals, targets = record.data(1, np.setdiff1d(starts, spoilt))
+    clean = ~np.isin(starts, spoilt)
     return Findings(
-        _weakest(basis, basis(record.data(1, starts)[0])),
+        min((_weakest(problem.basis, own, terms) for own in problem.columns), key=lambda weakest: weakest[1]),
         outliers,
-        _better_basis(settings, signals, targets),
-        _drift(basis(signals), targets),
+        _better_basis(problem, record.z[starts[clean]], terms[clean], targets[clean]),
+        _drift(terms[clean], targets[clean]),
     )

@@ -43,7 +43,7 @@ async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIte
         sizes = {
             "states": design.states,
             "inputs": design.inputs,
-            "monomials": len(design.stages[0].problem.basis),
+            "monomials": len(design.problems[0].basis),
             "horizon": design.horizon,
             "offline rows": sum(1 for _ in design.settings.offline_samples()),
         }

@@ -13,13 +13,15 @@ from filelock import FileLock, Timeout
 
 from streamreach import limits
 from streamreach.errors import StateError
+from streamreach.formats import learnt, version1
 from streamreach.formats.wiring import validated
-from streamreach.monitor.design import Design, basis_of
+from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.monitor import Monitor
+from streamreach.monitor.problems import basis_of
 from streamreach.monitor.settings import Settings
 
-MAGIC, VERSION = b"streamreach state\n", 1
+MAGIC, VERSION = b"streamreach state\n", 2
 HEADER = struct.Struct(f"<{len(MAGIC)}sI32s")
 ARRAY = 1  # the msgpack extension type
 DAMAGE = (ValueError, TypeError, LookupError, OverflowError, AttributeError, struct.error, msgpack.UnpackException)
@@ -48,12 +50,14 @@ def unseal(data: bytes, where: str) -> dict[str, Any]:
     if len(data) < HEADER.size or not data.startswith(MAGIC):
         raise StateError(f"{where} is not a state file of streamreach, or is damaged; move it away to learn afresh")
     _, version, digest = HEADER.unpack_from(data)
-    if version != VERSION:
-        raise StateError(f"{where} has format version {version}, but this release reads only {VERSION}; upgrade it")
+    if not 1 <= version <= VERSION:
+        raise StateError(
+            f"{where} has format version {version}, but this release reads only up to {VERSION}; upgrade it"
+        )
     try:
         if hashlib.sha256(data[HEADER.size :]).digest() != digest:
             raise ValueError("its checksum is wrong")
-        return dict(msgpack.unpackb(data[HEADER.size :], ext_hook=_unpack_array))
+        return dict(msgpack.unpackb(data[HEADER.size :], ext_hook=_unpack_array)) | {"version": version}
     except DAMAGE as error:
         raise _damaged(where, error) from None
 
@@ -63,7 +67,8 @@ def _damaged(where: str, error: Exception) -> StateError:
 
 
 def content_of(engine: Engine) -> dict[str, Any]:
-    return {"plant": engine.name, "settings": engine.design.record, "engine": engine.saved()}
+    """Its arrays are live: encode it before the next sample."""
+    return {"plant": engine.name, "settings": engine.design.record, "engine": learnt.saved(engine)}
 
 
 def _premises(settings: Settings) -> dict[str, Any]:
@@ -72,9 +77,10 @@ def _premises(settings: Settings) -> dict[str, Any]:
     return {
         "plant.states": settings.plant.states,
         "plant.inputs": settings.plant.inputs,
+        "plant.angles": sorted(settings.plant.angles),
         "model's basis": basis_of(settings).names,
         "noise bound": settings.noise.model_dump(),
-        "side information": model.model_dump(include={"theta", "terms", "side"}),
+        "side information": model.model_dump(include={"theta", "terms", "change", "side"}),
         "model.refinement": model.refinement,
         "model.window": model.window,
         "direct models": [direct.model_dump() for direct in sorted(settings.direct, key=lambda direct: direct.step)],
@@ -88,8 +94,8 @@ def engine_from(content: dict[str, Any], where: str, design: Design | None = Non
         if design is None or content["settings"] != design.record:
             settings = validated(Settings, content["settings"], "its settings")
             design = design or Design(settings)
-            saved, wanted = _premises(settings), _premises(design.settings)
-            if differing := [key for key in saved if saved[key] != wanted[key]]:
+            then, now = _premises(settings), _premises(design.settings)
+            if differing := [key for key in then if then[key] != now[key]]:
                 raise StateError(
                     f"{where} was learnt under another {differing[0]}, so it proves nothing under this config; "
                     "restore the setting, or move the file away to learn afresh"
@@ -98,7 +104,8 @@ def engine_from(content: dict[str, Any], where: str, design: Design | None = Non
             raise StateError(f"{where} belongs to the plant {str(content['plant'])[:100]!r}, not {name!r}")
         engine = Engine(design, str(content["plant"]), offline=False)
         with np.errstate(all="ignore"):
-            engine.restore(content["engine"])
+            saved = content["engine"]
+            learnt.restore(engine, version1.migrated(saved, design) if content["version"] == 1 else saved)
     except DAMAGE as error:
         raise _damaged(where, error) from None
     return engine

@@ -1,16 +1,18 @@
 """Transitions that wait for the rank condition: which to keep, and why they are not enough."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
 
-from streamreach.learning.basis import Basis
 from streamreach.learning.frames import RANK
 from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.basis import Basis, Mask
 
 
 def _normalised(regressors: Floats) -> Floats:
-    return regressors / np.maximum(np.linalg.norm(regressors, axis=0), np.finfo(float).tiny)
+    scaled = regressors / np.maximum(np.abs(regressors).max(axis=0, initial=0), np.finfo(float).tiny)
+    return scaled / np.maximum(np.linalg.norm(scaled, axis=0), np.finfo(float).tiny)
 
 
 def spanning_rows(regressors: Floats) -> list[int]:
@@ -26,17 +28,22 @@ def spanning_rows(regressors: Floats) -> list[int]:
     return chosen
 
 
-def most_telling(regressors: Floats, count: int) -> Ints:
-    """That many rows: a spanning set, then those of highest leverage."""
-    left, values, _ = np.linalg.svd(_normalised(regressors), full_matrices=False)
-    leverage = np.square(left[:, values > RANK * values[0]]).sum(axis=1)
-    leverage[spanning_rows(regressors)] = np.inf
+def most_telling(groups: list[Floats], count: int) -> Ints:
+    """That many rows: a spanning set for each group of regressors, then those of highest leverage in any."""
+    leverage = np.zeros(len(groups[0]))
+    for regressors in (own for own in groups if own.size):
+        left, values, _ = np.linalg.svd(_normalised(regressors), full_matrices=False)
+        leverage = np.maximum(leverage, np.square(left[:, values > RANK * values[0]]).sum(axis=1))
+        leverage[spanning_rows(regressors)] = np.inf
     return np.sort(np.argsort(-leverage, kind="stable")[:count])
 
 
-def dependence(basis: Basis, regressors: Floats) -> str | None:
-    """Names the signals that do not vary independently, if any."""
-    columns, names = _normalised(regressors)[:, basis.order], [basis.names[j] for j in basis.order]
+def dependence(basis: Basis, own: Ints, regressors: Floats) -> str | None:
+    """Names the terms among these that do not vary independently, if any."""
+    if not len(own):
+        return None
+    order = own[np.argsort(basis.degrees[own], kind="stable")]
+    columns, names = _normalised(regressors[:, order]), [basis.names[j] for j in order]
     diagonal = np.abs(np.diag(np.linalg.qr(columns, mode="r")))
     first = int(np.argmax(diagonal <= RANK))
     if diagonal[first] > RANK:
@@ -48,14 +55,20 @@ def dependence(basis: Basis, regressors: Floats) -> str | None:
     return f"{names[first]} does not vary independently of {', '.join(name for name in others if name != '1')}"
 
 
-def exact_dependence(basis: Basis, signals: Floats) -> Floats | None:
-    """Weights, the last of them 1, under which the rows' regressors cancel exactly, found in rational arithmetic."""
-    rows = []
-    for position, z in enumerate(signals.tolist()):
-        h = [np.prod([Fraction(v) ** p for v, p in zip(z, powers, strict=True)]) for powers in basis.powers.tolist()]
-        rows.append(np.array([*h, *(Fraction(position == t) for t in range(len(signals)))], object))
+def exact_dependence(basis: Basis, used: Mask, variables: Floats) -> Floats | None:
+    """Weights, the last of them 1, under which the rows' regressors cancel exactly, found in rational arithmetic.
+
+    Of a term that is no monomial, only this is used: at the same variables it has the same value.
+    """
+    monomials, others = basis.powers[used & basis.monomial].tolist(), basis.picks[used & ~basis.monomial]
+    rows, arguments = [], variables[:, basis.graph.uses[others].any(axis=0)]
+    for position, z in enumerate(variables.tolist()):
+        h = [math.prod((Fraction(v) ** p for v, p in zip(z, own, strict=True)), start=Fraction(1)) for own in monomials]
+        h += [Fraction(bool(same)) for same in (arguments == arguments[position]).all(axis=1) if len(others)]
+        rows.append(np.array([*h, *(Fraction(position == t) for t in range(len(variables)))], object))
+    terms = len(rows[0]) - len(rows)
     for position, row in enumerate(rows[:-1]):
-        for pivot in np.flatnonzero(row[: len(basis)])[:1]:
+        for pivot in np.flatnonzero(row[:terms])[:1]:
             for later in rows[position + 1 :]:
                 later -= row * (later[pivot] / row[pivot])
-    return None if rows[-1][: len(basis)].any() else rows[-1][len(basis) :].astype(float)
+    return None if rows[-1][:terms].any() else rows[-1][terms:].astype(float)

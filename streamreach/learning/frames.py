@@ -1,148 +1,173 @@
 """Whitened coordinates for the model, and a proved box around it in those coordinates."""
 
+from copy import deepcopy
+from typing import NamedTuple
+
 import numpy as np
 
 from streamreach.learning import polytopes, transitions
-from streamreach.learning.polytopes import ORIGIN, UNSET, Store
+from streamreach.learning.inequalities import facts_on_phi
 from streamreach.learning.problem import Problem
+from streamreach.learning.store import Store
 from streamreach.learning.transitions import Law
 from streamreach.sets.rounding import TINY, Floats, dominate, gamma, inverse_defect, middles
+from streamreach.terms.basis import SHIFT_ERROR
 
 RANK = 1e-11  # a regressor this close to the span of the earlier ones, relative to its length, is dependent
 
 
-def blank(problem: Problem, center: Floats, frames: Floats) -> Store:
-    """A store without slabs, whose box is still to be set."""
-    (blocks, d), capacity = problem.blocks, problem.capacity
-    return Store(
-        center,
-        frames,
-        np.zeros((blocks, 2, d)),
-        np.zeros((blocks, d + 2, capacity)),
-        np.zeros((blocks, capacity, d + ORIGIN + len(problem.basis.variables) + len(center))),
-        np.zeros(blocks, np.int64),
-        np.zeros((blocks, 2 * d, d)),
-        np.full((blocks, 2 * d), UNSET),
-        np.zeros((blocks, 2), np.int64),
-    )
+class Pinned(NamedTuple):
+    """The two-sided facts on one row alone: |targets - rows @ Phi[row]| <= radii."""
+
+    rows: Floats
+    targets: Floats
+    radii: Floats
 
 
-def row_boxes(store: Store) -> Floats:
-    """A view of the box with shape (2, n, m)."""
-    n, m = store.center.shape
-    return store.box.reshape(2, n, m) if len(store.box) == 1 else store.box.transpose(1, 0, 2)
+def pinned(problem: Problem, origin: Floats) -> list[Pinned]:
+    """For each row."""
+    found: list[list[Floats]] = [[] for _ in range(problem.states)]
+    for normal, _, lo, hi in facts_on_phi(problem, origin):
+        rows = np.flatnonzero(normal.any(axis=1))
+        if len(rows) == 1 and np.isfinite([lo, hi]).all():
+            found[rows[0]].append(np.r_[normal[rows[0]], *middles(np.array(lo), np.array(hi))])
+    tables = [np.array(own).reshape(-1, problem.size + 2) for own in found]
+    sizes = problem.rows["size"]
+    return [Pinned(table[:, :size], table[:, -2], table[:, -1]) for table, size in zip(tables, sizes, strict=True)]
 
 
-def coefficient_sizes(store: Store) -> Floats:
-    """An entrywise bound on |Phi|, up to rounding."""
-    return np.abs(store.center) + (np.abs(row_boxes(store)).max(axis=0)[:, None] @ np.abs(store.frames))[:, 0]
+def _weighted(problem: Problem, row: int, facts: Pinned, regressors: Floats) -> Pinned:
+    """The facts scaled to match the row's own regressors."""
+    lengths = np.linalg.norm(regressors, axis=0)
+    sizes = np.abs(facts.rows / np.where(lengths > 0, lengths, 1)).max(axis=1, initial=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        wish = np.where(facts.radii > 0, np.ptp(problem.noise.ranges[:, row]) / facts.radii, np.inf)
+    scale = np.clip(wish, 1e-3 / sizes, 1e3 / sizes)
+    radii = facts.radii + gamma(4) * (np.abs(facts.targets) + facts.radii)
+    return Pinned(scale[:, None] * facts.rows, scale * facts.targets, scale * radii)
 
 
-def _fact_rows(problem: Problem, row: int, regressors: Floats) -> tuple[Floats, Floats, Floats]:
-    """The two-sided facts on this row alone, as |targets - rows @ Phi[row]| <= radii, weighted to match the data."""
-    m, noise = problem.shape[1], problem.noise
-    rows, targets, radii = [], [], []
-    for weights, j, lo, hi in problem.facts:
-        mixed = weights @ noise.mix
-        if np.count_nonzero(weights) == 1 and np.flatnonzero(mixed).tolist() == [row] and np.isfinite([lo, hi]).all():
-            target, radius = middles(np.array(lo), np.array(hi))
-            length = float(np.linalg.norm(regressors[:, j])) or 1.0
-            wish = np.ptp(noise.ranges[:, row]) * abs(mixed[row]) / radius if radius > 0 else np.inf
-            scale = np.clip(wish, 1e-3 * length, 1e3 * length) / abs(mixed[row])
-            rows.append(scale * mixed[row] * np.eye(m)[j])
-            targets.append(scale * target)
-            radii.append(scale * (radius + gamma(4) * (abs(target) + radius)))
-    return np.array(rows).reshape(-1, m), np.array(targets), np.array(radii)
-
-
-def whitening(problem: Problem, regressors: Floats) -> Floats | None:
-    """Frames in which the regressors, with each row's facts, are orthonormal; None if they lack full rank."""
-    (n, m), order = problem.shape, problem.basis.order
-    frames = np.zeros((n if problem.facts else 1, m, m))
-    for row, frame in enumerate(frames):
-        stack = np.vstack([regressors, _fact_rows(problem, row, regressors)[0]])[:, order]
-        if len(stack) < m:
+def whitening(problem: Problem, facts: list[Pinned], regressors: list[Floats]) -> Floats | None:
+    """Frames in which each one's regressors, with its row's facts, are orthonormal; None if some lack full rank."""
+    frames = np.zeros((len(regressors), problem.size, problem.size))
+    for row, own in enumerate(regressors):
+        order = np.argsort(problem.basis.degrees[problem.columns[row]], kind="stable")
+        stack = np.vstack([own, _weighted(problem, row, facts[row], own).rows])[:, order]
+        if len(stack) < len(order):
             return None
         triangle = np.linalg.qr(stack, mode="r")
         if not np.all(np.abs(np.diag(triangle)) > RANK * np.linalg.norm(triangle, axis=0) + 1 / transitions.HUGE):
             return None
-        frame[:, order] = np.linalg.inv(triangle).T
+        frames[row][: len(order), order] = np.linalg.inv(triangle).T
     return frames
 
 
-def least_squares(problem: Problem, law: Law, frames: Floats, data: Floats) -> Floats:
-    """A centre for the model."""
-    n, m = problem.shape
-    regressors, center = problem.basis(data[:, :-n]), np.zeros((n, m))
-    targets = data[:, -n:] @ law.unmix.T - law.ranges[:, :n].mean(axis=0)
-    for row in range(n):
-        frame, (rows, values, _) = frames[min(row, len(frames) - 1)], _fact_rows(problem, row, regressors)
-        stack, wanted = np.vstack([regressors, rows]), np.concatenate([targets[:, row], values])
-        white = stack @ frame.T
+def by_frame(problem: Problem, regressors: Floats) -> list[Floats]:
+    """Of the whole basis, the columns of each frame."""
+    return [regressors[:, own] for own in problem.columns[: 1 if problem.alike else None]]
+
+
+def changes(problem: Problem, data: Floats) -> Floats:
+    """What the terms and the noise have to explain in each transition."""
+    return data[:, -problem.states :] - problem.carried * data[:, : problem.states]
+
+
+def least_squares(problem: Problem, law: Law, facts: list[Pinned], store: Store, data: Floats) -> None:
+    """Set the centre of a new store."""
+    regressors = problem.basis(data[:, : -problem.states], law.origin)
+    targets = changes(problem, data) @ law.unmix.T - law.ranges[:, : problem.states].mean(axis=0)
+    for row, columns in enumerate(problem.columns):
+        frame, own = store.frame(row), _weighted(problem, row, facts[row], regressors[:, columns])
+        stack, wanted = np.vstack([regressors[:, columns], own.rows]), np.concatenate([targets[:, row], own.targets])
+        white, center = stack @ frame.T, store.center[row, : len(columns)]
         for _ in range(2):
-            center[row] += (wanted - stack @ center[row]) @ white @ frame
-    return center
+            center += (wanted - stack @ center) @ white @ frame
 
 
-def bound_rows(problem: Problem, law: Law, store: Store, data: Floats, rows: range) -> bool:
+def remember(problem: Problem, store: Store, regressors: Floats) -> None:
+    """Take more regressors into the triangles."""
+    for triangle, own in zip(store.triangles, by_frame(problem, regressors), strict=True):
+        size = own.shape[1]
+        triangle[:size, :size] = np.linalg.qr(np.vstack([triangle[:size, :size], own]), mode="r")
+
+
+def bound_rows(problem: Problem, law: Law, facts: list[Pinned], store: Store, data: Floats, rows: range) -> bool:
     """Set the box of these rows from transitions alone. False if the transitions are not proved to bound them.
 
     They say white @ delta = residual, give or take margin + gain @ |delta|. For any matrix P,
     delta = P @ white @ delta + (I - P @ white) @ delta, which bounds |delta| if the gains make a contraction.
     """
-    n, m = problem.shape
-    readings = [transitions.read(law, store.center, store.frames, transition) for transition in data]
-    regressors = np.array([reading.regressor for reading in readings]).reshape(-1, m)
+    n = problem.states
+    h, all_targets, bases, gains, _ = map(
+        np.array, zip(*(transitions.read(law, store, own) for own in data), strict=True)
+    )
     noise_center, noise_radius = middles(*law.ranges[:, :n])
     for row in rows:
-        which = min(row, len(store.frames) - 1)
-        frame, center = store.frames[which], store.center[row]
-        facts, values, radii = _fact_rows(problem, row, regressors)
-        stack = np.vstack([regressors, facts])
-        targets = np.concatenate([[reading.targets[row] - noise_center[row] for reading in readings], values])
-        margin = np.concatenate([[reading.base[row] + noise_radius[row] for reading in readings], radii])
-        margin += gamma(m + 4) * (np.abs(targets) + np.abs(stack) @ np.abs(center))
-        gain = gamma(m + 4) * np.abs(stack) @ np.abs(frame).T
-        gain[: len(readings)] += np.array([reading.gains[which] for reading in readings]).reshape(-1, m)
+        if not (m := int(store.rows["size"][row])):
+            continue
+        frame, center, regressors = store.frame(row), store.center[row, :m], h[:, law.picks[row, :m]]
+        own = _weighted(problem, row, facts[row], regressors)
+        rounding = gamma(m + 4 + (SHIFT_ERROR if len(own.rows) else 0))
+        stack = np.vstack([regressors, own.rows])
+        targets = np.concatenate([all_targets[:, row] - noise_center[row], own.targets])
+        margin = np.concatenate([bases[:, row] + noise_radius[row], own.radii])
+        margin += rounding * (np.abs(targets) + np.abs(stack) @ np.abs(center))
+        gain = rounding * np.abs(stack) @ np.abs(frame).T
+        gain[: len(data)] += gains[:, store.rows["frame"][row], :m]
         white, residual = stack @ frame.T, targets - stack @ center
-        inverse, outward = np.linalg.pinv(white), 1 + gamma(len(stack) + 4 * (n + m))
+        inverse, outward = np.linalg.pinv(white), 1 + gamma(len(stack) + 4 * (n + problem.width + m))
         base = np.abs(inverse @ residual) + np.abs(inverse) @ (margin + gamma(len(stack)) * np.abs(residual))
         radius = dominate(base * outward, (np.abs(inverse) @ gain + inverse_defect(inverse, white)) * outward)
         if radius is None or not radius.max() < transitions.HUGE:
             return False
-        row_boxes(store)[:, row] = -radius, radius
+        store.row_box(row)[:] = -radius, radius
     return True
 
 
-def known(problem: Problem, theta: Floats) -> Store:
-    """The store of a known model: a point, but for the rounding of the change to noise coordinates."""
-    noise = problem.noise
-    store = blank(problem, noise.unmix @ theta, np.eye(theta.shape[1])[None])
-    radius = noise.unmix_error @ np.abs(theta) * 2 if np.any(noise.mix != np.eye(len(theta))) else np.zeros_like(theta)
-    row_boxes(store)[:] = -radius, radius
-    store.stale[:] = 0
+def known(problem: Problem, origin: Floats) -> Store:
+    """The store of a known model: a point, but for the rounding of the change to noise coordinates and the origin."""
+    assert problem.theta is not None
+    noise, shift = problem.noise, problem.basis.shift(-origin)
+    theta = problem.theta - problem.ones
+    sizes = np.abs(theta) @ np.abs(shift)
+    radius = gamma(0) * problem.ones + (gamma(len(shift) + SHIFT_ERROR) * sizes if origin.any() else 0)
+    if np.any(noise.mix != np.eye(len(theta))):
+        radius = noise.unmix_size @ radius + 2 * noise.unmix_error @ sizes
+    frames = np.tile(np.eye(problem.size), (1 if problem.alike else len(theta), 1, 1))
+    store = problem.blank(problem.packed(noise.unmix @ (theta @ shift)), frames)
+    store.box[:, 1] = store.by_block(problem.packed(radius))
+    store.box[:, 0], store.stale[:] = -store.box[:, 1], 0
     return store
 
 
-def reframed(store: Store, frames: Floats) -> Store | None:
-    """The same slabs in new frames, centred on the box; None if the old box is not proved to fit into a new one.
+def reframed(problem: Problem, facts: list[Pinned], store: Store) -> Store | None:
+    """The same slabs in frames that suit all data so far, centred on the box; None if that is not proved to work.
 
     With N near the inverse of the new frame F, delta' = (Phi - center') N + delta' (I - F N).
     """
-    n, m = store.center.shape
-    middle, radius = middles(*row_boxes(store))
-    center = store.center + (middle[:, None] @ store.frames)[:, 0]
-    drift = gamma(m + 2) * coefficient_sizes(store) + TINY
-    moved = Store._make([center, frames, *(array.copy() for array in store[2:])])
-    for which, (old, new) in enumerate(zip(store.frames, frames, strict=True)):
-        rows = slice(n) if len(frames) == 1 else slice(which, which + 1)
+    sizes = store.rows["size"].tolist()
+    frames = whitening(problem, facts, [own[:m, :m] for own, m in zip(store.triangles, sizes, strict=False)])
+    if frames is None:
+        return None
+    drift = gamma(problem.size + 2) * store.coefficient_sizes() + TINY
+    moved = deepcopy(store._replace(rows=None))._replace(rows=store.rows, frames=frames)  # type: ignore[arg-type]
+    for which in np.flatnonzero(sizes[: len(frames)]).tolist():
+        rows, m, old, new = (
+            np.flatnonzero(store.rows["frame"] == which).tolist(),
+            sizes[which],
+            store.frame(which),
+            moved.frame(which),
+        )
+        middle, radius = middles(*np.stack([store.row_box(row) for row in rows], axis=1))
+        moved.center[rows, :m] += middle @ old
         inverse = np.linalg.inv(new)
         change = np.abs(old @ inverse) + gamma(m) * np.abs(old) @ np.abs(inverse)
-        base = (radius[rows] @ change + drift[rows] @ np.abs(inverse)) * (1 + gamma(2 * m))
-        bound = dominate(base.T, inverse_defect(new, inverse).T)
-        if bound is None:
+        base = (radius @ change + drift[rows, :m] @ np.abs(inverse)) * (1 + gamma(2 * m))
+        if (bound := dominate(base.T, inverse_defect(new, inverse).T)) is None:
             return None
-        row_boxes(moved)[:, rows] = -bound.T, bound.T
-    moved.stale[:] = UNSET
-    polytopes.rewhiten(moved)
+        for row, own in zip(rows, bound.T, strict=True):
+            moved.row_box(row)[:] = -own, own
+    for block in range(len(moved.box)):
+        moved.unsettle(block)
+    polytopes.rewhiten(moved, np.empty(moved.slabs.shape[1]))
     return moved

@@ -8,6 +8,8 @@ from streamreach.sets.rounding import Floats
 
 def span(regressors: Floats) -> Floats:
     """Orthonormal columns with the span of the regressors."""
+    if not regressors.size:
+        return regressors
     lengths = np.maximum(np.linalg.norm(regressors, axis=0), np.finfo(float).tiny)
     left, values, _ = np.linalg.svd(regressors / lengths, full_matrices=False)
     return left[:, values > 1e-12 * values[0]]

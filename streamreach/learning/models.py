@@ -1,10 +1,15 @@
 """The model set at one moment, in the form that forecasts use. Learning goes on without changing it."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.learning.polytopes import Store
+from streamreach.learning import frames
+from streamreach.learning.noise import Noise
+from streamreach.learning.problem import Problem
+from streamreach.learning.store import Store
+from streamreach.learning.transitions import allowance
 from streamreach.sets import algebra
 from streamreach.sets import monomials as mono
 from streamreach.sets.algebra import Body
@@ -13,25 +18,29 @@ from streamreach.sets.cpz import CPZ
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.polynomial import Polynomial
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
+from streamreach.terms.basis import SHIFT_ERROR
+from streamreach.terms.graph import Table
 
 
 class Models(NamedTuple):
-    """Theta = nominal + mix @ ((radius * a) @ frames), give or take gamma(n + m + 4) * sizes.
+    """On each row's own terms, Theta = nominal + mix @ ((radius * a) @ frames), give or take gamma(n + m + 4) * sizes.
 
-    The n m factors `a` lie in the unit cube and in the slabs of their block.
+    The factors `a`, one for each coefficient, lie in the unit cube and in the slabs of their block. Rows that `mix`
+    combines have the same terms.
     """
 
+    rows: Table
+    picks: Ints
+    origin: Floats
     nominal: Floats
     sizes: Floats  # bounds |mix| @ |Phi|
     row_sizes: Floats  # bounds |Phi|
     radius: Floats
     frames: Floats
-    slabs: Floats  # (blocks, d + 2, most slabs)
+    slabs: Floats  # (blocks, axes + 2, most slabs)
     counts: Ints
     mix: Floats
     unmix_size: Floats
-    doubt: Floats  # for each state, the half-width that the model's box adds to one step from a typical sample
-    fresh: Floats  # the radius of the noise along the columns of mix
 
 
 @leaf
@@ -47,64 +56,106 @@ def _root_mean_square(weights: Floats, triangle: Floats, count: int) -> float:
 
 
 @kernel
-def snapshot(plain_store: Any, triangle: Floats, count: int, mix: Floats, unmix_size: Floats, fresh: Floats) -> Models:
-    store = Store(*plain_store)
-    (n, m), (blocks, _, d) = store.center.shape, store.box.shape
-    mid, radius = np.empty(n * m), np.empty(n * m)
-    for v in range(n * m):
-        mid[v], radius[v] = middle(store.box[v // d, 0, v % d], store.box[v // d, 1, v % d])
-    nominal, sizes, row_sizes = np.zeros((n, m)), np.zeros((n, m)), np.empty((n, m))
+def _cube_slabs(store: Store, mid: Floats, half: Floats) -> tuple[Floats, Ints]:
+    """The slabs on factors that run from -1 to 1 across the box, without those that the box implies."""
+    blocks, most = len(store.box), 0
+    for block in range(blocks):
+        most = max(most, store.tallies[block]["count"])
+    slabs, counts = np.zeros((blocks, store.slabs.shape[1], most)), np.zeros(blocks, np.int64)
+    for block in range(blocks):
+        d, old, new = store.rows[block]["axes"], store.slabs[block], slabs[block]
+        for f in range(store.tallies[block]["count"]):
+            at, offset, size, reach = counts[block], 0.0, 0.0, 0.0
+            for k in range(d):
+                new[k, at] = old[k, f] * half[block, k]
+                term = old[k, f] * mid[block, k]
+                offset, size, reach = offset + term, size + abs(term), reach + abs(new[k, at])
+            error = gamma(d + 2) * (size + reach) + TINY
+            lo, hi = old[d, f] - offset - error, old[d + 1, f] - offset + error
+            if lo > -reach or hi < reach:
+                new[d, at], new[d + 1, at] = max(lo, -reach - error), min(hi, reach + error)
+                counts[block] += 1
+    return slabs, counts
+
+
+@kernel
+def snapshot(
+    store: Store, picks: Ints, origin: Floats, mix: Floats, unmix_size: Floats, count: int
+) -> tuple[Models, Floats]:
+    """Also, for each state, the half-width that the model's box adds to one step from a typical sample of `count`."""
+    (n, m), (blocks, _, axes) = store.center.shape, store.box.shape
+    mid, half = np.empty((blocks, axes)), np.empty((blocks, axes))
+    for block in range(blocks):
+        for k in range(axes):
+            mid[block, k], half[block, k] = middle(store.box[block, 0, k], store.box[block, 1, k])
+    nominal, sizes, row_sizes, radius = np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, m))
+    doubt, typical = np.zeros(n), np.zeros(m)
     for row in range(n):
-        frame = store.frames[min(row, len(store.frames) - 1)]
-        for j in range(m):
-            value, size = store.center[row, j], abs(store.center[row, j])
-            spread = 0.0
-            for k in range(m):
-                value += mid[row * m + k] * frame[k, j]
-                size += abs(mid[row * m + k] * frame[k, j])
-                spread += radius[row * m + k] * abs(frame[k, j])
-            row_sizes[row, j] = (abs(value) + spread) * (1 + gamma(m)) + gamma(m) * size
+        own = store.rows[row]
+        frame, shifts, radii = (
+            store.frames[own["frame"]],
+            mid[own["block"], own["offset"] :],
+            half[own["block"], own["offset"] :],
+        )
+        for j in range(own["size"]):
+            value, size, spread = store.center[row, j], abs(store.center[row, j]), 0.0
+            for k in range(own["size"]):
+                value += shifts[k] * frame[k, j]
+                size += abs(shifts[k] * frame[k, j])
+                spread += radii[k] * abs(frame[k, j])
+            radius[row, j], row_sizes[row, j] = radii[j], (abs(value) + spread) * (1 + gamma(m)) + gamma(m) * size
+            if row == own["frame"]:
+                typical[j] = _root_mean_square(frame[j], store.triangles[row], count)
             for i in range(n):
                 nominal[i, j] += mix[i, row] * value
                 sizes[i, j] += abs(mix[i, row]) * (size + spread)
-    doubt, typical = np.zeros(n), np.zeros(m)
-    for row in range(n):
-        frame = store.frames[min(row, len(store.frames) - 1)]
-        for k in range(m):
-            if row < len(store.frames):
-                typical[k] = _root_mean_square(frame[k], triangle, count)
-            for i in range(n):
-                doubt[i] += abs(mix[i, row]) * radius[row * m + k] * typical[k]
-    slabs, counts = np.zeros((blocks, d + 2, store.counts.max())), np.zeros(blocks, np.int64)
-    for block in range(blocks):
-        for f in range(store.counts[block]):
-            at, offset, size, reach = counts[block], 0.0, 0.0, 0.0
-            for k in range(d):
-                slabs[block, k, at] = store.slabs[block, k, f] * radius[block * d + k]
-                term = store.slabs[block, k, f] * mid[block * d + k]
-                offset, size, reach = offset + term, size + abs(term), reach + abs(slabs[block, k, at])
-            error = gamma(d + 2) * (size + reach) + TINY
-            lo, hi = store.slabs[block, d, f] - offset - error, store.slabs[block, d + 1, f] - offset + error
-            if lo > -reach or hi < reach:
-                slabs[block, d, at], slabs[block, d + 1, at] = max(lo, -reach - error), min(hi, reach + error)
-                counts[block] += 1
-    radii = radius.reshape(n, m)
-    return Models(nominal, sizes, row_sizes, radii, store.frames, slabs, counts, mix, unmix_size, doubt, fresh)
+                doubt[i] += abs(mix[i, row]) * radii[j] * typical[j]
+    slabs, counts = _cube_slabs(store, mid, half)
+    models = Models(
+        store.rows, picks, origin, nominal, sizes, row_sizes, radius, store.frames, slabs, counts, mix, unmix_size
+    )
+    return models, doubt
 
 
-def generators(models: Models) -> Floats:
-    """The matrix that each factor multiplies, with shape (n m, n, m)."""
-    n, m = models.nominal.shape
-    rows = models.radius[:, :, None] * models.frames
-    return np.einsum("ir,rkj->rkij", models.mix, rows).reshape(n * m, n, m)
+@dataclass(eq=False, slots=True)
+class ModelSet:
+    problem: Problem
+    noise: Noise
+    fresh: Floats  # the radius of the noise along the columns of mix, with room for the plant's own rounding
+    numbers: Models
+    doubt: Floats
 
+    @classmethod
+    def of(cls, problem: Problem, noise: Noise, fresh: Floats, store: Store, origin: Floats, count: int) -> "ModelSet":
+        return cls(problem, noise, fresh, *snapshot(store, problem.picks, origin, noise.mix, noise.unmix_size, count))
 
-def as_cpmz(models: Models) -> CPMZ:
-    (n, m), d = models.nominal.shape, models.slabs.shape[1] - 2
-    ids = mono.fresh_ids(n * m)
-    body = Body(Polynomial.affine(models.nominal.ravel(), generators(models).reshape(n * m, -1).T, ids), (), ids)
-    for block, (slabs, count) in enumerate(zip(models.slabs, models.counts, strict=True)):
-        values = Polynomial.affine(np.zeros(count), slabs[:d, :count].T, ids[block * d : (block + 1) * d])
-        body = algebra.confine(body, values, slabs[d, :count], slabs[d + 1, :count])
-    error = gamma(n + m + 8) * models.sizes.ravel()
-    return CPMZ.from_entries(CPZ._of(algebra.add(body, algebra.box(-error, error))), (n, m))
+    def about(self, z: Floats) -> "ModelSet":
+        """A known polynomial model, measured from the signals `z`. Far from its origin its terms nearly cancel."""
+        problem, noise = self.problem, self.noise
+        assert problem.theta is not None
+        origin = np.nan_to_num(z)[problem.basis.graph.variables[:, 1]] * problem.movable
+        with np.errstate(all="ignore"):
+            sizes = np.abs(problem.theta) @ np.nan_to_num(np.abs(problem.basis(2 * origin)) * problem.basis.monomial)
+            if not sizes.max() < 1e100:
+                return self
+        fresh = self.fresh + allowance(*problem.own.shape) * noise.unmix_size @ sizes
+        return ModelSet.of(problem, noise, fresh, frames.known(problem, origin), origin, 0)
+
+    def as_cpmz(self) -> CPMZ:
+        """On the whole basis, in the user's coordinates."""
+        problem, models, (n, m) = self.problem, self.numbers, self.problem.own.shape
+        shift, ids = problem.basis.shift(models.origin), mono.fresh_ids(int(problem.own.sum()))
+        generators = np.zeros((len(ids), n, m))
+        for row, (own, columns) in enumerate(zip(models.rows, problem.columns, strict=True)):
+            size = own["size"]
+            part = (models.radius[row, :size, None] * models.frames[own["frame"], :size, :size]) @ shift[columns]
+            generators[own["first"] : own["first"] + size] = models.mix[:, row, None] * part[:, None]
+        center = problem.unpacked(models.nominal) @ shift + problem.ones
+        body = Body(Polynomial.affine(center.ravel(), generators.reshape(len(ids), n * m).T, ids), (), ids)
+        for own, slabs, count in zip(models.rows, models.slabs, models.counts, strict=False):
+            d = own["axes"]
+            values = Polynomial.affine(np.zeros(count), slabs[:d, :count].T, ids[own["first"] : own["first"] + d])
+            body = algebra.confine(body, values, slabs[d, :count], slabs[d + 1, :count])
+        sizes = problem.unpacked(models.sizes) @ np.abs(shift) + problem.ones * problem.own
+        error = gamma(n + m + 8 + (m + SHIFT_ERROR if models.origin.any() else 0)) * sizes.ravel()
+        return CPMZ.from_entries(CPZ._of(algebra.add(body, algebra.box(-error, error))), (n, m))

@@ -77,9 +77,14 @@ class Noise:
     fresh: Floats
 
     @classmethod
-    def of(cls, region: CPZ) -> Self:
+    def of(cls, region: CPZ, mixed: bool = True) -> Self:
+        """Unless `mixed`, the coordinates are the states themselves, and all other faces come on top of that box."""
         n, body = region.dimension, region._body
         mix, extent, faces = coordinates(np.array(region.generators))
+        if not mixed and (mix != np.eye(n)).any():
+            faces = np.vstack([np.eye(n), faces]) @ np.linalg.inv(mix)
+            faces = faces[np.count_nonzero(faces, axis=1) > 1]
+            mix, extent, faces = np.eye(n), np.full(n, np.nan), faces / np.abs(faces).max(axis=1, keepdims=True)
         unmix = np.linalg.inv(mix)
         defect = inverse_defect(unmix, mix) if (mix != np.eye(n)).any() else np.zeros((n, n))
         size = dominate(np.abs(unmix), 2 * defect) if defect.any() else np.eye(n)

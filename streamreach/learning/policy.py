@@ -1,20 +1,22 @@
-"""What happens when the data contradict the assumptions, and how old data are forgotten.
+"""The one owner of all that is learnt of a plant: its one-step model and its direct ones, on one clock.
 
-To tolerate q outliers, transitions are dealt in turn to q + 1 lanes. At least one lane then holds no outlier, so the
-true model lies in the union of the lanes that are not contradicted. Merely skipping a sample that contradicts would be
-unsound: an earlier outlier may have cut the true model off without contradicting anything.
+The clock counts the one-step model's transitions. A generation holds learners for every model, and is given only
+transitions that began after its birth. With a window, a new generation starts every half window and the one before
+last is dropped. Relearning drops all generations.
 
-With a window, a new generation of lanes starts every half window and the one before last is dropped.
+To tolerate q outliers, a model's transitions are dealt in turn to q + 1 lanes. At least one lane then holds no outlier,
+so the true model lies in the union of the lanes that are not contradicted. Merely skipping a sample that contradicts
+would be unsound: an earlier outlier may have cut the true model off without contradicting anything.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from streamreach.learning.contradictions import Contradiction
 from streamreach.learning.learner import Learner
-from streamreach.learning.models import Models
+from streamreach.learning.models import ModelSet
 from streamreach.learning.problem import Problem
-from streamreach.learning.restoring import whole
 from streamreach.learning.transitions import HUGE
 from streamreach.sets.rounding import Floats
 
@@ -29,70 +31,90 @@ class Policy:
     window: int | None = None
 
 
+class Generation(NamedTuple):
+    birth: int  # by the clock
+    lanes: list[list[Learner | None]]  # for each model; None for a lane that was contradicted
+
+
+class Verdict(NamedTuple):
+    """A model in use was contradicted, and the policy has been applied."""
+
+    model: int
+    contradiction: Contradiction
+    action: str  # what was done
+    learner: Learner
+
+
 class Supervisor:
-    """The learners of one model, under a policy."""
+    """Model 0 is the one-step model."""
 
-    def __init__(self, problem: Problem, policy: Policy) -> None:
-        self.problem, self.policy, self.count = problem, policy, 0
-        self._restart()
+    def __init__(self, problems: Sequence[Problem], policy: Policy) -> None:
+        self.problems, self.policy = problems, policy
+        self.turns = [0] * len(problems)  # how many transitions each model has had; the first is the clock
+        self.generations = [self._generation()]
+        self.halted = False
 
-    def _generation(self) -> list[Learner | None]:
-        return [Learner(self.problem) for _ in range(self.policy.outliers + 1)]
-
-    def _restart(self) -> None:
-        self._generations, self._births = [self._generation()], [self.count]
-        self._review()
-
-    def _review(self) -> None:
-        self.learners = [learner for learner in self._generations[0] if learner]  # none once halted
+    def _generation(self) -> Generation:
+        lanes = range(self.policy.outliers + 1)
+        return Generation(self.turns[0], [[Learner(problem) for _ in lanes] for problem in self.problems])
 
     @property
     def transitions(self) -> int:
-        """How many of the latest transitions the model set rests on."""
-        return self.count - self._births[0]
+        """How many of the latest transitions the model sets rest on."""
+        return self.turns[0] - self.generations[0].birth
 
-    @property
-    def noise_radius(self) -> list[float]:
+    def learners(self, model: int = 0) -> list[Learner]:
+        return [learner for learner in self.generations[0].lanes[model] if learner]
+
+    def noise_radius(self, model: int = 0) -> list[float]:
         """The noise assumed now, which widening may have raised."""
-        return (self.learners[0].noise if self.learners else self.problem.noise).radius
+        return next((own.noise for own in self.learners(model)), self.problems[model].noise).radius
 
-    def lanes(self) -> list[Models]:
+    def lanes(self, model: int = 0) -> list[ModelSet]:
         """The model sets whose union holds the true model; none unless all are bounded."""
         lanes = []
-        for learner in self.learners:
-            if (models := learner.models) is None:
-                return []
-            lanes.append(models)
+        for learner in () if self.halted else self.generations[0].lanes[model]:
+            if learner:
+                if (models := learner.models) is None:
+                    return []
+                lanes.append(models)
         return lanes
 
-    def learn(self, transition: Floats) -> Contradiction | None:
-        """Returns the contradiction, if the model set in use met one. The policy has then been applied."""
-        if not self.learners:
-            return None
-        policy, lane, reported = self.policy, self.count % len(self._generations[0]), None
-        if policy.window and self.count - self._births[-1] >= policy.window // 2:
-            self._generations = [self._generations[-1], self._generation()]
-            self._births = [self._births[-1], self.count]
-            self._review()
-        self.count += 1
-        for generation in self._generations:
-            learner = generation[lane]
-            if learner is None or (contradiction := learner.learn(transition)) is None:
+    def learn(self, transitions: Sequence[Floats | None]) -> list[Verdict]:
+        """Take what one sample completes: a transition or None for each model, and not None for the first."""
+        policy, verdicts = self.policy, []
+        if policy.window and self.turns[0] - self.generations[-1].birth >= policy.window // 2:
+            self.generations = [self.generations[-1], self._generation()]
+        for model, transition in enumerate(transitions):
+            # Where outliers are counted, spans must not overlap, or one would spoil several.
+            if transition is None or (policy.outliers and model and self.turns[0] % self.problems[model].step):
                 continue
-            if generation is self._generations[0]:
-                reported = contradiction
-            if policy.action == "relearn" or (
-                policy.action == "widen" and not self._widen(learner, contradiction, transition)
-            ):
-                self._restart()
-                return contradiction
-            if policy.action != "widen":
-                generation[lane] = None
-                if not any(generation):
-                    self._generations[0][:] = generation
-                    reported = contradiction
-                self._review()
-        return reported
+            if verdict := self._deal(model, transition):
+                verdicts.append(verdict)
+                if verdict.action in ("halt", "relearn"):
+                    break
+        return verdicts
+
+    def _deal(self, model: int, transition: Floats) -> Verdict | None:
+        action, lane, verdict = self.policy.action, self.turns[model] % (self.policy.outliers + 1), None
+        self.turns[model] += 1
+        for generation in self.generations:
+            lanes = generation.lanes[model]
+            if (learner := lanes[lane]) is None or self.turns[0] - self.problems[model].step < generation.birth:
+                continue
+            if (contradiction := learner.learn(transition)) is None:
+                continue
+            if action == "relearn" or (action == "widen" and not self._widen(learner, contradiction, transition)):
+                self.generations = [self._generation()]
+                return Verdict(model, contradiction, "relearn", learner)
+            if action != "widen":
+                lanes[lane] = None
+                if not any(lanes):
+                    self.halted = True
+                    return Verdict(model, contradiction, "halt", learner)
+            if generation is self.generations[0]:
+                verdict = Verdict(model, contradiction, action, learner)
+        return verdict
 
     def _widen(self, learner: Learner, first: Contradiction, transition: Floats) -> bool:
         contradiction: Contradiction | None = first
@@ -107,21 +129,3 @@ class Supervisor:
             tried.add(face)
             contradiction = learner.widen(face, radius) or learner.learn(transition)
         return contradiction is None
-
-    def saved(self) -> dict[str, Any]:
-        generations = [[learner and learner.saved() for learner in lanes] for lanes in self._generations]
-        return {"count": self.count, "births": self._births, "generations": generations}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.count, self._births, self._generations = whole(state["count"]), [*map(whole, state["births"])], []
-        if not 1 <= len(self._births) == len(state["generations"]) <= 2:
-            raise ValueError("it has no generation of learners, or too many")
-        for lanes in state["generations"]:
-            generation = self._generation()
-            for lane, (learner, saved) in enumerate(zip(list(generation), lanes, strict=True)):
-                if learner and saved is not None:
-                    learner.restore(saved)
-                else:
-                    generation[lane] = None
-            self._generations.append(generation)
-        self._review()

@@ -1,32 +1,44 @@
-"""What is known before any data arrive."""
+"""What is known of one model before any data arrive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from streamreach.errors import ConfigError
-from streamreach.learning.basis import Basis
 from streamreach.learning.noise import Noise
-from streamreach.sets.rounding import Floats
+from streamreach.learning.store import ROW, Store, blank
+from streamreach.learning.transitions import HUGE
+from streamreach.sets.cpz import CPZ
+from streamreach.sets.rounding import Floats, Ints, gamma
+from streamreach.terms.angles import GRAIN
+from streamreach.terms.basis import Basis, Mask
+from streamreach.terms.expressions import Term, variable
+from streamreach.terms.graph import Table
 
 JOINT = 128  # most coefficients in one polytope that couples the rows of the model
 
 
 class Fact(NamedTuple):
-    """Side information: lo <= weights @ Theta[:, monomial] <= hi."""
+    """Side information: lo <= weights @ Theta[:, term] <= hi."""
 
     weights: Floats
-    monomial: int
+    term: int
     lo: float
     hi: float
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """The state `step` steps ahead is carried * x + Theta h + w, where row i of Theta is zero outside own[i]."""
+
+    step: int
     basis: Basis
-    noise: Noise
+    own: Mask
+    carried: Mask
+    angles: Mask
+    process: CPZ  # the set of w
     sensor: Floats  # the bound on measurement noise, for each state
     facts: tuple[Fact, ...] = ()
     theta: Floats | None = None  # a known model
@@ -34,43 +46,139 @@ class Problem:
     facets: int | None = None
     pseudoinverse: bool = False
     thorough: bool = False  # spend more on upkeep
+    dense: bool = False  # see `with_dense_rows`
+
+    @cached_property
+    def with_dense_rows(self) -> "Problem":
+        """The same models as saved state of version 1 holds them: all terms in each row, some known to be zero."""
+        zeros = tuple(Fact(np.eye(self.states)[row], j, 0.0, 0.0) for row, j in np.argwhere(~self.own).tolist())
+        if not zeros and not self.facts:
+            return self
+        return replace(self, own=np.ones_like(self.own), facts=zeros + self.facts, dense=True)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.sensor), len(self.basis)
+    def states(self) -> int:
+        return len(self.own)
+
+    @cached_property
+    def size(self) -> int:
+        """The most coefficients in one row."""
+        return int(self.own.sum(axis=1).max())
+
+    @property
+    def width(self) -> int:
+        """Of a transition: the variables of the basis, then the state that came of them."""
+        return len(self.basis.variables) + self.states
+
+    @cached_property
+    def alike(self) -> bool:
+        """Whether all that is known of one row holds for the others too."""
+        return not self.facts and bool((self.own == self.own[0]).all())
+
+    @cached_property
+    def noise(self) -> Noise:
+        """Rows are mixed into the noise's own coordinates only where that loses nothing that is known of them."""
+        return Noise.of(self.process, mixed=self.alike or self.dense)
 
     @cached_property
     def joint(self) -> bool:
         """Whether all rows share one polytope, as faces of the noise or facts that span rows demand."""
-        n, m = self.shape
+        coefficients = int(self.own.sum())
         coupled = any(np.count_nonzero(fact.weights @ self.noise.mix) > 1 for fact in self.facts)
-        if coupled and n * m > JOINT:
+        if coupled and coefficients > JOINT:
             raise ConfigError(
-                f"side information that spans states, or comes with noise that is not a box, needs a model of at most "
-                f"{JOINT} coefficients; this one has {n * m}"
+                f"side information that spans states needs a model of at most {JOINT} coefficients; "
+                f"this one has {coefficients}"
             )
-        return coupled or (len(self.noise.normals) > n and n * m <= JOINT)
+        return coupled or (len(self.noise.normals) > self.states and coefficients <= JOINT)
+
+    @cached_property
+    def rows(self) -> Table:
+        rows = np.zeros(self.states, ROW)
+        rows["size"], rows["carried"] = self.own.sum(axis=1), self.carried
+        rows["first"] = np.cumsum(rows["size"]) - rows["size"]
+        rows["frame"] = 0 if self.alike else np.arange(self.states)
+        if self.joint:
+            rows["offset"], rows["axes"] = rows["first"], rows["size"].sum()
+        else:
+            rows["block"], rows["axes"] = np.arange(self.states), rows["size"]
+        return rows
+
+    @cached_property
+    def columns(self) -> list[Ints]:
+        """For each row, the positions of its terms in the basis."""
+        return [np.flatnonzero(own) for own in self.own]
+
+    def packed(self, matrix: Floats) -> Floats:
+        """Of a matrix shaped like Theta, each row's own entries, moved to the left."""
+        packed = np.zeros((self.states, self.size), matrix.dtype)
+        packed[np.arange(self.size) < self.rows["size"][:, None]] = matrix[self.own]
+        return packed
+
+    def unpacked(self, packed: Floats) -> Floats:
+        matrix = np.zeros(self.own.shape)
+        matrix[self.own] = packed[np.arange(self.size) < self.rows["size"][:, None]]
+        return matrix
+
+    @cached_property
+    def picks(self) -> Ints:
+        """For each row, the nodes of its terms."""
+        return self.packed(np.tile(self.basis.picks, (self.states, 1)))
+
+    @cached_property
+    def ones(self) -> Floats:
+        """What carrying a state adds to Theta. The basis has each carried state as a term."""
+        ones = np.zeros(self.own.shape)
+        for state in np.flatnonzero(self.carried).tolist():
+            ones[state, self.basis.position(Term("", variable(state)))] = 1
+        return ones
+
+    @cached_property
+    def movable(self) -> Mask:
+        return self.basis.movable(self.own if self.theta is None else self.theta != 0)
+
+    def for_variables(self, values: Floats) -> Floats:
+        """A value for each state, given to each variable that is one; zero for inputs."""
+        return np.r_[values, np.zeros(len(self.basis.signals) - self.states)][self.basis.graph.variables[:, 1]]
+
+    @cached_property
+    def grain(self) -> Floats:
+        """For each variable, how far off the unwrapping of angles may leave it."""
+        return self.for_variables(GRAIN * self.angles)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """For each variable, how far its true value may be from a sample's."""
+        return (self.for_variables(self.sensor) + self.grain) * (1 + gamma(0))
+
+    def usable(self, transition: Floats) -> bool:
+        """Whether every term is defined, also within the measurement noise, and nothing is huge."""
+        values = transition[: -self.states]
+        sizes = np.abs(np.r_[transition, self.basis(values)])
+        return bool(sizes.max() < HUGE / 1e10) and not self.basis.undefined(values, self.errors)
+
+    def blank(self, center: Floats, frames: Floats) -> Store:
+        return blank(self.rows, center, frames, self.capacity, self.width)
 
     @cached_property
     def blocks(self) -> tuple[int, int]:
-        """How many polytopes hold the model, and the dimension of each."""
-        n, m = self.shape
-        return (1, n * m) if self.joint else (n, m)
+        """How many polytopes hold the model, and the dimension of the largest."""
+        return 1 if self.joint else self.states, int(self.rows["axes"].max())
 
     @cached_property
     def capacity(self) -> int:
         """The most slabs that one polytope keeps."""
-        d = self.blocks[1]
+        d = max(self.blocks[1], 1)
         affordable = max(2400 // d, 6 * d) * (3 if self.thorough else 1)
         return 1 if self.theta is not None else self.facets or max(min(24 * d, affordable), 64)
 
     @cached_property
     def buffer(self) -> int:
         """The most transitions that wait for the rank condition."""
-        return max(self.batch, 8 * self.shape[1], 512)
+        return max(self.batch, 8 * self.size, 512, 0 if self.alike else 2 * int(self.own.sum()))
 
     @cached_property
     def budget(self) -> int:
         """Multiply-adds of upkeep for one sample. Work is counted and not timed, so that results are repeatable."""
-        blocks, d = self.blocks
-        return min(150_000 + 15 * blocks * d**3, 850_000) * (10 if self.thorough else 1)
+        cubes = int((self.rows["axes"][: self.blocks[0]] ** 3).sum())
+        return min(150_000 + 15 * cubes, 850_000) * (10 if self.thorough else 1)

@@ -1,13 +1,15 @@
-"""Compiled: what one transition says about the model. A transition is z followed by the state that came of it."""
+"""Compiled: what one transition says about the model. It lists the variables, then the state that came of them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.learning.polytopes import DEPTH, EMPTY, FACE, HI, KEPT, LO, ORIGIN, Store, cut, upkeep
+from streamreach.learning.polytopes import EMPTY, KEPT, cut, upkeep
+from streamreach.learning.store import NOTE, Inequalities, Store
 from streamreach.sets import simplex
 from streamreach.sets.jit import kernel, leaf
-from streamreach.sets.rounding import TINY, Floats, Ints, gamma
+from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
+from streamreach.terms.graph import Graph, differentiate, evaluate_at
 
 HUGE = 1e100  # a regressor beyond this is passed over, so that nothing overflows
 
@@ -15,9 +17,11 @@ HUGE = 1e100  # a regressor beyond this is passed over, so that nothing overflow
 class Law(NamedTuple):
     """The arrays of a `Problem` and a `Noise` that the kernels need."""
 
-    powers: Ints
+    graph: Graph
+    picks: Ints  # for each row, the nodes of its terms
+    origin: Floats  # this and the next two are for each variable
+    grain: Floats
     sensor: Floats
-    noisy: bool  # whether any of `sensor` is above zero
     unmix: Floats
     unmix_size: Floats
     unmix_error: Floats
@@ -27,115 +31,140 @@ class Law(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """|targets[i] - Phi[i] @ regressor - noise[i]| <= base[i] + |delta[i]| @ gains[frame of i]."""
+    """|targets[i] - Phi[i] @ h[picks[i]] - noise[i]| <= base[i] + |delta[i]| @ gains[frame of i]."""
 
-    regressor: Floats
+    h: Floats  # for each node
     targets: Floats
     base: Floats
     gains: Floats
+    usable: bool  # whether every term is defined, and not huge
 
 
 @leaf
 def allowance(n: int, m: int) -> float:
-    """Covers the rounding of h and of the slab, and that of a plant which is itself computed in floating point."""
-    return gamma(2 * (n + m) + 24)
+    """The relative rounding error of a row of m terms among n states, in our hands and in a plant computed in doubles.
+
+    Each of the two takes m operations for the row, n to mix the rows, and at most 12 more to evaluate a term.
+    """
+    return gamma(2 * (n + m + 12))
+
+
+@leaf
+def _dot(weights: Floats, values: Floats, picks: Ints, size: int) -> float:
+    total = 0.0
+    for k in range(size):
+        total += weights[k] * values[picks[k]]
+    return total
 
 
 @kernel
-def read(law: Law, center: Floats, frames: Floats, transition: Floats) -> Reading:
-    (n, m), signals = center.shape, law.powers.shape[1]
-    h, targets, base, gains = np.zeros(m), np.zeros(n), np.zeros(n), np.zeros((len(frames), m))
-    blur = np.zeros(m)  # how far h at the true state may lie from its linearisation
-    for j in range(m):
-        h[j] = 1.0
-        for v in range(signals):
-            for _ in range(law.powers[j, v]):
-                h[j] *= transition[v]
-        blur[j] = allowance(n, m) * abs(h[j])
-    if law.noisy:
-        slope = np.empty(m)
-        for j in range(m):
-            outer = 1.0
-            for v in range(signals):
-                outer *= (abs(transition[v]) + (law.sensor[v] if v < n else 0.0)) ** law.powers[j, v]
-            blur[j] = outer * (1 + 4 * allowance(n, m)) - abs(h[j])
-        for state in range(n):
-            for j in range(m):
-                slope[j] = law.powers[j, state] * law.sensor[state]
-                for v in range(signals if slope[j] else 0):
-                    slope[j] *= transition[v] ** (law.powers[j, v] - (v == state))
-                blur[j] -= abs(slope[j])
-            _add_sizes(center, slope, base)
-            for f in range(len(frames)):
-                _add_sizes(frames[f], slope, gains[f])
-    for f in range(len(frames)):
-        for k in range(m):
-            for j in range(m):
-                gains[f, k] += abs(frames[f, k, j]) * blur[j]
+def _sense(law: Law, store: Store, transition: Floats, reading: Reading, blur: Floats) -> None:
+    """Add what measurement noise does to first order to the reading, and the rest to the `blur` of each node.
+
+    That rest is bounded through the range of the node's derivative; where that is no help, all is taken as blur.
+    """
+    graph, count, variables = law.graph, len(blur), len(law.sensor)
+    ranges, slopes, effects = np.empty((count, 2)), np.empty((count, 2)), np.zeros((variables, count))
+    evaluate_at(graph, transition, (law.sensor + law.grain) * (1 + gamma(0)), law.origin, ranges)
+    for v in range(variables):
+        if law.sensor[v] > 0:
+            differentiate(graph, ranges, v, slopes)
+            for node in range(count):
+                slope, doubt = middle(slopes[node, 0], slopes[node, 1])
+                effects[v, node] = slope * law.sensor[v]
+                blur[node] += (doubt + allowance(len(store.rows), store.center.shape[1]) * abs(slope)) * law.sensor[v]
+    for node in range(count):
+        plain = max(ranges[node, 1] - reading.h[node], reading.h[node] - ranges[node, 0]) * (1 + gamma(0))
+        if not blur[node] <= plain:
+            blur[node] = plain
+            for v in range(variables):
+                effects[v, node] = 0.0
+    for v in range(variables):
+        for row in range(len(store.rows) if law.sensor[v] > 0 else 0):
+            own, effect = store.rows[row], 0.0
+            if v < len(store.rows) and store.rows[v]["carried"]:
+                effect = law.unmix[row, v] * law.sensor[v]
+                reading.base[row] += (law.unmix_error[row, v] + gamma(0) * law.unmix_size[row, v]) * law.sensor[v]
+            reading.base[row] += abs(effect + _dot(store.center[row], effects[v], law.picks[row], own["size"]))
+            for k in range(own["size"] if row == own["frame"] else 0):
+                reading.gains[row, k] += abs(_dot(store.frames[row, k], effects[v], law.picks[row], own["size"]))
+
+
+@kernel
+def read(law: Law, store: Store, transition: Floats) -> Reading:
+    (n, m), count, variables = store.center.shape, len(law.graph.nodes), len(law.origin)
+    ranges, blur = np.empty((count, 2)), np.empty(count)  # how far a node's true value may lie from its linearisation
+    reading = Reading(np.empty(count), np.zeros(n), np.zeros(n), np.zeros((len(store.frames), m)), True)
+    h, targets, base, gains, usable = reading
+    evaluate_at(law.graph, transition, law.grain, law.origin, ranges)
+    for node in range(count):
+        h[node], blur[node] = middle(ranges[node, 0], ranges[node, 1])
+    if law.sensor.max() > 0:
+        _sense(law, store, transition, reading, blur)
+    for node in range(count):
+        blur[node] += allowance(n, m) * (abs(h[node]) + blur[node])
     for i in range(n):
-        size = 0.0
-        for j in range(m):
-            base[i] += abs(center[i, j]) * blur[j]
-            size += abs(center[i, j] * h[j])
-        successor = transition[signals + i]
+        own, picks, size = store.rows[i], law.picks[i], 0.0
+        for k in range(own["size"]):
+            usable &= abs(h[picks[k]]) + blur[picks[k]] < HUGE
+            base[i] += abs(store.center[i, k]) * blur[picks[k]]
+            size += abs(store.center[i, k] * h[picks[k]])
+            for j in range(own["size"] if i == own["frame"] else 0):
+                gains[i, k] += abs(store.frames[i, k, j]) * blur[picks[j]]
+        before, after = own["carried"] * transition[i], transition[variables + i]
+        error = law.sensor[i] + 2 * law.grain[i] + allowance(n, m) * (abs(before) + abs(after))
         for r in range(n):
-            targets[r] += law.unmix[r, i] * successor
-            base[r] += law.unmix_error[r, i] * abs(successor) + law.unmix_size[r, i] * law.sensor[i]
-            base[r] += allowance(n, m) * (law.spill[r, i] * size + law.unmix_size[r, i] * abs(successor))
-    return Reading(h, targets, base, gains)
+            targets[r] += law.unmix[r, i] * (after - before)
+            base[r] += law.unmix_error[r, i] * abs(after - before) + law.unmix_size[r, i] * error
+            base[r] += allowance(n, m) * law.spill[r, i] * size
+    return Reading(h, targets, base, gains, usable)
 
 
 @leaf
-def _add_sizes(matrix: Floats, vector: Floats, sums: Floats) -> None:
-    for i in range(len(matrix)):
-        total = 0.0
-        for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        sums[i] += abs(total)
-
-
-@leaf
-def write_record(law: Law, store: Store, reading: Reading, face: int, transition: Floats, record: Floats) -> int:
-    """The bounds that one face of the noise puts on Phi. Returns their block."""
-    (n, m), d = store.center.shape, store.box.shape[2]
-    block = face if d == m and n > 1 else 0
-    target, slack = 0.0, 0.0
-    for part in range(d // m):
-        row = block + part
-        weight, margin, frame = law.normals[face, row], reading.base[row], min(row, len(store.frames) - 1)
-        for k in range(m):
-            record[part * m + k] = weight * reading.regressor[k]
-            margin += reading.gains[frame, k] * max(
-                -store.box[block, 0, part * m + k], store.box[block, 1, part * m + k]
-            )
+def _write(law: Law, store: Store, reading: Reading, face: int, transition: Floats, out: Inequalities, at: int) -> None:
+    """The bounds that one face of the noise puts on Phi."""
+    (n, m), note = store.center.shape, out.notes[at]
+    block, end = (0, n) if len(store.box) == 1 else (face, face + 1)
+    box, target, slack, finest = store.box[block], 0.0, 0.0, 0.0
+    for row in range(block, end):
+        own, weight, margin = store.rows[row], law.normals[face, row], reading.base[row]
+        for k in range(own["size"]):
+            axis = own["offset"] + k
+            out.normals[at, axis] = weight * reading.h[law.picks[row, k]]
+            margin += reading.gains[own["frame"], k] * max(-box[0, axis], box[1, axis])
         target, slack = target + weight * reading.targets[row], slack + abs(weight) * margin
-    lo, hi = law.ranges[0, face], law.ranges[1, face]
-    slack = slack * (1 + gamma(4 * (n + d))) + gamma(0) * max(-lo, hi) + TINY
-    record[d + LO], record[d + HI], record[d + FACE] = target - hi - slack, target - lo + slack, face
-    record[d + DEPTH] = 0.0  # cuts as fine as rounding would go on for ever where there is no noise
-    for i in range(n):
-        for row in range(block, block + d // m):
-            size = abs(law.normals[face, row] * transition[len(transition) - n + i]) * law.unmix_size[row, i]
-            record[d + DEPTH] += 64 * allowance(n, m) * size
+        for i in range(n):
+            finest += abs(weight * transition[len(transition) - n + i]) * law.unmix_size[row, i]
+    axes, lo, hi = store.rows[block]["axes"], law.ranges[0, face], law.ranges[1, face]
+    for axis in range(axes, out.normals.shape[1]):
+        out.normals[at, axis] = 0.0
+    slack = slack * (1 + gamma(4 * (n + axes + len(transition)))) + gamma(0) * max(-lo, hi) + TINY
+    note["block"], note["face"], note["lo"], note["hi"] = block, face, target - hi - slack, target - lo + slack
+    note["depth"] = 64 * allowance(n, m) * finest  # cuts as fine as rounding would go on for ever without noise
     for k in range(len(transition)):
-        record[d + ORIGIN + k] = transition[k]
-    return block
+        out.sources[at, k] = transition[k]
 
 
 @kernel
-def records_of(law: Law, store: Store, transitions: Floats) -> tuple[Ints, Floats]:
-    """Blocks and records, of shape (transitions, faces)."""
-    shape = len(transitions), len(law.normals)
-    blocks, records = np.empty(shape, np.int64), np.zeros((*shape, store.records.shape[2]))
+def _room(count: int, store: Store) -> Inequalities:
+    axes, width = store.box.shape[2], store.kept.sources.shape[1]
+    return Inequalities(np.empty((count, axes)), np.empty(count, NOTE), np.empty((count, width)))
+
+
+@kernel
+def inequalities_of(law: Law, store: Store, transitions: Floats) -> Inequalities:
+    """One for each face of the noise, for each of these usable transitions in turn."""
+    faces = len(law.normals)
+    out = _room(len(transitions) * faces, store)
     for t in range(len(transitions)):
-        reading = read(law, store.center, store.frames, transitions[t])
-        for face in range(len(law.normals)):
-            blocks[t, face] = write_record(law, store, reading, face, transitions[t], records[t, face])
-    return blocks, records
+        reading = read(law, store, transitions[t])
+        for face in range(faces):
+            _write(law, store, reading, face, transitions[t], out, t * faces + face)
+    return out
 
 
 @leaf
-def rotate_in(triangle: Floats, row: Floats) -> None:
+def _rotate_in(triangle: Floats, row: Floats) -> None:
     """Givens rotations that make `triangle` the R factor of the regressors with one more `row`, which is used up."""
     for k in range(len(row)):
         if row[k] != 0:
@@ -147,32 +176,31 @@ def rotate_in(triangle: Floats, row: Floats) -> None:
 
 
 @kernel
-def absorb(
-    plain_law: Any, plain_store: Any, triangle: Floats, transition: Floats, turn: int, budget: int
-) -> tuple[int, int, float, float]:
-    """Intersect with one transition and do some upkeep. Plain tuples are much quicker to pass than named ones.
+def absorb(law: Law, store: Store, transition: Floats, turn: int, budget: int) -> tuple[int, int, float, float]:
+    """Intersect with one transition and do some upkeep.
 
     Returns the outcome; for EMPTY the face and its gap; and the regressor's squared length in the frames.
     """
-    law, store = Law(*plain_law), Store(*plain_store)
-    m, d = store.center.shape[1], store.box.shape[2]
-    reading = read(law, store.center, store.frames, transition)
-    for j in range(m):
-        if not abs(reading.regressor[j]) < HUGE:
-            return KEPT, 0, 0.0, 0.0
-    work, slab = simplex.workspace(d, store.slabs.shape[2]), np.empty(d + 2)
-    record, changed, leverage = np.zeros(store.records.shape[2]), KEPT, 0.0
+    reading, d = read(law, store, transition), store.box.shape[2]
+    if not reading.usable:
+        return KEPT, 0, 0.0, 0.0
+    work, slab, new = simplex.workspace(d, store.slabs.shape[2]), np.empty(d + 2), _room(1, store)
+    changed, leverage = KEPT, 0.0
     for face in range(len(law.normals)):
-        block = write_record(law, store, reading, face, transition, record)
-        outcome, gap = cut(store, block, work, record, slab)
+        _write(law, store, reading, face, transition, new, 0)
+        outcome, gap = cut(store, work, new, 0, slab)
         if outcome == EMPTY:
             return EMPTY, face, gap, 0.0
         changed, length = max(changed, outcome), 0.0
-        for k in range(d):
+        for k in range(store.rows[new.notes[0]["block"]]["axes"]):
             length += slab[k] ** 2
         leverage = max(leverage, length)
     outcome, block = upkeep(store, work, slab, turn, budget)
     if outcome == EMPTY:
         return EMPTY, block, 0.0, 0.0
-    rotate_in(triangle, reading.regressor)
+    for row in range(len(store.frames)):
+        size = store.rows[row]["size"]
+        for k in range(size):
+            slab[k] = reading.h[law.picks[row, k]]
+        _rotate_in(store.triangles[row], slab[:size])
     return max(changed, outcome), 0, 0.0, leverage

@@ -6,7 +6,7 @@ no trace on a short episode. On a long one the anchor moves up by STRIDE steps a
 
 import numpy as np
 
-from streamreach.learning.models import Models
+from streamreach.learning.models import ModelSet
 from streamreach.monitor.sample import Episode
 from streamreach.monitor.sequence import Arrival
 from streamreach.reach.predictor import Predictor, Shape
@@ -29,8 +29,9 @@ class Episodes:
     def __init__(self, first_k: int) -> None:
         self._first_k = first_k
         self.origins: dict[Episode, int | None] = {}  # the k at which the latest episodes began
+        self.elapsed: int | None = None  # at the last sample
 
-    def elapsed(self, k: int, episode: Episode, arrival: Arrival, counted: bool, previous: int | None) -> int | None:
+    def place(self, k: int, episode: Episode, arrival: Arrival, counted: bool, previous: int | None) -> None:
         origin, new = self.origins.get(episode), episode not in self.origins
         if counted and k == self._first_k:
             origin = k
@@ -45,19 +46,19 @@ class Episodes:
         self.origins[episode] = origin
         if len(self.origins) > EPISODES:
             del self.origins[next(iter(self.origins))]
-        return None if origin is None or k < origin else k - origin
+        self.elapsed = None if origin is None or k < origin else k - origin
 
 
 class Anchor:
     def __init__(self, initial: CPZ, predictor: Predictor, inputs: int) -> None:
         self._initial, self._predictor = Shape.of(initial), predictor
-        self._free = np.full((STRIDE, inputs), np.nan)
+        self._free = np.c_[np.zeros((STRIDE, initial.dimension)), np.full((STRIDE, inputs), np.nan)]
         self.rewind()
 
     def rewind(self) -> None:
         self.shape, self.step, self.overflowed = self._initial, 0, False
 
-    def catch_up(self, models: Models, elapsed: int) -> bool:
+    def catch_up(self, models: ModelSet, elapsed: int) -> bool:
         """Move towards this step of the episode. False if that is still too far off."""
         if elapsed < self.step + STRIDE * self.overflowed:
             self.rewind()
@@ -66,13 +67,13 @@ class Anchor:
                 self._move(models)
         return self.overflowed or elapsed - self.step < 2 * STRIDE
 
-    def _move(self, models: Models) -> None:
-        trace = self._predictor.trace(models, self.shape.numbers, self._free)
-        if trace.steps < STRIDE:
+    def _move(self, models: ModelSet) -> None:
+        result = self._predictor.trace(models, self.shape, self._free, 0, STRIDE)
+        if result.trace.steps < STRIDE:
             self.overflowed = True
             return
-        everywhere = trace.box[:, -1:] + [[[-np.inf]], [[np.inf]]]
-        whole = self._predictor.tube([], self.shape, trace, everywhere)[0]._body
+        everywhere = result.trace.box[:, -1:] + [[[-np.inf]], [[np.inf]]]
+        whole = self._predictor.tube([], result, everywhere)[0]._body
         own = CPZ._of(whole._replace(constraints=whole.constraints[: len(self._initial.constraints)]))
         moved = own.reduce(TERMS + 2 * own.dimension + len(self._initial.terms))
         self.shape = Shape.of(moved if moved._body.points.degrees.max() <= DEGREE else moved.enclosing_zonotope())

@@ -5,7 +5,8 @@ import numpy as np
 from streamreach.learning.noise import coordinates, face_ranges
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.jit import leaf
-from streamreach.sets.rounding import EPS, Floats
+from streamreach.sets.rounding import EPS, Floats, Ints
+from streamreach.terms.angles import GRAIN, TURN
 
 
 def input_faces(inputs: CPZ | None) -> Floats:
@@ -46,3 +47,40 @@ def expect(expected: Floats, slot: int, box: Floats) -> None:
         for i in range(box.shape[2]):
             expected[0, at, i] = max(expected[0, at, i], box[0, step, i])
             expected[1, at, i] = min(expected[1, at, i], box[1, step, i])
+
+
+class Checker:
+    """Holds each sample against the input set, and against what earlier forecasts said of its step."""
+
+    def __init__(self, horizon: int, sensor: Floats, angles: Ints, faces: Floats) -> None:
+        self._expected, self._slot = np.empty((2, horizon, len(sensor))), 0
+        self._angles, self._faces, self._slack = angles, faces, sensor.copy()
+        self._slack[angles] += GRAIN
+        self.state_left = self.input_left = False  # since the last forecast
+        self.forget()
+
+    def forget(self) -> None:
+        self._expected[0], self._expected[1] = -np.inf, np.inf
+
+    def turn(self, shift: Floats) -> None:
+        """Follow the angles to where they are reported now."""
+        self._expected[:, :, self._angles] += shift
+
+    def check(self, z: Floats, start: Floats | None) -> tuple[int, bool]:
+        """As `inspect`, for the next sample. `start` is the box of the initial set, if an episode starts here."""
+        self._slot = slot = (self._slot + 1) % self._expected.shape[1]
+        if start is not None:
+            self._expected[:, slot], angles = start, self._angles
+            self._expected[:, slot, angles] += TURN * np.round((z[angles] - start[:, angles].mean(axis=0)) / TURN)
+        left, outside = inspect(self._expected, slot, self._slack, self._faces, z)
+        self.state_left |= left >= 0
+        self.input_left |= outside
+        return left, outside
+
+    def expect(self, box: Floats) -> None:
+        if len(self._angles) and box[1, 0, self._angles[0]] < np.inf:
+            wide = self._angles[box[1, 0, self._angles] - box[0, 0, self._angles] > TURN / 4]
+            if len(wide):  # it is not sure which turn the plant is in
+                box = box.copy()
+                box[0][:, wide], box[1][:, wide] = -np.inf, np.inf
+        expect(self._expected, self._slot, box)

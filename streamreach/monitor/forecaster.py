@@ -1,91 +1,109 @@
-"""From the present model sets and one sample to boxes and sets."""
+"""From the present model sets and the latest samples to boxes and sets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamreach.learning.models import Models
+from streamreach.learning.models import ModelSet
+from streamreach.learning.policy import Supervisor
 from streamreach.monitor.anchor import Anchor
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Later
-from streamreach.reach.predictor import Shape, Start, facets_of, hull
-from streamreach.reach.propagation import Trace
+from streamreach.monitor.history import History
+from streamreach.reach.predictor import Result, Shape, facets_of, hull
 from streamreach.reach.tube import Limits, Tube
 from streamreach.sets.rounding import Floats
+from streamreach.terms.angles import TURN
 
 
 @dataclass(slots=True)
 class Reach:
     box: Floats  # (2, horizon, states)
     steps: int  # before the sets overflow
-    direct: list[int]  # the steps that a direct model narrowed
-    clash: int | None  # a step whose direct model allows no state that the iterated one does
     tube: Callable[[], Tube]
+    undefined: str | None = None  # the term whose domain ended them
+    direct: list[int] = field(default_factory=list)  # the direct models that narrowed the box
+    clash: int | None = None  # a step whose direct model allows no state that the iterated one does
 
 
 class Forecaster:
-    def __init__(self, design: Design) -> None:
-        self._design, self._predictor = design, design.stages[0].predictor
-        self._free = np.full((design.horizon, design.inputs), np.nan)
-        self._facets: tuple[Models | None, list[Limits]] = None, []
+    def __init__(self, design: Design, supervisor: Supervisor, history: History) -> None:
+        self._design, self._supervisor, self._history = design, supervisor, history
+        self._predictor, first = design.predictors[0], design.problems[0]
+        self._recentres = first.theta is not None and bool(first.movable.any())
+        self._unknown = np.full((design.lag + design.horizon, design.states + design.inputs), np.nan)
+        self._facets: tuple[ModelSet | None, list[Limits]] = None, []
         self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
 
-    def reach(self, stages: list[list[Models]], z: Floats, plan: Floats | None, elapsed: int | None) -> Reach | None:
-        """`stages` has the model set of each lane of each stage, or nothing for a stage that is still learning.
-
-        None if an initial set cannot be carried `elapsed` steps to the present, or not yet.
-        """
-        design, anchor, lanes = self._design, self.anchor, stages[0]
-        inputs = self._free.copy()
-        start: Start
+    def reach(self, lanes: list[ModelSet], z: Floats, plan: Floats | None, elapsed: int | None) -> Reach | str:
+        """From the newest sample, `elapsed` steps into its episode; or the reason why there is no forecast."""
+        design, known, now = self._design, self._unknown.copy(), self._design.lag
+        if now:
+            if (lag := design.problems[0].basis.lag) >= max(self._history.length, 1):
+                return f"the model looks back {lag} steps, and the stream has not run that long without a break"
+            known[:now] = self._history.rows[-1 - now : -1]
+        known[now] = z
         if plan is not None:
-            inputs[1 : 1 + len(plan)] = plan[: design.horizon - 1]
-        if anchor:
-            if elapsed is None or not anchor.catch_up(lanes[0], elapsed):
-                return None
-            if anchor.overflowed:
-                box = np.full((2, design.horizon, design.states), [[[-np.inf]], [[np.inf]]])
-                return Reach(box, 0, [], None, Later(Tube.of_boxes, box))
-            shape, start = anchor.shape, anchor.shape.numbers
-            inputs = np.vstack([np.full((elapsed - anchor.step, design.inputs), np.nan), inputs])
-        else:
-            shape, coefficients = design.start, design.start.numbers.coefficients.copy()
-            coefficients[:, 0], inputs[0] = z[: design.states], z[design.states :]
-            start = coefficients, shape.numbers.even
-        trace = self._predictor.trace(lanes[0], start, inputs)
-        box, steps = trace.box, trace.steps
+            known[now + 1 : now + 1 + len(plan), design.states :] = plan[: design.horizon - 1]
+        if self._recentres:
+            lanes = [models.about(z) for models in lanes]
+        if self.anchor:
+            return self._from_anchor(self.anchor, lanes[0], known, elapsed)
+        reach = self._iterated(lanes, design.start, known, now)
+        for model in range(1, len(design.problems)):
+            self._narrow(reach, model, known)
+        return reach
+
+    def _iterated(self, lanes: list[ModelSet], start: Shape, known: Floats, now: int) -> Reach:
+        """The last steps of the course, as many as the horizon has."""
+        length = len(known) - now
+        result = self._predictor.trace(lanes[0], start, known, now, length)
+        box, worst = result.trace.box, result.trace
         for models in lanes[1:]:
-            other = self._predictor.trace(models, start, inputs)
-            box, steps = hull([box, other.box]), min(steps, other.steps)
-        if past := len(inputs) - design.horizon:
-            box, steps = np.ascontiguousarray(box[:, past:]), max(steps - past, 0)
-        direct, clash = self._narrow(stages, start, inputs, box, steps) if len(stages) > 1 else ([], None)
-        return Reach(box, steps, direct, clash, Later(self._tube, lanes, shape, trace, box))
+            other = self._predictor.trace(models, start, known, now, length).trace
+            box, worst = hull([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
+        if past := length - self._design.horizon:
+            box = np.ascontiguousarray(box[:, past:])
+        undefined = lanes[0].problem.basis.name_of(worst.undefined) if worst.undefined >= 0 else None
+        return Reach(box, max(worst.steps - past, 0), Later(self._tube, lanes, result, box), undefined)
 
-    def _narrow(
-        self, stages: list[list[Models]], start: Start, inputs: Floats, box: Floats, steps: int
-    ) -> tuple[list[int], int | None]:
-        used, clash = [], None
-        for stage, lanes in zip(self._design.stages[1:], stages[1:], strict=True):
-            if lanes and stage.step <= steps:
-                course = inputs[: stage.step].reshape(1, -1)
-                direct = hull([stage.predictor.trace(models, start, course).box for models in lanes])
-                lo, hi = (
-                    np.maximum(box[0, stage.step - 1], direct[0, 0]),
-                    np.minimum(box[1, stage.step - 1], direct[1, 0]),
-                )
-                if (lo > hi).any():
-                    clash = stage.step
-                else:
-                    box[:, stage.step - 1] = lo, hi
-                    used.append(stage.step)
-        return used, clash
+    def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:
+        design, angles = self._design, self._design.angles
+        if elapsed is None:
+            return "the start of this episode was not seen, so the initial set has no place; see forecast.first_k"
+        if not anchor.catch_up(models, elapsed):
+            return "the initial set is still being carried up to this step"
+        if anchor.overflowed:
+            box = np.full((2, design.horizon, design.states), [[[-np.inf]], [[np.inf]]])
+            return Reach(box, 0, Later(Tube.of_boxes, box))
+        reported, known[0] = known[0, angles], np.nan
+        known = np.vstack([np.full((elapsed - anchor.step, known.shape[1]), np.nan), known])
+        known[0, : design.states] = 0
+        reach = self._iterated([models], anchor.shape, known, 0)
+        if reach.steps and (turns := np.rint((reported - reach.box[:, 0, angles].mean(axis=0)) / TURN)).any():
+            known[0, angles] = TURN * turns  # so that the bounds run on from the sample's angles
+            reach = self._iterated([models], anchor.shape, known, 0)
+        return reach
 
-    def _tube(self, lanes: list[Models], shape: Shape, trace: Trace, box: Floats) -> Tube:
+    def _narrow(self, reach: Reach, model: int, known: Floats) -> None:
+        design, problem, box = self._design, self._design.problems[model], reach.box
+        if problem.step > reach.steps or problem.basis.lag >= max(self._history.length, 1):
+            return
+        if lanes := self._supervisor.lanes(model):
+            results = [design.predictors[model].trace(models, design.start, known, design.lag, 1) for models in lanes]
+            direct, at = hull([result.trace.box for result in results]), problem.step - 1
+            lo, hi = np.maximum(box[0, at], direct[0, 0]), np.minimum(box[1, at], direct[1, 0])
+            if (lo > hi).any():
+                reach.clash = problem.step
+            else:
+                box[0, at], box[1, at] = lo, hi
+                reach.direct.append(model)
+
+    def _tube(self, lanes: list[ModelSet], result: Result, box: Floats) -> Tube:
         if len(lanes) > 1:
             return Tube.of_boxes(box)
         models, facets = self._facets
         if models is not lanes[0]:
-            self._facets = _, facets = lanes[0], facets_of(lanes[0])
-        return self._predictor.tube(facets, shape, trace, box)
+            self._facets = _, facets = lanes[0], facets_of(lanes[0].numbers)
+        return self._predictor.tube(facets, result, box)

@@ -2,7 +2,6 @@
 
 from numpy.typing import ArrayLike
 
-from streamreach.learning import models as model_sets
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
@@ -45,12 +44,12 @@ class Monitor:
     @property
     def monomials(self) -> list[str]:
         """The basis: what each column of the model multiplies."""
-        return list(self._engine.design.stages[0].problem.basis.names)
+        return list(self._engine.design.problems[0].basis.names)
 
     @property
     def model_set(self) -> CPMZ | None:
         """All models that explain the data so far; None while learning or once falsified."""
-        sets = [model_sets.as_cpmz(lane) for lane in self._engine.lanes()]
+        sets = [lane.as_cpmz() for lane in self._engine.supervisor.lanes()]
         for other in sets[1:]:
             sets[0] = CPMZ.from_entries(sets[0].entries.union(other.entries), other.shape)
         return sets[0] if sets else None

@@ -20,6 +20,7 @@ Number = Annotated[float, Field(ge=-1e100, le=1e100, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, le=1e100)]
 Vector = list[Number]
 Matrix = Annotated[list[Vector], Field(max_length=4096)]
+Rows = dict[str, Annotated[list[str], Field(max_length=limits.MONOMIALS)]]  # the terms of each state
 Exponents = list[list[Annotated[int, Field(ge=0, le=4 * limits.DEGREE)]]]
 
 
@@ -101,6 +102,7 @@ class Plant(Section):
     name: Name = "plant"
     states: list[Name] = Field(min_length=1, max_length=limits.STATES)
     inputs: list[Name] = Field([], max_length=limits.INPUTS)
+    angles: list[Name] = Field([], max_length=limits.STATES)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -108,6 +110,8 @@ class Plant(Section):
             if name in RESERVED or name in self.signals[:at]:
                 why = "is the name of a field of every sample" if name in RESERVED else "is listed twice"
                 raise ValueError(f"{name!r} {why}; give the signal another name")
+        for name in self.angles:
+            position(name, self.states, "angles")
         return self
 
     @property
@@ -154,17 +158,18 @@ class Model(Section):
     window: int | None = Field(None, ge=4, le=1 << 60)
     offline: str | list[str] | None = None
     theta: Matrix | None = None
-    terms: dict[str, list[str]] = {}
+    terms: Rows = {}
+    change: bool = False
     side: list[Side] = Field([], max_length=4096)
 
     @model_validator(mode="after")
     def _one_basis(self) -> Self:
-        if (self.basis is None) == (self.monomials is None):
-            raise ValueError('give either basis ("linear", "affine" or "polynomial") or monomials')
+        if self.basis is not None and self.monomials is not None:
+            raise ValueError('give either basis ("linear", "affine" or "polynomial") or monomials, and not both')
         if (self.basis == "polynomial") != (self.degree is not None):
             raise ValueError('basis = "polynomial" needs a degree, and no other basis takes one')
-        if self.theta is not None and (self.terms or self.side):
-            raise ValueError("theta gives the whole model, so terms and side have nothing to add")
+        if self.theta is not None and (self.terms or self.side or self.change):
+            raise ValueError("theta gives the whole model, so terms, side and change have nothing to add")
         return self
 
 
@@ -177,6 +182,8 @@ class Direct(Section):
     step: int = Field(ge=2, le=limits.HORIZON)
     noise: SetSpec
     gain: Positive | None = None
+    terms: Rows = {}
+    change: bool = False
 
 
 class Forecasting(Section):

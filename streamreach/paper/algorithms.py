@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import partial, reduce
 from itertools import repeat
 from typing import NamedTuple
 
@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamreach.errors import SetError
-from streamreach.learning.basis import Basis
 from streamreach.learning.excitation import most_telling
 from streamreach.learning.transitions import allowance
 from streamreach.sets.checks import numbers
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.cpz import CPZ
-from streamreach.sets.rounding import Floats, dominate, gamma, inverse_defect
+from streamreach.sets.rounding import Floats, Ints, dominate, gamma, inverse_defect
 
 Inputs = CPZ | Iterable[CPZ] | None  # one set for all steps, one for each, or none at all
 
@@ -85,7 +84,7 @@ class _Refinement:
             self.models = self.models.intersection(model_set(successors, regressors, self._noise))
             keep = keep[:0]
         elif len(keep) > 8 * self._batch:
-            keep = most_telling(regressors.T, 4 * self._batch)
+            keep = most_telling([regressors.T], 4 * self._batch)
         self._waiting = successors[:, keep], regressors[:, keep]
 
 
@@ -101,19 +100,25 @@ def _budgeted(region: CPZ, terms: int | None) -> CPZ:
     return region if terms is None else region.reduce(max(terms, region.dimension))
 
 
-def _basis(exponents: ArrayLike, signals: int | None = None) -> Basis:
+def _powers(exponents: ArrayLike, signals: int | None = None) -> Ints:
     powers = numbers("exponents", exponents, None, signals)
     if not powers.size or np.any((powers < 0) | (powers != powers.round()) | (powers > 1024)):
         raise SetError("exponents must be whole numbers from 0 to 1024, with a row for each monomial")
-    return Basis(tuple(map(str, range(powers.shape[1]))), powers.astype(np.int64))
+    return powers.astype(np.int64)
 
 
-def monomials(joint: CPZ, basis: Basis) -> CPZ:
+def _values(powers: Ints, z: Floats) -> Floats:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.prod(z[..., None, :] ** powers, axis=-1)
+
+
+def monomials(joint: CPZ, powers: Ints) -> CPZ:
     """h(Z), exactly. The paper's loop over monomials and coordinates, done for all monomials at once."""
-    if len(basis.variables) != joint.dimension:
-        raise SetError(f"the exponents have {len(basis.variables)} columns, but state and input have {joint.dimension}")
-    padded = CPZ([1.0]).cartesian(joint)
-    return reduce(CPZ.__mul__, (padded[coordinates] for coordinates in basis.factors))
+    if powers.shape[1] != joint.dimension:
+        raise SetError(f"the exponents have {powers.shape[1]} columns, but state and input have {joint.dimension}")
+    padded, ends = CPZ([1.0]).cartesian(joint), powers.cumsum(axis=1)
+    factors = (((ends <= at).sum(axis=1) + 1) % padded.dimension for at in range(max(ends.max(), 1)))
+    return reduce(CPZ.__mul__, (padded[coordinates] for coordinates in factors))
 
 
 def data_driven_lti(
@@ -145,10 +150,10 @@ def model_based_polynomial(
     terms: int | None = None,
 ) -> list[CPZ]:
     """Algorithm 2. `exponents` has a row for each monomial, over the states and then the inputs."""
-    reachable, basis = [initial], _basis(exponents)
+    reachable, powers = [initial], _powers(exponents)
     for step, input_set in zip(range(1, steps + 1), _each_step(inputs), strict=False):
         with _naming(step):
-            following = theta @ monomials(_joint(reachable[-1], input_set), basis) + noise.independent()
+            following = theta @ monomials(_joint(reachable[-1], input_set), powers) + noise.independent()
         reachable.append(_budgeted(following, terms))
     return reachable
 
@@ -164,12 +169,12 @@ def data_driven_polynomial(
     terms: int | None = None,
 ) -> list[CPZ]:
     """Algorithm 3, with `online` as in Algorithm 1 and `exponents` as in Algorithm 2."""
-    reachable, basis = [initial], _basis(exponents, initial.dimension + len(np.atleast_1d(offline.inputs)))
-    refinement = _Refinement(offline, basis, noise, batch)
+    reachable, powers = [initial], _powers(exponents, initial.dimension + len(np.atleast_1d(offline.inputs)))
+    refinement = _Refinement(offline, partial(_values, powers), noise, batch)
     for step, (data, input_set) in enumerate(zip(online, _each_step(inputs), strict=False), 1):
         refinement.add(data)
         with _naming(step):
-            regressor = _budgeted(monomials(_joint(reachable[-1], input_set), basis), terms)
+            regressor = _budgeted(monomials(_joint(reachable[-1], input_set), powers), terms)
             following = refinement.models @ regressor + noise.independent()
         reachable.append(_budgeted(following, terms))
     return reachable

@@ -12,8 +12,8 @@ from shapely import Polygon
 
 from streamreach import paper
 from streamreach.formats.config import load_config
-from streamreach.monitor.design import basis_of
 from streamreach.monitor.monitor import Monitor
+from streamreach.monitor.problems import basis_of
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import SetSpec
 from streamreach.paper import baselines

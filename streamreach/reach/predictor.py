@@ -1,21 +1,24 @@
-"""Runs the compiled forecast for one basis, input set and noise, and lays its result out as sets."""
+"""Runs the compiled forecast for one model, and lays its result out as sets."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamreach.learning.basis import Basis
-from streamreach.learning.models import Models
-from streamreach.reach import tightening
-from streamreach.reach.intervals import by_intervals
-from streamreach.reach.propagation import Terms, Trace, propagate
+from streamreach.learning.models import Models, ModelSet
+from streamreach.learning.problem import Problem
+from streamreach.reach import layout as columns
+from streamreach.reach.facets import over_facets
+from streamreach.reach.images import by_intervals
+from streamreach.reach.layout import Layout
+from streamreach.reach.propagation import propagate
+from streamreach.reach.task import Course, Task, Terms, Trace
+from streamreach.reach.tightening import second_order
 from streamreach.reach.tube import Limits, Term, Tube, listed
 from streamreach.sets import monomials as mono
 from streamreach.sets.cpz import CPZ
-from streamreach.sets.rounding import Floats, Ints
+from streamreach.sets.rounding import Floats
 
-Start = tuple[Floats, Ints]  # as Terms
 SECOND_ORDER_STEPS = 32  # that pass costs the cube of its depth
 
 
@@ -42,64 +45,92 @@ class Shape:
         return cls(Terms(points.coefficients.T.copy(), even), len(ids), listed(points.monomials[1:], ids), limits)
 
 
+class Result(NamedTuple):
+    task: Task
+    trace: Trace
+    start: Shape
+    noise: Shape
+
+
+class Skeleton(NamedTuple):
+    """Of a tube: the number of factors, the terms but for products, the constraints but for the model's, the widths."""
+
+    factors: int
+    terms: list[Term]
+    constraints: list[Limits]
+    widths: list[int]
+
+
 class Predictor:
-    def __init__(self, basis: Basis, inputs: CPZ | None, noise: CPZ, effort: str, keep: int) -> None:
+    def __init__(self, problem: Problem, inputs: CPZ | None, effort: str, keep: int) -> None:
         """`effort` is "fast", "facets" or "tight"; the products of `keep` terms a step stay exact."""
-        self._nodes, self._effort, self._keep = basis.nodes[:], effort, keep if basis.degree > 1 else 0
-        self._inputs, self._noise, self._n = Shape.of(inputs), Shape.of(noise), noise.dimension
-        self._offsets, self._exact = noise.center[None].copy(), np.zeros(len(basis.variables) + noise.dimension)
-        self._drive = self._inputs.numbers[:], self._noise.numbers[:]
-        self._model_factors = noise.dimension * len(basis)
-        self._layouts: dict[tuple[Shape, int], tuple[int, list[Term], list[Limits]]] = {}
+        self._problem, self._effort, self._keep = problem, effort, keep if problem.basis.curved else 0
+        self._graph, self._inputs = problem.basis.graph, Shape.of(inputs)
+        self._blur, self._slop = problem.grain[: len(problem.basis.signals)].copy(), np.zeros(problem.states)
+        self._noises: dict[CPZ, tuple[Shape, Floats]] = {}
+        self._skeletons: dict[tuple[Shape, Shape, int, int], Skeleton] = {}
 
     def size(self, start: Shape, steps: int) -> int:
         """How many numbers the kernels hold for one forecast."""
-        growth = len(self._inputs.terms) + self._keep * (self._keep + 1) // 2 + len(self._noise.terms) + self._n
-        width = 1 + self._model_factors + len(start.terms)
-        return self._n * (steps * width + growth * steps * (steps + 1) // 2) + len(self._nodes[0]) * (
-            width + steps * growth
+        problem, products = self._problem, self._keep * (self._keep + 1) // 2
+        counts = (
+            len(start.terms),
+            len(self._inputs.terms),
+            problem.step,
+            products,
+            problem.noise.terms.generators.shape[1],
         )
+        layout = Layout(int(problem.own.sum()), *counts, problem.states)
+        return columns.values_before(layout, steps) + len(self._graph.nodes) * columns.width_before(layout, steps)
 
-    def trace(self, models: Models, start: Start, inputs: Floats) -> Trace:
-        """`inputs` has a row for each step: the input, or NaN for any in the input set."""
-        records = self._nodes, models[:], start[:], *self._drive, (inputs, self._offsets, self._exact)
-        trace = propagate(records, self._keep)
+    def trace(self, models: ModelSet, start: Shape, known: Floats, now: int, steps: int) -> Result:
+        """`known` and `now` are as in a Course."""
+        if (own := self._noises.get(terms := models.noise.terms)) is None:
+            self._noises[terms] = own = Shape.of(terms), terms.center[None].copy()
+        noise, offsets = own
+        course = Course(known, now, steps, self._problem.step, self._blur, offsets, self._slop, models.fresh)
+        task = Task(self._graph, models.numbers, start.numbers, self._inputs.numbers, noise.numbers, course, self._keep)
+        trace = propagate(task)
         if self._effort != "fast":
-            tightening.over_facets(records[1], trace)
+            over_facets(task, trace)
         if self._effort == "tight":
-            tightening.second_order(records, trace, SECOND_ORDER_STEPS)
-        if self._keep and (self._effort == "tight" or len(start[1]) > 1):  # from a point it seldom gains
-            by_intervals(records, trace)
-        return tuple.__new__(Trace, trace)
+            second_order(task, trace, SECOND_ORDER_STEPS)
+            if self._keep:
+                by_intervals(task, trace)
+        return Result(task, trace, start, noise)
 
-    def _layout(self, start: Shape, steps: int) -> tuple[int, list[Term], list[Limits]]:
-        """The number of factors, the terms but for products, and the constraints but for the model's."""
-        if (start, steps) not in self._layouts:
-            count, constraints = self._model_factors, []
-            terms: list[Term] = [[], *([factor] for factor in range(count))]
-            products = Shape(start.numbers, 0, [[]] * (self._keep * (self._keep + 1) // 2))
-            fresh = Shape(start.numbers, self._n, [[i] for i in range(self._n)])
-            for shape in [start, *[self._inputs, products, self._noise, fresh] * steps]:
-                terms += _shifted(shape.terms, count)
-                constraints += [limits._replace(terms=_shifted(limits.terms, count)) for limits in shape.constraints]
-                count += shape.factors
-            if len(self._layouts) > 64:
-                self._layouts.clear()
-            self._layouts[start, steps] = count, terms, constraints
-        return self._layouts[start, steps]
+    def _skeleton(self, result: Result) -> Skeleton:
+        layout, steps = columns.layout_of(result.task), result.task.course.steps
+        count, constraints = layout.model, []
+        terms: list[Term] = [[] for _ in range(columns.width_before(layout, steps))]
+        terms[columns.MODEL : columns.start_at(layout)] = ([factor] for factor in range(count))
+        fresh = Shape(result.start.numbers, layout.fresh, [[i] for i in range(layout.fresh)])
+        placed = [(columns.start_at(layout), result.start)]
+        for step in range(steps):
+            placed += [(columns.input_at(layout, step), self._inputs), (columns.noise_at(layout, step), result.noise)]
+            placed.append((columns.fresh_at(layout, step), fresh))
+        for first, shape in placed:
+            terms[first : first + len(shape.terms)] = _shifted(shape.terms, count)
+            constraints += [limits._replace(terms=_shifted(limits.terms, count)) for limits in shape.constraints]
+            count += shape.factors
+        return Skeleton(count, terms, constraints, [columns.width_before(layout, step + 1) for step in range(steps)])
 
-    def tube(self, facets: list[Limits], start: Shape, trace: Trace, box: Floats) -> Tube:
-        """The last steps of a trace, as many as `box` has."""
-        steps = trace.box.shape[1]
-        factors, terms, constraints = self._layout(start, steps)
+    def tube(self, facets: list[Limits], result: Result, box: Floats) -> Tube:
+        """The last steps of a one-step model's trace, as many as `box` has."""
+        trace, steps = result.trace, result.task.course.steps
+        key = result.start, result.noise, len(trace.even), steps
+        if key not in self._skeletons:
+            if len(self._skeletons) > 64:
+                self._skeletons.clear()
+            self._skeletons[key] = self._skeleton(result)
+        factors, terms, constraints, widths = self._skeletons[key]
         if self._keep:
-            terms, columns = terms.copy(), trace.pairs[:, 0].nonzero()[0]
-            for column, (first, second) in zip(columns.tolist(), trace.pairs[columns].tolist(), strict=True):
+            terms, products = terms.copy(), trace.pairs[:, 0].nonzero()[0]
+            for column, (first, second) in zip(products.tolist(), trace.pairs[products].tolist(), strict=True):
                 terms[column] = terms[first] + terms[second]
-        widths, past = trace.widths.tolist(), steps - box.shape[1]
-        return Tube(
-            factors, terms, widths[past:], trace.values[self._n * sum(widths[:past]) :], facets + constraints, box
-        )
+        past = steps - box.shape[1]
+        values = trace.values[box.shape[2] * sum(widths[:past]) :]
+        return Tube(factors, terms, widths[past : trace.steps], values, facets + constraints, box)
 
 
 def hull(boxes: list[Floats]) -> Floats:
@@ -114,9 +145,9 @@ def _shifted(terms: list[Term], offset: int) -> list[Term]:
 
 def facets_of(models: Models) -> list[Limits]:
     """The model set's slabs, as constraints on the first factors of a tube."""
-    d = models.slabs.shape[1] - 2
+    blocks = zip(models.rows[["first", "axes"]].tolist(), models.slabs, models.counts.tolist(), strict=False)
     return [
-        Limits([[block * d + k] for k in range(d)], slabs[:d, :count].T.ravel(), slabs[d, :count], slabs[d + 1, :count])
-        for block, (slabs, count) in enumerate(zip(models.slabs, models.counts.tolist(), strict=True))
+        Limits([[first + k] for k in range(d)], slabs[:d, :count].T.ravel(), slabs[d, :count], slabs[d + 1, :count])
+        for (first, d), slabs, count in blocks
         if count
     ]

@@ -1,13 +1,20 @@
 """Whether a forecast keeps out of, or within, a region."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
 
 from streamreach.errors import SetError
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.jit import leaf
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import TINY, Floats, gamma
+from streamreach.terms.angles import TURN
+
+COPIES = 100  # of a region with angles, whole turns apart, that one forecast is checked against
 
 
 @leaf
@@ -29,25 +36,72 @@ def first_doubt(normals: Floats, offsets: Floats, keep_out: bool, box: Floats, f
     return box.shape[1]
 
 
+def _proved_safe(reachable: CPZ, polytope: Polytope, keep_out: bool, budget: int) -> bool:
+    try:
+        if keep_out:
+            return reachable.intersects(polytope, budget) is False
+        return reachable.within(polytope, budget) is True
+    except SetError:  # too large to compute with, so nothing is proved
+        return False
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     name: str
     keep_out: bool
     polytope: Polytope
     budget: int  # cells for each set that the box leaves in doubt
+    arcs: dict[int, tuple[float, float]] = field(default_factory=dict)  # its extent along each angle that it names
 
     def first_risk(self, box: Floats, sets: Callable[[], Sequence[CPZ]]) -> int | None:
         """The first step, counted from one, at which the region may be violated; None if it is proved safe."""
-        step = -1
-        while (step := first_doubt(self.polytope.A, self.polytope.b, self.keep_out, box, step + 1)) < box.shape[1]:
-            if not self.budget or step >= len(sets()) or not self._proved_safe(sets()[step]):
-                return step + 1
-        return None
+        if not self.arcs:
+            step = self._doubt(self.polytope, box, sets, 0)
+        elif self.keep_out:
+            step = self._doubt_of_all_copies(box, sets)
+        else:
+            step = self._doubt_of_any_copy(box, sets)
+        return step + 1 if step < box.shape[1] else None
 
-    def _proved_safe(self, reachable: CPZ) -> bool:
-        try:
-            if self.keep_out:
-                return reachable.intersects(self.polytope, self.budget) is False
-            return reachable.within(self.polytope, self.budget) is True
-        except SetError:  # too large to compute with, so nothing is proved
-            return False
+    def _doubt(self, polytope: Polytope, box: Floats, sets: Callable[[], Sequence[CPZ]], first: int) -> int:
+        step = first - 1
+        while (step := first_doubt(polytope.A, polytope.b, self.keep_out, box, step + 1)) < box.shape[1]:
+            if not self.budget or step >= len(sets()):
+                break
+            if not _proved_safe(sets()[step], polytope, self.keep_out, self.budget):
+                break
+        return step
+
+    def copies(self, lo: Floats, hi: Floats) -> list[Polytope] | None:
+        """The region turned by each number of whole turns that brings it near a box; None if there are too many."""
+        spans = [
+            ((lo[i] - last) / TURN - 0.01, (hi[i] - first) / TURN + 0.01) for i, (first, last) in self.arcs.items()
+        ]
+        if not math.prod(most - least + 1 for least, most in spans) < COPIES:
+            return None
+        normals, offsets, copies = self.polytope.A[:, list(self.arcs)], self.polytope.b, []
+        for turns in product(*(range(math.ceil(least), math.floor(most) + 1) for least, most in spans)):
+            shift = TURN * np.array(turns, float)
+            error = gamma(len(shift) + 2) * (np.abs(normals) @ np.abs(shift) + np.abs(offsets)) * shift.any()
+            copies.append(Polytope(self.polytope.A, offsets + normals @ shift + (error if self.keep_out else -error)))
+        return copies
+
+    def _doubt_of_all_copies(self, box: Floats, sets: Callable[[], Sequence[CPZ]]) -> int:
+        """Steps too wide to count the copies that they meet are safe only by the faces that name no angle."""
+        steps, plain = box.shape[1], ~self.polytope.A[:, list(self.arcs)].any(axis=1)
+        while steps and (copies := self.copies(box[0, :steps].min(axis=0), box[1, :steps].max(axis=0))) is None:
+            steps -= 1
+        near = np.ascontiguousarray(box[:, :steps])
+        first = min((self._doubt(copy, near, sets, 0) for copy in copies or ()), default=steps) if steps else 0
+        if first < steps:
+            return first
+        return first_doubt(self.polytope.A[plain], self.polytope.b[plain], True, box, steps)
+
+    def _doubt_of_any_copy(self, box: Floats, sets: Callable[[], Sequence[CPZ]]) -> int:
+        step = 0
+        while step < box.shape[1]:
+            copies = self.copies(box[0, step], box[1, step]) or ()
+            if (reached := max((self._doubt(copy, box, sets, step) for copy in copies), default=step)) == step:
+                break
+            step = reached
+        return step

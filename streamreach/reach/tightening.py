@@ -1,128 +1,100 @@
-"""Compiled passes that narrow the boxes of a trace: bounds over the model's facets, and second-order terms."""
+"""Compiled: narrow the boxes of a trace by a mean-value form in the start, inputs and noise, one side at a time.
 
-from typing import Any
+`propagate` must bound the product of model error and state spread for the worst of both. Here an interval adjoint finds
+the course that drives one side furthest. Along that course alone the state's spread is only the model's.
+
+An interval is a centre and a radius here, in the two rows of an array.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.learning.basis import Nodes
-from streamreach.learning.models import Models
 from streamreach.learning.transitions import allowance
-from streamreach.reach.propagation import Course, Terms, Trace, propagate
-from streamreach.sets import simplex
+from streamreach.reach.facets import Solvers, narrow, solvers_of, upper
+from streamreach.reach.images import write_variables
+from streamreach.reach.layout import MODEL, layout_of, start_at, state_at
+from streamreach.reach.propagation import propagate
+from streamreach.reach.task import Course, Task, Terms, Trace
 from streamreach.sets.jit import kernel, leaf
-from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
-from streamreach.sets.simplex import Simplex
-
-Solvers = tuple[list[Simplex], Floats, Floats]
-WORTH = 1e-4  # a block with less than this share of a bound is left to its box
+from streamreach.sets.rounding import TINY, Floats, gamma, middle
+from streamreach.terms.graph import differentiate, evaluate
 
 
-@kernel
-def _solvers(models: Models) -> Solvers:
-    """A loaded tableau for each block and sign, so that each solve starts from a like one; the unit box; scratch."""
-    blocks, d = len(models.counts), models.slabs.shape[1] - 2
-    cube = np.ones((2, d))
-    for k in range(d):
-        cube[0, k] = -1.0
-    works = [simplex.workspace(d, models.slabs.shape[2]) for _ in range(2 * blocks)]
-    for at in range(2 * blocks):
-        simplex.load(works[at], models.slabs[at // 2], models.counts[at // 2], cube)
-    return works, cube, np.empty(d)
+class Pinned(NamedTuple):
+    """One course, with nothing left to choose."""
+
+    start: Floats
+    known: Floats
+    offsets: Floats
 
 
 @kernel
-def _upper(models: Models, solvers: Solvers, row: Floats, even: Ints, sign: float) -> float:
-    """A guaranteed upper bound on sign * row, with the model factors held to their polytopes."""
-    works, cube, objective = solvers
-    d, total, size = len(objective), 0.0, 0.0
-    for k in range(1 + models.nominal.size, len(row)):
-        total += max(sign * row[k], 0.0) if even[k] else abs(row[k])
-    for k in range(1, len(row)):
-        size += abs(row[k])
-    for block in range(len(models.counts)):
-        bound = 0.0
-        for k in range(d):
-            objective[k] = sign * row[1 + block * d + k]
-            bound += abs(objective[k])
-        if bound > WORTH * size:
-            work = works[2 * block + (sign > 0)]
-            better = simplex.maximise(work, models.slabs[block], models.counts[block], cube, objective, -np.inf)
-            bound = better if -bound <= better < bound else bound
-        total += bound
-    return sign * row[0] + (total + gamma(len(row) + d) * size + gamma(0) * abs(row[0]))
-
-
-@kernel
-def _row(trace: Trace, step: int, state: int) -> Floats:
-    n, first = trace.box.shape[2], 0
-    for earlier in range(step):
-        first += n * trace.widths[earlier]
-    first += state * trace.widths[step]
-    return trace.values[first : first + trace.widths[step]]
-
-
-@leaf
-def _narrow(box: Floats, step: int, state: int, sign: float, bound: float) -> None:
-    if sign > 0 and bound < box[1, step, state]:
-        box[1, step, state] = bound
-    elif sign < 0 and -bound > box[0, step, state]:
-        box[0, step, state] = -bound
-
-
-@kernel
-def over_facets(plain_models: Any, plain_trace: Any) -> None:
-    """Narrow every box by linear programs over the model set in place of its box."""
-    models, trace = Models(*plain_models), Trace(*plain_trace)
-    solvers = _solvers(models)
-    for state in range(len(models.nominal)):
-        for step in range(trace.steps):
-            for sign in (-1.0, 1.0):
-                bound = _upper(models, solvers, _row(trace, step, state), trace.even, sign)
-                _narrow(trace.box, step, state, sign, bound)
-
-
-@leaf
-def _interval(terms: Terms, row: int) -> tuple[float, float]:
-    center, radius, size = terms.coefficients[row, 0], 0.0, 0.0
-    for k in range(1, len(terms.even)):
-        value = terms.coefficients[row, k]
-        center, radius = center + 0.5 * terms.even[k] * value, radius + abs(value) * (1 - 0.5 * terms.even[k])
-        size += abs(value)
-    return center, radius + gamma(len(terms.even)) * (size + abs(center))
-
-
-@kernel
-def _jacobian(nodes: Nodes, models: Models, solvers: Solvers, signals: Floats, out: Floats) -> None:
-    """Centre and radius (2, n, signals) of the derivative of Theta h, for every model and all z in an interval."""
-    (n, m), count = models.nominal.shape, signals.shape[1]
-    slope, white, row, even = np.empty((2, m)), np.empty(m), np.empty(1 + n * m), np.zeros(1 + n * m, np.int64)
-    for v in range(count):
-        for j in range(m):
-            center, radius = float(nodes.powers[j, v]), 0.0
-            for w in range(count if center else 0):
-                for _ in range(nodes.powers[j, w] - (w == v)):
-                    radius = radius * (abs(signals[0, w]) + signals[1, w]) + abs(center) * signals[1, w]
-                    center *= signals[0, w]
-            slope[0, j], slope[1, j] = center, radius
-        for i in range(n):
-            row[0], rest = 0.0, TINY
-            for j in range(m):
-                row[0] += models.nominal[i, j] * slope[0, j]
-                rest += models.sizes[i, j] * (slope[1, j] + allowance(n, 2 * m) * (abs(slope[0, j]) + slope[1, j]))
-            for r in range(n):
-                for k in range(m if r < len(models.frames) else 0):
+def _derivative(task: Task, solvers: Solvers, slopes: Floats, out: Floats) -> None:
+    """out (2, n) holds Theta @ slopes for every model, given the range of each node's derivative by one variable."""
+    models, (n, m) = task.models, task.models.nominal.shape
+    row, white = np.empty(start_at(layout_of(task))), np.empty(m)
+    even = np.zeros(len(row), np.int64)
+    for node in range(len(slopes)):
+        slopes[node, 0], slopes[node, 1] = middle(slopes[node, 0], slopes[node, 1])
+    for i in range(n):
+        row[0], rest = 0.0, TINY
+        for k in range(models.rows[i]["size"]):
+            center, radius = slopes[models.picks[i, k]]
+            row[0] += models.nominal[i, k] * center
+            rest += models.sizes[i, k] * (radius + allowance(n, 2 * m) * (abs(center) + radius))
+        if not rest < np.inf:
+            out[0, i], out[1, i] = 0.0, np.inf
+            continue
+        for r in range(n):
+            own = models.rows[r]
+            for k in range(own["size"]):
+                if r == own["frame"]:
                     white[k] = 0.0
-                    for j in range(m):
-                        white[k] += models.frames[r, k, j] * slope[0, j]
-                for k in range(m):
-                    row[1 + r * m + k] = models.mix[i, r] * models.radius[r, k] * white[k]
-            center, radius = middle(-_upper(models, solvers, row, even, -1.0), _upper(models, solvers, row, even, 1.0))
-            out[0, i, v], out[1, i, v] = center, (radius + rest) * (1 + gamma(m))
+                    for j in range(own["size"]):
+                        white[k] += models.frames[r, k, j] * slopes[models.picks[r, j], 0]
+                weight = models.mix[i, r] * models.radius[r, k]
+                row[MODEL + own["first"] + k] = weight * white[k] if weight != 0 else 0.0
+        center, radius = middle(-upper(models, solvers, row, even, -1.0), upper(models, solvers, row, even, 1.0))
+        out[0, i], out[1, i] = center, (radius + rest) * (1 + gamma(m))
 
 
 @leaf
-def _pin(terms: Terms, slope: Floats, point: Floats) -> float:
-    """Fix a set's terms where an interval gradient `slope` says the bound is highest; returns what that may cost.
+def _is_free(course: Course, n: int, time: int) -> bool:
+    return course.known.shape[1] > n and course.known[course.now + time, n] != course.known[course.now + time, n]
+
+
+@kernel
+def _jacobians(task: Task, solvers: Solvers, box: Floats, steps: int) -> Floats:
+    """For each step and variable, an interval that holds the derivative everywhere in the reachable set."""
+    graph, n = task.graph, len(task.models.rows)
+    jacobians, curved = np.zeros((steps, len(graph.variables), 2, n)), False
+    ranges, slopes = np.empty((len(graph.nodes), 2)), np.empty((len(graph.nodes), 2))
+    for node in range(len(graph.nodes)):
+        curved |= graph.nodes[node]["curved"] != 0
+    for step in range(steps):
+        if step and not curved:
+            own, first = jacobians[step].ravel(), jacobians[0].ravel()
+            for k in range(len(own)):
+                own[k] = first[k]
+        elif step or not curved or len(task.start.even) > 1 or _is_free(task.course, n, 0):  # else all is known there
+            write_variables(task, box, step, ranges)
+            evaluate(graph, ranges)
+            defined = not np.isnan(ranges.sum())
+            for v in range(len(graph.variables)):
+                out = jacobians[step, v]
+                differentiate(graph, ranges, v, slopes)
+                _derivative(task, solvers, slopes, out)
+                for i in range(n):
+                    if i == v and task.models.rows[i]["carried"]:
+                        out[0, i], out[1, i] = out[0, i] + 1, out[1, i] + gamma(0) * (abs(out[0, i]) + 1)
+                    out[1, i] = out[1, i] if defined else np.inf
+    return jacobians
+
+
+@leaf
+def _pin(terms: Terms, centers: Floats, radii: Floats, point: Floats) -> float:
+    """Fix a set's terms where an interval gradient says the bound is highest; returns what that may cost.
 
     For a derivative within c +- r, the best place to fix a term in [-1, 1] is c / r, clipped (Baumann's centred form).
     It costs nothing where the derivative keeps its sign.
@@ -133,8 +105,10 @@ def _pin(terms: Terms, slope: Floats, point: Floats) -> float:
     for k in range(1, len(terms.even)):
         center, radius = 0.0, TINY
         for i in range(rows):
-            center += slope[0, i] * terms.coefficients[i, k]
-            radius += (slope[1, i] + gamma(rows) * (abs(slope[0, i]) + slope[1, i])) * abs(terms.coefficients[i, k])
+            center += centers[i] * terms.coefficients[i, k]
+            radius += (radii[i] + gamma(rows) * (abs(centers[i]) + radii[i])) * abs(terms.coefficients[i, k])
+        if not radius < np.inf:
+            return np.inf
         place, half = min(max(center / radius, -1.0), 1.0), 1 - 0.5 * terms.even[k]
         cost += half * (max((center + radius) * (1 - place), (radius - center) * (1 + place)) + gamma(0) * radius)
         for i in range(rows):
@@ -143,123 +117,94 @@ def _pin(terms: Terms, slope: Floats, point: Floats) -> float:
 
 
 @leaf
-def _pull_back(adjoint: Floats, jacobian: Floats, scratch: Floats, for_inputs: Floats) -> None:
-    """The interval product adjoint @ jacobian: its state part replaces `adjoint`, and the rest goes to `for_inputs`."""
-    n = adjoint.shape[1]
-    for v in range(jacobian.shape[2]):
-        center, radius, size = 0.0, 0.0, 0.0
-        for i in range(n):
-            center, size = center + adjoint[0, i] * jacobian[0, i, v], size + abs(adjoint[0, i] * jacobian[0, i, v])
-            radius += abs(adjoint[0, i]) * jacobian[1, i, v] + adjoint[1, i] * (
-                abs(jacobian[0, i, v]) + jacobian[1, i, v]
-            )
-        scratch[0, v], scratch[1, v] = center, radius + gamma(2 * n) * (radius + size) + TINY
-    for side in range(2):
-        for v in range(jacobian.shape[2]):
-            if v < n:
-                adjoint[side, v] = scratch[side, v]
-            else:
-                for_inputs[side, v - n] = scratch[side, v]
-
-
-@leaf
-def _is_free(course: Course, step: int) -> bool:
-    return course.inputs.shape[1] > 0 and course.inputs[step, 0] != course.inputs[step, 0]
+def _pull_back(adjoint: Floats, after: int, derivative: Floats, before: int, signal: int) -> None:
+    """To the adjoint of a signal at one time, add that of the states at a later one times their derivative by it."""
+    center, radius, n = adjoint[0, before, signal], adjoint[1, before, signal], derivative.shape[1]
+    size = abs(center)
+    for i in range(n):
+        weight, doubt = adjoint[0, after, i], adjoint[1, after, i]
+        if weight != 0 or doubt != 0:
+            center, size = center + weight * derivative[0, i], size + abs(weight * derivative[0, i])
+            radius += abs(weight) * derivative[1, i] + doubt * (abs(derivative[0, i]) + derivative[1, i])
+    adjoint[0, before, signal], adjoint[1, before, signal] = center, radius + gamma(2 * n + 1) * (radius + size) + TINY
 
 
 @kernel
-def _jacobians(
-    nodes: Nodes, models: Models, solvers: Solvers, start: Terms, inputs: Terms, course: Course, box: Floats
-) -> Floats:
-    """For each step, an interval that holds the derivative everywhere in the reachable set."""
-    n, signals = len(models.nominal), nodes.powers.shape[1]
-    jacobians, spans = np.zeros((len(course.inputs), 2, n, signals)), np.empty((2, signals))
-    linear = len(nodes.parents) == 1 + signals
-    for step in range(len(jacobians)):
-        for v in range(signals):
-            if v >= n:
-                center, radius = (
-                    _interval(inputs, v - n) if _is_free(course, step) else (course.inputs[step, v - n], 0.0)
-                )
-            else:
-                center, radius = middle(box[0, step - 1, v], box[1, step - 1, v]) if step else _interval(start, v)
-            spans[0, v], spans[1, v] = center, radius
-        if linear and step:
-            own, first = jacobians[step].ravel(), jacobians[0].ravel()
-            for k in range(len(own)):
-                own[k] = first[k]
-        elif linear or step or len(start.even) > 1 or _is_free(course, 0):  # else nothing before it is uncertain
-            _jacobian(nodes, models, solvers, spans, jacobians[step])
-    return jacobians
-
-
-@kernel
-def _whole_noise(models: Models, noise: Terms) -> Terms:
-    n, count = len(models.nominal), len(noise.even)
+def _whole_noise(task: Task) -> Terms:
+    noise, n, count = task.noise, len(task.models.rows), len(task.noise.even)
     whole = Terms(np.empty((n, count + n)), np.zeros(count + n, np.int64))
     for k in range(count + n):
         whole.even[k] = noise.even[k] if k < count else 0
         for i in range(n):
             r = k - count
-            whole.coefficients[i, k] = noise.coefficients[i, k] if r < 0 else models.mix[i, r] * models.fresh[r]
+            whole.coefficients[i, k] = (
+                noise.coefficients[i, k] if r < 0 else task.models.mix[i, r] * task.course.fresh[r]
+            )
     return whole
 
 
 @kernel
-def _steer(
-    sets: tuple[Terms, Terms, Terms],
-    course: Course,
-    jacobians: Floats,
-    state: int,
-    sign: float,
-    pinned: Course,
-    point: Floats,
-) -> float:
-    """Fill in the start `point` and the `pinned` course that drive sign * state furthest; returns the cost."""
-    (start, inputs, noise), (n, signals), cost = sets, jacobians.shape[2:], 0.0
-    adjoint, scratch, for_inputs = np.zeros((2, n)), np.empty((2, signals)), np.empty((2, signals - n))
-    adjoint[0, state] = sign
-    for step in range(len(pinned.inputs) - 1, -1, -1):
-        cost += _pin(noise, adjoint, pinned.offsets[step])
-        _pull_back(adjoint, jacobians[step], scratch, for_inputs)
-        for v in range(signals - n):
-            pinned.inputs[step, v] = course.inputs[step, v]
-        if _is_free(course, step):
-            cost += _pin(inputs, for_inputs, pinned.inputs[step])
-    return cost + _pin(start, adjoint, point)
+def _steer(task: Task, noise: Terms, jacobians: Floats, state: int, sign: float, pinned: Pinned) -> float:
+    """Fill in the course that drives sign * state furthest at the last of the steps; returns the cost."""
+    course, variables, n, cost = task.course, task.graph.variables, len(task.models.rows), 0.0
+    adjoint = np.zeros((2, course.now + len(jacobians) + 1, course.known.shape[1]))
+    adjoint[0, -1, state] = sign
+    for step in range(len(jacobians) - 1, -1, -1):
+        row = course.now + step
+        cost += _pin(noise, adjoint[0, row + 1], adjoint[1, row + 1], pinned.offsets[step])
+        for v in range(len(variables)):
+            _pull_back(adjoint, row + 1, jacobians[step, v], row + variables[v, 0], variables[v, 1])
+        if _is_free(course, n, step):
+            cost += _pin(task.inputs, adjoint[0, row, n:], adjoint[1, row, n:], pinned.known[row, n:])
+    gradient = np.empty((2, len(pinned.start)))
+    for at in range(len(pinned.start)):
+        for side in range(2):
+            gradient[side, at] = adjoint[side, course.now - at // n, at % n]
+    return cost + _pin(task.start, gradient[0], gradient[1], pinned.start)
+
+
+@leaf
+def _add_pin_errors(task: Task, terms: Terms, errors: Floats) -> None:
+    """How far off a pinned point may be. Rows beyond `errors` are the same signals at earlier times."""
+    n, m = task.models.nominal.shape
+    for row in range(len(terms.coefficients)):
+        for k in range(len(terms.even)):
+            errors[row % len(errors)] += allowance(n, m + len(terms.even)) * abs(terms.coefficients[row, k])
 
 
 @kernel
-def second_order(records: Any, plain_trace: Any, depth: int) -> None:
-    """Narrow the first `depth` boxes by a mean-value form in the start, inputs and noise, one side at a time.
+def _bound_along(
+    task: Task, solvers: Solvers, start: Floats, course: Course, last: int, state: int, sign: float
+) -> float:
+    """An upper bound on sign * state after the `last` step of a course that leaves only the model open."""
+    no_terms = np.zeros(1, np.int64)
+    point, nothing = Terms(start.reshape(-1, 1), no_terms), Terms(np.zeros((course.known.shape[1], 1)), no_terms)
+    short = Course(
+        course.known, course.now, last + 1, course.stride, course.blur, course.offsets, course.slop, course.fresh
+    )
+    along = Task(task.graph, task.models, point, nothing, nothing, short, no_terms[0])
+    path = propagate(along)
+    if path.steps <= last:
+        return np.inf
+    return upper(task.models, solvers, path.values[state_at(layout_of(along), last, state)], path.even, sign)
 
-    `propagate`, whose `records` these are, must bound the product of model error and state spread for the worst of
-    both. Here an interval adjoint finds the course that drives one side furthest. Along that course alone the state's
-    spread is only the model's.
-    """
-    nodes, models, trace = Nodes(*records[0]), Models(*records[1]), Trace(*plain_trace)
-    (n, m), signals, depth = models.nominal.shape, nodes.powers.shape[1], min(depth, trace.steps)
-    course, solvers = Course(records[5][0][:depth], records[5][1], records[5][2]), _solvers(models)
-    start, inputs, noise = sets = Terms(*records[2]), Terms(*records[3]), _whole_noise(models, Terms(*records[4]))
-    jacobians = _jacobians(nodes, models, solvers, start, inputs, course, trace.box)
-    errors = np.zeros(signals + n)  # of the pinned points
-    for terms, first in ((start, 0), (inputs, n), (noise, signals)):
-        for i in range(len(terms.coefficients)):
-            for k in range(len(terms.even)):
-                errors[first + i] += allowance(n, m + len(terms.even)) * abs(terms.coefficients[i, k])
-    quiet, no_terms = (*records[1][:-1], np.zeros(n)), np.zeros(1, np.int64)
-    point, nothing = np.empty((n, 1)), (np.zeros((signals, 1)), no_terms)
-    given, offsets = np.empty((depth, signals - n)), np.empty((depth, n))
+
+@kernel
+def second_order(task: Task, trace: Trace, depth: int) -> None:
+    """Narrow the first `depth` boxes."""
+    models, course, n, depth = task.models, task.course, len(task.models.rows), min(depth, trace.steps)
+    solvers, noise = solvers_of(models), _whole_noise(task)
+    jacobians, blur, slop = _jacobians(task, solvers, trace.box, depth), course.blur.copy(), np.zeros(n)
+    _add_pin_errors(task, task.start, blur[:n])
+    _add_pin_errors(task, task.inputs, blur[n:])
+    _add_pin_errors(task, noise, slop)
+    pinned = Pinned(np.empty(len(task.start.coefficients)), course.known.copy(), np.empty((depth, n)))
+    quiet = Course(pinned.known, course.now, depth, course.stride, blur, pinned.offsets, slop, np.zeros(n))
     for state in range(n):
-        for last in range(0 if len(start.even) > 1 or (depth and _is_free(course, 0)) else 1, depth):
+        for last in range(0 if len(task.start.even) > 1 or _is_free(course, n, 0) else 1, depth):
             for sign in (-1.0, 1.0):
-                pinned = given[: last + 1], offsets, errors
-                cost = _steer(sets, course, jacobians, state, sign, Course(*pinned), point.ravel())
+                cost = _steer(task, noise, jacobians[: last + 1], state, sign, pinned)
                 if cost < np.inf:
-                    along = Trace(
-                        *propagate((records[0], quiet, (point, no_terms), nothing, nothing, pinned), no_terms[0])
-                    )
-                    if along.steps > last:
-                        bound = _upper(models, solvers, _row(along, last, state), along.even, sign)
-                        slack = gamma(0) * abs(bound) + gamma(len(trace.even) + 8) * cost
-                        _narrow(trace.box, last, state, sign, bound + (cost + slack))
+                    bound = _bound_along(task, solvers, pinned.start, quiet, last, state, sign)
+                    slack = gamma(0) * abs(bound) + gamma(len(trace.even) + 8) * cost
+                    narrow(trace.box, last, state, sign, bound + (cost + slack))

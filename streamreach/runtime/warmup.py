@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from numba.core import event
 
 from streamreach.formats.config import load_config
-from streamreach.monitor.design import Design, basis_of
+from streamreach.monitor.design import Design
 from streamreach.monitor.monitor import Monitor
 from streamreach.sets.cpz import CPZ
 from streamreach.transports.base import logger
@@ -34,6 +34,7 @@ def compiling_notice() -> Iterator[None]:
 
 def warm_up(designs: Iterable[Design] | None = None) -> None:
     """Run a toy plant through every kernel that these designs can need; without designs, through all kernels."""
+    designs = None if designs is None else list(designs)
     needs = None if designs is None else [design.settings for design in designs]
     config = {
         "plant": {"states": ["x"], "inputs": ["u"]},
@@ -46,18 +47,19 @@ def warm_up(designs: Iterable[Design] | None = None) -> None:
     if needs is None or any(settings.direct for settings in needs):
         variants.append({"direct": [{"step": 2, "noise": {"radius": 1}}]})
     if needs is None or any(settings.forecast.effort == "tight" for settings in needs):
-        variants.append({"forecast": {"horizon": 2, "inputs": {"radius": 1}, "effort": "tight"}})
+        tight = {"horizon": 2, "inputs": {"radius": 1}, "effort": "tight"}
+        variants.append({"forecast": tight, "model": {"monomials": ["x", "u", "x^2"]}})
     if needs is None or any(settings.region or settings.forecast.initial for settings in needs):
         variants.append(
             {"region": [{"name": "r", "keep": "out", "lo": [0.0]}, {"name": "s", "keep": "in", "hi": [0.0]}]}
         )
     if needs is None or len(variants) > 1:
         (CPZ.box([0], [1]).independent().quadratic_map([[[1]]]) + CPZ.box([0], [1])).bounds()
-    if needs is None or any(basis_of(settings).degree > 1 for settings in needs):
-        noise = {"process": {"radius": 0.1}, "measurement": {"radius": 1e-6}}
-        variants.append({"model": {"monomials": ["x", "u", "x^2"]}, "noise": noise})
+    if designs is None or not all(problem.basis.total for design in designs for problem in design.problems):
+        variants.append({"model": {"monomials": ["x", "u", "sqrt(9 + x^2)"]}})
     for variant in variants:
         monitor, x = Monitor(load_config(config | variant)), 0.0
         for k in range(12):
-            monitor.step(x, u := math.sin(k * k))
+            forecast = monitor.step(x, u := math.sin(k * k))
             x = 0.5 * x + u + (k == 9)
+        assert forecast.sets

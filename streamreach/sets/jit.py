@@ -3,7 +3,10 @@
 import hashlib
 import inspect
 import os
+import re
+import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,33 +14,41 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Never fastmath: the rounding bounds need IEEE arithmetic.
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 _folders: dict[str, str] = {}
-_sources: dict[str, set[Path]] = {}
 
 
-def _cache_folder(function: Callable[..., Any]) -> str:
-    """A folder named after the kernel's file and the files of all kernels and records that it imports.
+@cache
+def _imports(module: str) -> tuple[Path, set[str]]:
+    """A module's file, and the modules of this package that it imports."""
+    path = Path(inspect.getfile(sys.modules[module]))
+    statements = re.findall(r"^from (streamreach\S*) import (\([^)]*\)|.*)", path.read_text("utf-8"), re.MULTILINE)
+    names = {f"{home}.{name}" for home, listed in statements for name in re.findall(r"\w+", listed)}
+    return path, {name for name in names.union(home for home, _ in statements) if name in sys.modules}
+
+
+def _cache_folder(module: str) -> str:
+    """A folder named after the kernel's file and all files that it imports, however indirectly.
 
     Numba notices only a change to the kernel's own file, and would go on running a stale copy of a callee.
     """
-    module = function.__module__
     if module not in _folders:
-        files = {Path(inspect.getfile(function)), Path(__file__), Path(__file__).with_name("rounding.py")}
-        for value in function.__globals__.values():
-            home = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
-            files |= _sources.get(home, set())
-        _sources[module] = files
-        digest = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:16]
-        cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-        _folders[module] = str(Path(os.environ.get("NUMBA_CACHE_DIR") or Path(cache, "streamreach"), digest))
+        modules = [module]
+        for name in modules:
+            modules += _imports(name)[1].difference(modules)
+        files = sorted(_imports(name)[0] for name in modules)
+        digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+        _folders[module] = str(Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "streamreach"), digest))
     return _folders[module]
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy"}  # never fastmath: the rounding bounds need IEEE arithmetic
-    options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": function.__name__.startswith("_")}
+    options |= OPTIONS | {"no_cpython_wrapper": function.__name__.startswith("_")}
     config = cast(Any, numba.config)
-    usual, config.CACHE_DIR = config.CACHE_DIR, _cache_folder(function)
+    usual, config.CACHE_DIR = config.CACHE_DIR, _cache_folder(function.__module__)
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to write: compile at every start
@@ -52,8 +63,16 @@ def kernel(function: Function) -> Function:
 
 
 def leaf(function: Function) -> Function:
-    """Compile a function that allocates nothing, without reference counting, which would dominate its short loops."""
+    """Compile a function that allocates nothing, without reference counting, which would dominate its short loops.
+
+    It may hand arrays back only inside a record, and only to another leaf: a kernel would release them once too often.
+    """
     return _compile(function, _nrt=False)
+
+
+def link(function: Function) -> Function:
+    """Compile a closure over other leaves. It cannot be cached by itself, and is kept as part of its callers."""
+    return cast(Function, cast(Any, numba.njit)(_nrt=False, **OPTIONS)(function))
 
 
 @leaf

@@ -19,7 +19,7 @@ from streamreach.sets.rounding import TINY, Floats, Ints, gamma
 FEASIBLE = 1e-10  # violation that counts as none, as a share of a slab's range over the box
 PIVOT = 1e-11
 VALUE, LOW, HIGH, COST, NORM, SCORE = 0, 1, 2, 3, 3, 4
-ROWS, WORK, LIMIT = 0, 1, 2
+ROWS, AXES, WORK, LIMIT = 0, 1, 2, 3
 
 
 class Simplex(NamedTuple):
@@ -27,19 +27,18 @@ class Simplex(NamedTuple):
 
     tableau: Floats  # basic variable i is the sum over j of tableau[j, i] times nonbasic variable j
     basics: Floats  # rows VALUE, LOW, HIGH, the squared NORM of each one's tableau entries, and its SCORE in pricing
-    nonbasics: (
-        Floats  # rows VALUE, LOW, HIGH, the squared NORM of each one's tableau entries, and its SCORE in pricing, COST
-    )
+    nonbasics: Floats  # rows VALUE, LOW, HIGH and COST
     names: Ints  # of the d nonbasic variables, then the basic ones: k < d is x[k], d + f is slab f
     scales: Floats  # by name: half the variable's range over the box
     dual: Floats  # result: a multiplier for each slab
     point: Floats  # result: the last vertex
-    counters: Ints  # ROWS in the tableau, WORK done in multiply-adds, LIMIT on the pivots of one solve
+    counters: Ints  # ROWS and AXES of the loaded problem, WORK done in multiply-adds, LIMIT on the pivots of a solve
 
 
 @kernel
 def workspace(d: int, capacity: int) -> Simplex:
-    counters, room = np.zeros(3, np.int64), padded(capacity)
+    """Room for problems of up to `d` axes."""
+    counters, room = np.zeros(4, np.int64), padded(capacity)
     counters[LIMIT] = 100 + 20 * min(d, capacity) + capacity
     return Simplex(
         np.empty((d, room)),
@@ -56,7 +55,7 @@ def workspace(d: int, capacity: int) -> Simplex:
 @leaf
 def load(work: Simplex, slabs: Floats, count: int, box: Floats) -> None:
     """Start from the box, scaled to the unit cube. Inner loops run along the slabs, which lets them vectorise."""
-    d, centers, scales, norms = box.shape[1], work.basics[VALUE], work.basics[SCORE], work.basics[NORM]
+    d, centers, scales, norms = len(slabs) - 2, work.basics[VALUE], work.basics[SCORE], work.basics[NORM]
     for f in range(count):
         centers[f], scales[f], norms[f] = 0.0, 0.0, 1.0
     for k in range(d):
@@ -81,7 +80,7 @@ def load(work: Simplex, slabs: Floats, count: int, box: Floats) -> None:
         work.basics[VALUE, f], work.basics[LOW, f], work.basics[HIGH, f], norms[f] = 0.0, -1.0, 1.0, 1.0
         for k in range(d):
             work.tableau[k, f] = 0.0
-    work.counters[ROWS] = count
+    work.counters[ROWS], work.counters[AXES] = count, d
     work.counters[WORK] += 3 * d * (count + 48)
 
 
@@ -110,7 +109,7 @@ def _leaving(work: Simplex) -> int:
 @leaf
 def _aim(work: Simplex, objective: Floats) -> None:
     """Price the basis, and put each nonbasic variable on the bound that its cost favours."""
-    d, free, largest = len(work.point), work.nonbasics, 0.0
+    d, free, largest = work.counters[AXES], work.nonbasics, 0.0
     for j in range(d):
         name = work.names[j]
         free[COST, j] = objective[name] * work.scales[name] if name < d else 0.0
@@ -135,7 +134,7 @@ def _entering(work: Simplex, i: int, goal: float) -> int:
     while True:
         need = goal - work.basics[VALUE, i]
         best, ratio, step = -1, np.inf, 0.0
-        for j in range(len(work.point)):
+        for j in range(work.counters[AXES]):
             entry = work.tableau[j, i]
             room = free[HIGH, j] - free[LOW, j] if free[VALUE, j] == free[LOW, j] else free[LOW, j] - free[HIGH, j]
             if entry * room * need > 0 and abs(entry) > PIVOT and abs(free[COST, j]) < ratio * abs(entry):
@@ -156,7 +155,7 @@ def _eliminate(other: Floats, column: Floats, entry: float, norms: Floats, rows:
 @leaf
 def _pivot(work: Simplex, i: int, q: int, goal: float) -> None:
     tableau, basics, free = work.tableau, work.basics, work.nonbasics
-    d, rows, inverse = len(work.point), padded(work.counters[ROWS]), 1 / tableau[q, i]
+    d, rows, inverse = work.counters[AXES], padded(work.counters[ROWS]), 1 / tableau[q, i]
     step = (goal - basics[VALUE, i]) * inverse
     _move(work, q, step)
     basics[VALUE, i], free[VALUE, q] = free[VALUE, q] + step, goal
@@ -181,7 +180,7 @@ def _pivot(work: Simplex, i: int, q: int, goal: float) -> None:
 @leaf
 def solve(work: Simplex, box: Floats, objective: Floats, enough: float) -> bool:
     """Maximise from the last basis, until the bound is `enough`. False means that `dual` should prove emptiness."""
-    d, rows, basics = len(work.point), work.counters[ROWS], work.basics
+    d, rows, basics = work.counters[AXES], work.counters[ROWS], work.basics
     _aim(work, objective)
     for f in range(len(work.dual)):
         work.dual[f] = 0.0
@@ -225,7 +224,7 @@ def certify(
 
     c @ x = y @ (A x) + (c - A' y) @ x. The slabs bound the first term and the box bounds the second.
     """
-    d, total, size, used = box.shape[1], 0.0, 0.0, 0
+    d, total, size, used = len(slabs) - 2, 0.0, 0.0, 0
     for k in range(d):
         residual[k] = weight * objective[k]
         size += abs(residual[k]) * max(-box[0, k], box[1, k])

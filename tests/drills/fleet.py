@@ -17,7 +17,7 @@ import nats
 import numpy as np
 
 from streamreach import decode_forecast, load_config
-from streamreach.formats import state
+from streamreach.formats import learnt, state
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
 from streamreach.transports.jetstream import STATES, STREAM
@@ -77,7 +77,7 @@ def _undisturbed(design, cart):
     engine = Engine(design, cart.name)
     for row in cart.acknowledged:
         engine.observe(Sample(np.array(row["x"] + row["u"]), row["k"], row["episode"]))
-    return engine.saved()
+    return learnt.saved(engine)
 
 
 async def drill(processes, plants, say=print):

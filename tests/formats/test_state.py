@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamreach import Monitor, StateError, load_config, load_monitor, save_monitor
-from streamreach.formats import state
+from streamreach.formats import learnt, state
 from tests.support.plants import QUADRATIC, THETA, cart, run, samples
 
 CONFIGS = {
@@ -28,7 +28,7 @@ def test_saving_and_restoring_at_every_step_changes_nothing_that_is_learnt(name)
         resumed.step(**row)
         data = state.seal(state.pack(state.content_of(resumed._engine)))
         resumed._engine = state.engine_from(state.unseal(data, "it"), "it", resumed._engine.design)
-    assert state.pack(resumed._engine.saved()) == state.pack(steady._engine.saved())
+    assert state.pack(learnt.saved(resumed._engine)) == state.pack(learnt.saved(steady._engine))
 
 
 def test_a_learnt_model_is_exported_and_loaded_and_makes_no_transition_across_the_break(tmp_path):
@@ -55,7 +55,7 @@ def test_a_file_of_version_1_opens_whole():
         (lambda data: b"", {}, "not a state file"),
         (lambda data: data[:-9], {}, "checksum"),
         (lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:], {}, "checksum"),
-        (lambda data: data[:18] + struct.pack("<I", 2) + data[22:], {}, "format version 2"),
+        (lambda data: data[:18] + struct.pack("<I", 3) + data[22:], {}, "format version 3"),
         (bytes, {"plant": {"name": "other"}}, "belongs to the plant 'cart'"),
         (bytes, {"noise": {"process": {"radius": [0.01, 0.02]}}}, "another noise bound"),
         (bytes, {"model": {"basis": "affine"}}, "another model's basis"),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from streamreach import CPZ, MessageError, SetError, load_config, load_monitor, paper, save_monitor
-from streamreach.learning.basis import Basis
 from streamreach.paper.algorithms import monomials
+from streamreach.terms.basis import Basis
 from tests.support.plants import QUADRATIC, THETA, bent, cart, misses, monitor_of, run, samples, scalar, width
 from tests.support.sets import exact
 
@@ -31,7 +31,7 @@ def test_the_compiled_path_encloses_the_exact_algebra(effort, degree, initial):
             assert np.all((forecast.lo[step] <= x) & (x <= forecast.hi[step]))
             assert count % 40 or forecast.sets[step].contains(x, 200) is not False
     if degree < 3:
-        image = models @ monomials(start.cartesian(CPZ([0], [[1]])), basis) + CPZ([0, 0], 0.01 * np.eye(2))
+        image = models @ monomials(start.cartesian(CPZ([0], [[1]])), basis.powers) + CPZ([0, 0], 0.01 * np.eye(2))
         points = image.sample(30, rng)
         assert np.all((forecast.lo[0] <= points) & (points <= forecast.hi[0]))
         assert all(forecast.sets[0].contains(point) for point in points[:5])

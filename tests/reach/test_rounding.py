@@ -8,7 +8,7 @@ from textwrap import dedent
 import numpy as np
 import pytest
 
-from streamreach.learning.basis import Basis
+from streamreach.terms.basis import Basis
 from tests.support.plants import cart, monitor_of
 from tests.support.servers import ROOT
 from tests.support.sets import exact
@@ -33,7 +33,7 @@ def test_noise_on_its_corners_gives_no_miss_and_no_false_alarm(effort, shape, sc
     theta, G = np.zeros((2, len(basis))), scales[:, None] * NOISES[shape] / 64
     theta[:, 1:4] = scales[:, None] * np.array([[0.6, 0.1, 0.2], [-0.2, 0.7, 0.3]]) / np.r_[scales, 1]
     if degree == 2:
-        theta[1, basis.position("p*v")] = 0.01 / scales[0] / (1 + shift)
+        theta[1, basis.names.index("p*v")] = 0.01 / scales[0] / (1 + shift)
     middle = scales * shift
     theta[:, 0] = middle - theta @ basis(np.r_[middle, 0])
     config = cart(

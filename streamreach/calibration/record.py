@@ -1,0 +1,57 @@
+"""A log in memory, and the transitions in it."""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from streamreach.learning.problem import Problem
+from streamreach.monitor.sample import Sample
+from streamreach.monitor.sequence import Arrival, Sequencer
+from streamreach.monitor.settings import Settings
+from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.angles import TURN
+from streamreach.terms.basis import Basis
+
+ROWS = 200_000  # the latest rows that are used
+
+
+class Record:
+    """A run is a stretch of rows that follow one another. Angles in `z` are unwrapped within each."""
+
+    def __init__(self, settings: Settings, samples: Iterable[Sample]) -> None:
+        sequencer, plant = Sequencer(settings.stream), settings.plant
+        self.n = len(plant.states)
+        self.samples = [
+            sample for sample in deque(samples, maxlen=ROWS) if sequencer.place(sample) is not Arrival.DUPLICATE
+        ]
+        nothing, sequencer = np.full(len(plant.signals), np.nan), Sequencer(settings.stream)
+        self.z = np.array([nothing if sample.z is None else sample.z for sample in self.samples])
+        follows = np.array([sequencer.place(sample) is Arrival.NEXT for sample in self.samples])
+        self.runs = np.cumsum(np.r_[0, ~(follows[1:] & ~np.isnan(self.z[:-1, -1]) & ~np.isnan(self.z[1:, 0]))])
+        for name in plant.angles:
+            self.unwrap(plant.states.index(name))
+
+    def unwrap(self, state: int) -> None:
+        turns = np.cumsum(np.r_[0, np.where(np.diff(self.runs) == 0, np.rint(np.diff(self.z[:, state]) / TURN), 0)])
+        self.z[:, state] -= TURN * (turns - turns[np.searchsorted(self.runs, self.runs)])
+
+    def starts(self, step: int, lag: int = 0) -> Ints:
+        """The rows with that many steps after them, and `lag` before them, in their run."""
+        span = step + lag
+        return lag + np.flatnonzero(self.runs[: max(len(self.runs) - span, 0)] == self.runs[span:])
+
+    def terms(self, basis: Basis, starts: Ints, origin: Floats | None = None) -> Floats:
+        offsets, signals = basis.graph.variables.T
+        return basis(self.z[starts[:, None] + offsets, signals], origin)
+
+    def transitions(self, problem: Problem, upto: int | None = None) -> tuple[Ints, Floats, Floats]:
+        """Of those that end before a row, and whose terms are defined: the starts, the terms, and what they explain."""
+        starts, signals = self.starts(problem.step, problem.basis.lag), problem.basis.graph.variables[:, 1]
+        starts = starts if upto is None else starts[starts + problem.step < upto]
+        movable = problem.movable & (problem.theta is None)
+        origin = np.median(self.z[starts], axis=0)[signals] * movable if len(starts) else None
+        regressors = self.terms(problem.basis, starts, origin)
+        defined = ~np.isnan(regressors).any(axis=1)
+        targets = self.z[starts + problem.step, : self.n] - problem.carried * self.z[starts, : self.n]
+        return starts[defined], regressors[defined], targets[defined]

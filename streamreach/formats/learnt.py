@@ -1,0 +1,196 @@
+"""An engine as the plain values of saved state, and back. docs/state.md describes them.
+
+They say what is known of the plant. Only the `resume` part of a learner is about how it was worked out; without it a
+learner goes on with the same model set, though not bit for bit as it would have. Restoring checks every value before a
+kernel sees it, and raises ValueError, LookupError or TypeError for one that does not fit the design.
+"""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from streamreach.learning import polytopes
+from streamreach.learning.learner import THOROUGH, Learner
+from streamreach.learning.policy import Generation
+from streamreach.learning.problem import Problem
+from streamreach.learning.store import Store, picked
+from streamreach.monitor.engine import Engine
+from streamreach.monitor.sample import Sample, episode_of, integer
+from streamreach.sets.rounding import Floats
+
+LASTING = ("samples", "transitions", "falsified")  # the counts that are saved
+Saved = dict[str, Any]
+
+
+def whole(value: Any) -> int:
+    if type(value) is not int or not 0 <= value < 1 << 62:
+        raise ValueError(f"{value!r:.40} is no count")
+    return value
+
+
+def shaped(value: Any, shape: tuple[int, ...], finite: bool = True) -> Floats:
+    array = np.array(value, dtype=np.float64, order="C")
+    if array.shape != shape or (finite and not np.abs(array).max(initial=0) < 1e300):
+        raise ValueError(f"an array of shape {array.shape} stands where a finite one of shape {shape} belongs")
+    return array
+
+
+def _counts(value: Any, shape: tuple[int, ...], least: int = 0, most: int = 1 << 60) -> Floats:
+    if not np.all((least <= (array := shaped(value, shape))) & (array <= most)):
+        raise ValueError("a count is out of range")
+    return array
+
+
+def meaning_of(problem: Problem) -> Saved:
+    """What a learner's numbers are about."""
+    basis = problem.basis
+    return {
+        "variables": [own.named(basis.signals) for own in basis.variables],
+        "terms": [[basis.names[j] for j in columns] for columns in problem.columns],
+        "carried": problem.carried.tolist(),
+        "mix": problem.noise.mix.tolist(),
+    }
+
+
+def _saved_store(store: Store) -> tuple[Saved, Saved]:
+    rows = [
+        {"center": store.center[row, :size], "frame": store.frame(row), "box": store.row_box(row)}
+        for row, size in enumerate(store.rows["size"].tolist())
+    ]
+    blocks, work = [], []
+    for block, (count, sweep, cuts) in enumerate(store.tallies.tolist()):
+        d, (normals, notes, sources) = int(store.rows["axes"][block]), picked(store.kept, store.entries(block))
+        blocks.append(
+            {"normals": normals[:, :d], "transitions": sources} | {key: notes[key] for key in ("lo", "hi", "face")}
+        )
+        arrays = {"slabs": store.slabs[block, : d + 2, :count], "corners": store.corners[block, : 2 * d, :d]}
+        work.append(
+            arrays | {"depths": notes["depth"], "stale": store.stale[block, : 2 * d], "sweep": sweep, "cuts": cuts}
+        )
+    return {"rows": rows, "polytopes": blocks}, {"polytopes": work, "triangles": store.triangles}
+
+
+def _saved_learner(learner: Learner) -> Saved:
+    problem, store = learner.problem, learner.store
+    meaning, work = _saved_store(store) if store is not None and problem.theta is None else ({}, {})
+    return meaning_of(problem) | {
+        "count": learner.count,
+        "extra": learner.extra,
+        "slop": learner.slop,
+        "origin": learner.origin,
+        "waiting": np.array(learner.waiting).reshape(-1, problem.width),
+        **meaning,
+        "resume": {"next_try": learner.next_try, "leverage": learner.leverage, **work},
+    }
+
+
+def saved(engine: Engine) -> Saved:
+    head, history, supervisor = engine.head, engine.history, engine.supervisor
+    return {
+        "turns": supervisor.turns,
+        "generations": [
+            {"birth": birth, "models": [[own and _saved_learner(own) for own in model] for model in lanes]}
+            for birth, lanes in supervisor.generations
+        ],
+        "halt": engine.journal.halt,
+        "counts": {kind: count for kind, count in sorted(engine.counts.items()) if kind in LASTING},
+        "head": head
+        and {"z": head.z, "k": head.k, "episode": head.episode, "t": head.t, "late": engine.sequencer.late},
+        "history": history.rows[len(history.rows) - history.length :],
+        "origins": list(engine.episodes.origins.items()),
+    }
+
+
+def _restore_polytope(problem: Problem, store: Store, block: int, given: Saved, work: Saved | None) -> None:
+    """If fewer facets are allowed now than were saved, the deepest are kept."""
+    d, count = int(store.rows["axes"][block]), len(given["lo"])
+    depths = shaped(work["depths"], (count,), finite=False) if work else np.zeros(count)
+    chosen = np.sort(np.argsort(-depths, kind="stable")[: problem.capacity])
+    store.tallies[block] = len(chosen), whole(work["sweep"]) if work else 0, whole(work["cuts"]) if work else count
+    normals, notes, sources = picked(store.kept, store.entries(block))
+    normals[:, :d] = shaped(given["normals"], (count, d))[chosen]
+    sources[:] = shaped(given["transitions"], (count, problem.width), finite=False)[chosen]
+    notes["lo"], notes["hi"] = (shaped(given[key], (count,), finite=False)[chosen] for key in ("lo", "hi"))
+    notes["face"] = _counts(given["face"], (count,), -1, len(problem.noise.normals) - 1)[chosen]
+    notes["block"], notes["depth"] = block, depths[chosen]
+    if work:
+        store.slabs[block, : d + 2, : len(chosen)] = shaped(work["slabs"], (d + 2, count), finite=False)[:, chosen]
+        store.corners[block, : 2 * d, :d] = shaped(work["corners"], (2 * d, d))
+        store.stale[block, : 2 * d] = _counts(work["stale"], (2 * d,))
+
+
+def _restored_store(problem: Problem, state: Saved, work: Saved | None) -> Store:
+    n, m = problem.states, problem.size
+    store = problem.blank(np.zeros((n, m)), np.zeros((1 if problem.alike else n, m, m)))
+    for row, (size, given) in enumerate(zip(store.rows["size"].tolist(), state["rows"], strict=True)):
+        store.center[row, :size], frame = shaped(given["center"], (size,)), shaped(given["frame"], (size, size))
+        if problem.alike and row and (frame != store.frame(0)).any():
+            raise ValueError("rows with the same terms have different frames")
+        store.frame(row)[:], store.row_box(row)[:] = frame, shaped(given["box"], (2, size))
+    if np.any(store.box[:, 0] > store.box[:, 1]):
+        raise ValueError("a box is empty")
+    works = work["polytopes"] if work else [None] * len(store.box)
+    for block, given, own in zip(range(len(store.box)), state["polytopes"], works, strict=True):
+        _restore_polytope(problem, store, block, given, own)
+    if work:
+        store.triangles[:] = shaped(work["triangles"], store.triangles.shape)
+        return store
+    polytopes.rewhiten(store, np.empty(store.slabs.shape[1]))
+    for row, size in enumerate(store.rows["size"][: len(store.frames)]):  # a frame whitens the regressors
+        store.triangles[row, :size, :size] = np.linalg.qr(np.linalg.inv(store.frame(row)).T, mode="r")
+    return store
+
+
+def _restored_learner(usual: Problem, state: Saved) -> Learner:
+    meaning = {key: state[key] for key in meaning_of(usual)}
+    problem = usual if meaning == meaning_of(usual) else usual.with_dense_rows
+    if meaning != meaning_of(problem):
+        raise ValueError("its terms are not those of its settings")
+    learner, work, n = Learner(problem), state.get("resume"), problem.states
+    extra, slop = (np.abs(shaped(state[key], (n,))) for key in ("extra", "slop"))
+    origin = shaped(state["origin"], (len(problem.basis.variables),))
+    if np.any(origin[~problem.movable]) or (problem.theta is not None and origin.any()):
+        raise ValueError("it measures a signal from an origin that its terms do not allow")
+    learner.assume(extra, origin, slop)
+    learner.count = whole(state["count"])
+    learner.waiting = list(shaped(state["waiting"], (len(state["waiting"]), problem.width)))
+    if work:
+        learner.next_try, learner.leverage = whole(work["next_try"]), float(work["leverage"])
+    if "rows" in state and problem.theta is None:
+        learner.store = store = _restored_store(problem, state, work)
+        if not work and learner.cut(store, picked(store.kept, slice(0)), THOROUGH * problem.budget):
+            raise ValueError("its inequalities contradict each other")
+    return learner
+
+
+def _restored_generation(engine: Engine, state: Saved) -> Generation:
+    lanes = [
+        [None if own is None else _restored_learner(problem, own) for own in model]
+        for problem, model in zip(engine.design.problems, state["models"], strict=True)
+    ]
+    if any(len(model) != engine.design.policy.outliers + 1 for model in lanes):
+        raise ValueError("it has the wrong number of lanes")
+    if engine.journal.halt is None and not all(map(any, lanes)):
+        raise ValueError("it has neither a model set nor a reason for having none")
+    return Generation(whole(state["birth"]), lanes)
+
+
+def restore(engine: Engine, state: Saved) -> None:
+    """Into a new engine."""
+    journal, supervisor, signals = engine.journal, engine.supervisor, engine.history.rows.shape[1]
+    journal.halt = None if state["halt"] is None else str(state["halt"]) or "it was saved as falsified"
+    journal.counts = Counter({str(kind): whole(count) for kind, count in dict(state["counts"]).items()})
+    supervisor.halted = journal.halt is not None
+    supervisor.turns = [whole(turn) for turn, _ in zip(state["turns"], supervisor.turns, strict=True)]
+    if not 1 <= len(state["generations"]) <= 2:
+        raise ValueError("it has no generation of learners, or too many")
+    supervisor.generations = [_restored_generation(engine, own) for own in state["generations"]]
+    if head := state["head"]:
+        z = None if head["z"] is None else shaped(head["z"], (signals,), finite=False)
+        t = None if head["t"] is None else float(head["t"])
+        engine.sequencer.head = Sample(z, integer("k", head["k"]), episode_of(head["episode"]), t)
+        engine.sequencer.late = bool(head["late"])
+    for z in shaped(state["history"], (len(state["history"]), signals), finite=False):
+        engine.history.append(z)
+    engine.episodes.origins = {episode_of(own): k if k is None else integer("k", k) for own, k in state["origins"]}

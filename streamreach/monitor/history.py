@@ -1,0 +1,55 @@
+"""The latest samples that followed one another without a break, and the transitions in them."""
+
+from collections.abc import Sequence
+from math import isnan
+
+import numpy as np
+
+from streamreach.learning.problem import Problem
+from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.angles import TURN
+
+
+class History:
+    """Angles are unwrapped backwards from the newest sample, on the assumption of under half a turn a step."""
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        first = problems[0]
+        self._needs = [problem.basis.lag + problem.step + 1 for problem in problems]  # samples for a transition
+        self.rows = np.full((max(self._needs), len(first.basis.signals)), np.nan)  # the newest last; NaN before a break
+        self.length = 0
+        self._angles = np.flatnonzero(first.angles)
+        self._present = self._places(first, 0)
+        states = np.arange(first.states) + self.rows.size - self.rows.shape[1]
+        self._transitions = [np.r_[self._places(problem, problem.step), states] for problem in problems]
+
+    def _places(self, problem: Problem, ago: int) -> Ints:
+        """Where a model's variables stand in `rows`, as of some samples ago."""
+        offsets, signals = problem.basis.graph.variables.T
+        return (len(self.rows) - 1 - ago + offsets) * self.rows.shape[1] + signals
+
+    def clear(self) -> None:
+        self.rows[:], self.length = np.nan, 0
+
+    def append(self, z: Floats) -> Floats | None:
+        """Returns what was added to the earlier values of the angles, if one of them wrapped around."""
+        rows, shift = self.rows, None
+        if self.length and isnan(rows[-1, -1]):  # the last sample lacked its input
+            self.clear()
+        if len(self._angles) and self.length and (turns := np.rint((z - rows[-1])[self._angles] / TURN)).any():
+            rows[:, self._angles] += (shift := TURN * turns)
+        rows[:-1] = rows[1:]
+        rows[-1] = z
+        self.length = min(self.length + 1, len(rows))
+        return shift
+
+    def present(self) -> Floats:
+        """The one-step model's variables."""
+        return self.rows.take(self._present)
+
+    def transitions(self) -> list[Floats | None] | None:
+        """For each model, the one that the newest sample completes. None if the one-step model has none."""
+        if self.length < self._needs[0]:
+            return None
+        pairs = zip(self._needs, self._transitions, strict=True)
+        return [self.rows.take(places) if self.length >= need else None for need, places in pairs]

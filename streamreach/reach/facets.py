@@ -1,0 +1,79 @@
+"""Compiled: bounds on a row of a forecast with the model's factors held to their polytopes, not just their box."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.learning.models import Models
+from streamreach.reach.layout import MODEL, layout_of, state_at
+from streamreach.reach.task import Task, Trace
+from streamreach.sets import simplex
+from streamreach.sets.jit import kernel, leaf
+from streamreach.sets.rounding import Floats, Ints, gamma
+from streamreach.sets.simplex import Simplex
+
+WORTH = 1e-4  # a block with less than this share of a bound is left to its box
+
+
+class Solvers(NamedTuple):
+    works: list[Simplex]  # a loaded tableau for each block and sign, so that each solve starts from a like one
+    cube: Floats
+    objective: Floats
+
+
+@kernel
+def _slabs(models: Models, block: int) -> Floats:
+    return models.slabs[block, : models.rows[block]["axes"] + 2]
+
+
+@kernel
+def solvers_of(models: Models) -> Solvers:
+    blocks, d = len(models.counts), models.slabs.shape[1] - 2
+    cube = np.ones((2, d))
+    for k in range(d):
+        cube[0, k] = -1.0
+    works = [simplex.workspace(d, models.slabs.shape[2]) for _ in range(2 * blocks)]
+    for at in range(2 * blocks):
+        simplex.load(works[at], _slabs(models, at // 2), models.counts[at // 2], cube)
+    return Solvers(works, cube, np.empty(d))
+
+
+@kernel
+def upper(models: Models, solvers: Solvers, row: Floats, even: Ints, sign: float) -> float:
+    """A guaranteed upper bound on sign * row."""
+    objective, first, total, size = solvers.objective, MODEL, 0.0, 0.0
+    for k in range(1, len(row)):
+        size += abs(row[k])
+    for block in range(len(models.counts)):
+        axes, bound = models.rows[block]["axes"], 0.0
+        for k in range(axes):
+            objective[k] = sign * row[first + k]
+            bound += abs(objective[k])
+        if bound > WORTH * size:
+            work, slabs = solvers.works[2 * block + (sign > 0)], _slabs(models, block)
+            better = simplex.maximise(work, slabs, models.counts[block], solvers.cube, objective, -np.inf)
+            bound = better if -bound <= better < bound else bound
+        first, total = first + axes, total + bound
+    for k in range(first, len(row)):
+        total += max(sign * row[k], 0.0) if even[k] else abs(row[k])
+    return sign * row[0] + (total + gamma(len(row) + len(objective)) * size + gamma(0) * abs(row[0]))
+
+
+@leaf
+def narrow(box: Floats, step: int, state: int, sign: float, bound: float) -> None:
+    """Take in an upper bound on sign * state."""
+    if sign > 0 and bound < box[1, step, state]:
+        box[1, step, state] = bound
+    elif sign < 0 and -bound > box[0, step, state]:
+        box[0, step, state] = -bound
+
+
+@kernel
+def over_facets(task: Task, trace: Trace) -> None:
+    """Narrow every box by linear programs over the model set."""
+    solvers, layout = solvers_of(task.models), layout_of(task)
+    for state in range(len(task.models.rows)):
+        for step in range(trace.steps):
+            for sign in (-1.0, 1.0):
+                bound = upper(task.models, solvers, trace.values[state_at(layout, step, state)], trace.even, sign)
+                narrow(trace.box, step, state, sign, bound)

@@ -1,0 +1,204 @@
+"""Compiled arithmetic on forms. A form is a row of coefficients on the forecast's terms, plus a bounded remainder.
+
+Each node of the graph gets a form. It is exact in the linear terms and in the products of a few kept terms, which is
+what keeps a set nonconvex; all else, rounding included, goes into the remainder. Beside it the node has a range, which
+plain interval arithmetic may know better.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.sets.jit import leaf, padded
+from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
+from streamreach.terms import graph
+from streamreach.terms.graph import ADD, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, Table
+from streamreach.terms.intervals import Interval, around, meet
+from streamreach.terms.parabolas import follow
+
+BOUNDS = np.dtype(
+    [
+        ("spread", np.float64),  # the sum of the sizes of the coefficients, but for the constant
+        ("error", np.float64),  # the remainder
+        ("size", np.float64),  # bounds the whole
+    ]
+)
+
+
+class Sheet(NamedTuple):
+    """The forms of all nodes at one step. Rows are zero from `width` on, up to a padded length."""
+
+    forms: Floats
+    bounds: Table
+    ranges: Floats
+    width: int
+    kept: Ints  # the columns whose products stay exact
+    places: Ints  # the column of the product of two of those
+
+
+@leaf
+def spread_of(row: Floats, width: int) -> float:
+    """The sum of |row[1:width]|, in four strands so that the additions overlap."""
+    a, b, c, d, rest = 0.0, 0.0, 0.0, 0.0, row[1:width]
+    for k in range(len(rest) // 4):
+        a, b = a + abs(rest[4 * k]), b + abs(rest[4 * k + 1])
+        c, d = c + abs(rest[4 * k + 2]), d + abs(rest[4 * k + 3])
+    for k in range(len(rest) // 4 * 4, len(rest)):
+        a += abs(rest[k])
+    return (a + b + c + d) * (1 + gamma(width))
+
+
+@leaf
+def row_range(row: Floats, even: Ints, spread: float, mixed: bool) -> Interval:
+    """Guaranteed bounds on a row with the given spread. `mixed` says whether any column is even."""
+    down, up = spread, spread
+    if mixed:
+        for k in range(1, len(row)):
+            if even[k]:
+                down, up = down - max(row[k], 0.0), up + min(row[k], 0.0)
+    slack = gamma(0) * abs(row[0]) + gamma(len(row)) * spread
+    return Interval(row[0] - (down + slack), row[0] + (up + slack))
+
+
+@leaf
+def clear(row: Floats, first: int, width: int) -> None:
+    rest = row[first : padded(width)]
+    for k in range(len(rest)):
+        rest[k] = 0.0
+
+
+@leaf
+def combine(weights: Floats, picks: Ints, forms: Floats, width: int, out: Floats) -> None:
+    """out = weights @ forms[picks]."""
+    width = padded(width)
+    for k in range(width):
+        out[k] = 0.0
+    for j in range(0, len(picks) - 1, 2):
+        a, b, first, second = weights[j], weights[j + 1], forms[picks[j]], forms[picks[j + 1]]
+        if a != 0 or b != 0:
+            for k in range(width):
+                out[k] += a * first[k] + b * second[k]
+    if len(picks) % 2 and weights[len(picks) - 1] != 0:
+        a, first = weights[len(picks) - 1], forms[picks[-1]]
+        for k in range(width):
+            out[k] += a * first[k]
+
+
+@leaf
+def settle(sheet: Sheet, node: int, spread: float, error: float) -> None:
+    """Note the bounds of a node whose coefficients are written."""
+    own = sheet.bounds[node]
+    own["spread"], own["error"], own["size"] = spread, error, abs(sheet.forms[node, 0]) + spread + error
+
+
+@leaf
+def _blend(sheet: Sheet, node: int, a: int, weight_a: float, b: int, weight_b: float) -> float:
+    """Write the weighted sum of two forms, and return its remainder."""
+    out, left, right = sheet.forms[node], sheet.forms[a], sheet.forms[b]
+    for k in range(padded(sheet.width)):
+        out[k] = weight_a * left[k] + weight_b * right[k]
+    return abs(weight_a) * sheet.bounds[a]["error"] + abs(weight_b) * sheet.bounds[b]["error"]
+
+
+@leaf
+def _split(sheet: Sheet, node: int) -> tuple[float, float]:
+    """Bounds on a form's kept terms, and on all else but its constant."""
+    kept = 0.0
+    for column in sheet.kept:
+        kept += abs(sheet.forms[node, column])
+    return kept, max(sheet.bounds[node]["spread"] - kept, 0.0) + sheet.bounds[node]["error"]
+
+
+@leaf
+def _leftover(sheet: Sheet, a: int, b: int) -> tuple[float, float]:
+    """Centre and radius of the product of two forms less their constants, without the products of kept terms."""
+    (left_kept, left_rest), (right_kept, right_rest) = _split(sheet, a), _split(sheet, b)
+    highest = left_kept * right_rest + left_rest * right_kept + left_rest * right_rest
+    if a != b:
+        return 0.0, highest
+    # With |K| <= left_kept and |R| <= left_rest, 2 K R + R^2 falls short of its upper bound on the way down.
+    lowest = -(left_kept**2) if left_rest >= left_kept else left_rest * (left_rest - 2 * left_kept)
+    return 0.5 * (highest + lowest), 0.5 * (highest - lowest)
+
+
+@leaf
+def _add_products(sheet: Sheet, node: int, a: int, b: int, weight: float) -> float:
+    """Add weight times the product of two forms less their constants. Returns the remainder of that."""
+    out, left, right, kept = sheet.forms[node], sheet.forms[a], sheet.forms[b], sheet.kept
+    for i in range(len(kept)):
+        for j in range(len(kept)):
+            out[sheet.places[i, j]] += weight * left[kept[i]] * right[kept[j]]
+    center, radius = _leftover(sheet, a, b)
+    out[0] += weight * center
+    return abs(weight) * radius
+
+
+@leaf
+def _product_rounding(sheet: Sheet) -> float:
+    """Each factor's kept terms are summed and taken from its spread: 4 len(kept) operations, and 16 for the rest."""
+    return gamma(4 * len(sheet.kept) + 16)
+
+
+@leaf
+def _multiply(sheet: Sheet, node: int, a: int, b: int) -> float:
+    """(p + A)(q + B) = p q + q A + p B + A B."""
+    p, q = sheet.forms[a, 0], sheet.forms[b, 0]
+    error = _blend(sheet, node, a, q, b, p)
+    sheet.forms[node, 0] = p * q
+    error += _add_products(sheet, node, a, b, 1.0)
+    return error + _product_rounding(sheet) * sheet.bounds[a]["size"] * sheet.bounds[b]["size"]
+
+
+@leaf
+def _apply(sheet: Sheet, node: int, code: int, a: int) -> float:
+    """f(p + A) = level + slope A + bend A^2, give or take the error of that parabola over the range of p + A."""
+    own = sheet.bounds[a]
+    curve = follow(code, graph.read(sheet.ranges, a), sheet.forms[a, 0], _leftover(sheet, a, a)[1])
+    if curve.slope == 0 and curve.bend == 0:
+        return np.inf  # the range says it all
+    error, reach = _blend(sheet, node, a, curve.slope, 0, 0.0), own["spread"] + own["error"]
+    sheet.forms[node, 0] = curve.level
+    if curve.bend != 0:
+        error += _add_products(sheet, node, a, a, curve.bend)
+    size = abs(curve.level) + curve.error + (abs(curve.slope) + abs(curve.bend) * reach) * reach
+    return error + curve.error + _product_rounding(sheet) * size
+
+
+@leaf
+def _extreme(sheet: Sheet, nodes: Table, node: int) -> float:
+    """The operand that wins throughout, or else max(a, b) = (a + b + |a - b|) / 2 and its twin for min."""
+    own, chosen = nodes[node], graph.winner(nodes, sheet.ranges, node)
+    if chosen >= 0:
+        return _blend(sheet, node, chosen, 1.0, 0, 0.0)
+    a, b, distance = own["left"], own["right"], own["distance"]
+    sheet.bounds[node]["error"] = _blend(sheet, node, a, 0.5, b, 0.5)
+    error = _blend(sheet, node, node, 1.0, distance, 0.5 if own["operation"] == MAX else -0.5)
+    return error + gamma(2) * (sheet.bounds[a]["size"] + sheet.bounds[b]["size"] + sheet.bounds[distance]["size"])
+
+
+@leaf
+def operate(sheet: Sheet, nodes: Table, node: int) -> bool:
+    """Work out the form and the range of an operation. False if an operand may be outside its domain."""
+    own, span = nodes[node], graph.range_of(nodes, sheet.ranges, node)
+    operation, a, b = own["operation"], own["left"], own["right"]
+    if span.lo != span.lo:
+        return False
+    if operation == MULTIPLY:
+        error = _multiply(sheet, node, a, b)
+    elif operation in (ADD, SUBTRACT):
+        error = _blend(sheet, node, a, 1.0, b, 1.0 if operation == ADD else -1.0)
+        error += gamma(1) * (sheet.bounds[a]["size"] + sheet.bounds[b]["size"])
+    elif operation in (MIN, MAX):
+        error = _extreme(sheet, nodes, node)
+    else:
+        error = np.inf if operation == NUMBER else _apply(sheet, node, operation, a)
+    settle(sheet, node, spread_of(sheet.forms[node], sheet.width), error + TINY)
+    center, radius = middle(span.lo, span.hi)
+    if sheet.bounds[node]["size"] < np.inf and not error > radius:
+        span = meet(span, around(sheet.forms[node, 0], (sheet.bounds[node]["spread"] + error + TINY) * (1 + gamma(0))))
+    else:
+        clear(sheet.forms[node], 0, sheet.width)
+        sheet.forms[node, 0] = center if radius < np.inf else 0.0
+        settle(sheet, node, 0.0, radius + TINY if radius < np.inf else np.inf)
+    graph.write(sheet.ranges, node, span)
+    return True

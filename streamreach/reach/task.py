@@ -1,0 +1,46 @@
+"""The records that the compiled forecast takes and returns."""
+
+from typing import NamedTuple
+
+from streamreach.learning.models import Models
+from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.graph import Graph
+
+
+class Terms(NamedTuple):
+    """A set without its constraints: the centre in column 0, then the generators."""
+
+    coefficients: Floats
+    even: Ints  # 1 for the columns whose monomial cannot be negative
+
+
+class Course(NamedTuple):
+    """What is known of the signals, and what drives the plant. Time counts samples, and is zero at the present one."""
+
+    known: Floats  # the signals at time t are in row now + t: states up to the present, and inputs or NaN for any
+    now: int
+    steps: int  # applications of the model
+    stride: int  # samples that one application covers
+    blur: Floats  # for each signal, how far off `known` may be
+    offsets: Floats  # the noise's centre at each step; the last row stands for all later ones
+    slop: Floats  # how far off the offsets may be
+    fresh: Floats  # the noise's radius along the columns of mix
+
+
+class Task(NamedTuple):
+    graph: Graph
+    models: Models
+    start: Terms  # added to the known states; row lag * n + i is for state i, `lag` samples ago
+    inputs: Terms
+    noise: Terms  # what `fresh` does not cover; its centre is not used
+    course: Course
+    keep: int  # terms a step whose products stay exact
+
+
+class Trace(NamedTuple):
+    values: Floats  # for each step in turn, n rows of coefficients; see layout.py
+    pairs: Ints  # (columns, 2): for a product, the columns multiplied; else zeros
+    even: Ints
+    box: Floats  # (2, steps, n); infinite from the step that overflows, or leaves a function's domain
+    steps: int  # before that
+    undefined: int  # the node that may have left its domain, or -1

@@ -1,0 +1,179 @@
+"""From the text of a term to its tree. Nothing is ever evaluated as Python.
+
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = {"+" | "-"} atom [("^" | "**") whole number]
+atom    = number | signal ["[" offset "]"] | function "(" sum {"," sum} ")" | "(" sum ")"
+"""
+
+import difflib
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from streamreach import limits
+from streamreach.errors import ConfigError
+from streamreach.terms.expressions import Expression, Term, Variable, monomial_term, product, total, variable
+from streamreach.terms.functions import FUNCTIONS
+
+NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+POWER = re.compile(r"([+-]?\s*[0-9]{1,3})(?![0-9.])|\(\s*([+-]?\s*[0-9]{1,3})\s*\)")
+OFFSET = re.compile(r"\[\s*([+-]\s*[0-9]{1,9})\s*\]")
+WORD = re.compile(r"\w+")
+ARITY = {name: 1 for name in FUNCTIONS if name.isidentifier()} | {"min": 2, "max": 2}
+
+
+def _plain_monomial(text: str, signals: Sequence[str]) -> dict[Variable, int] | None:
+    """The powers of "1", "x1^2" or "x1*u1". In this form a signal's name may hold anything but `*` and `^`."""
+    powers = Counter[Variable]()
+    for part in [] if text.strip() == "1" else text.replace("**", "^").split("*"):
+        name, caret, power = (piece.strip() for piece in part.partition("^"))
+        if name not in signals or (caret and not re.fullmatch("[0-9]{1,3}", power)):
+            return None
+        powers[Variable(0, signals.index(name))] += int(power or 1)
+    return powers if powers.total() <= limits.DEGREE else None
+
+
+class _Parser:
+    def __init__(self, text: str, signals: Sequence[str]) -> None:
+        self._text, self._signals, self._at, self._depth = text, signals, 0, 0
+        self.spelling = ""  # what has been read, evenly spaced
+
+    def fault(self, cause: str, at: int | None = None) -> ConfigError:
+        at = self._at if at is None else at
+        where = f"at character {at + 1}" if at < len(self._text) else "at its end"
+        return ConfigError(f"the term {self._text!r}, {where}: {cause}")
+
+    def _rest(self) -> str:
+        self._at = len(self._text) - len(self._text[self._at :].lstrip())
+        return self._text[self._at :]
+
+    def _take(self, token: str, spelt: str | None = None) -> bool:
+        if found := self._rest().startswith(token):
+            self._at, self.spelling = self._at + len(token), self.spelling + (token if spelt is None else spelt)
+        return found
+
+    def _whole_number(self, pattern: re.Pattern[str], spelt: str) -> int | None:
+        if not (match := pattern.match(self._rest())):
+            return None
+        value = int("".join(match[match.lastindex or 0].split()))
+        self._take(match[0], spelt.format(value))
+        return value
+
+    def whole(self) -> Expression:
+        expression = self._sum()
+        if rest := self._rest():
+            raise self.fault("this bracket was never opened" if rest[0] == ")" else "an operator such as * is missing")
+        return expression
+
+    def _sum(self) -> Expression:
+        parts = [self._product()]
+        while (minus := self._take("-", " - ")) or self._take("+", " + "):
+            parts.append(Expression("negative", (self._product(),)) if minus else self._product())
+        return total(parts)
+
+    def _product(self) -> Expression:
+        began, parts = len(self._text) - len(self._rest()), [self._signed()]
+        while (divided := self._take("/")) or self._take("*"):
+            parts.append(Expression("1/", (self._signed(),)) if divided else self._signed())
+        expression = product((part, 1) for part in parts)
+        if (degree := max([expression.degree, *expression.powers])) > limits.DEGREE:
+            raise self.fault(f"this product has degree {degree}, over the limit of {limits.DEGREE}", began)
+        return expression
+
+    def _signed(self) -> Expression:
+        negative = False
+        while (minus := self._take("-")) or self._take("+", ""):
+            negative ^= minus
+        base = self._atom()
+        if self._take("^") or self._take("**", "^"):
+            began = len(self._text) - len(self._rest())
+            if (power := self._whole_number(POWER, "{}")) is None:
+                raise self.fault("a power must be a small whole number; for a root use sqrt, or exp and log")
+            base = product([(base if power >= 0 else Expression("1/", (base,)), abs(power))])
+            if (degree := max([base.degree, *base.powers])) > limits.DEGREE:
+                raise self.fault(f"this power has degree {degree}, over the limit of {limits.DEGREE}", began)
+        return Expression("negative", (base,)) if negative else base
+
+    def _bracketed(self) -> list[Expression]:
+        opened, self._depth = self._at, self._depth + 1
+        if self._depth > limits.TERM_DEPTH:
+            raise self.fault(f"brackets are nested more than {limits.TERM_DEPTH} deep", opened - 1)
+        parts = [self._sum()]
+        while self._take(",", ", "):
+            parts.append(self._sum())
+        if not self._take(")"):
+            missing = "an operator such as * is missing"
+            raise self.fault(missing if self._rest() else f"the bracket at character {opened} is not closed")
+        self._depth -= 1
+        return parts
+
+    def _signal(self) -> str | None:
+        """The longest name that stands here and does not end inside a word."""
+        rest = self._rest()
+        names = [name for name in self._signals if rest.startswith(name)]
+        whole = [name for name in names if not re.fullmatch(r"\w\w", rest[len(name) - 1 : len(name) + 1])]
+        return max(whole, key=len, default=None)
+
+    def _atom(self) -> Expression:
+        rest, began, name = self._rest(), self._at, self._signal() or ""
+        word, number = match[0] if (match := WORD.match(rest)) else "", NUMBER.match(rest)
+        called = len(name) <= len(word) and rest[len(word) :].lstrip().startswith("(")
+        if called and word in ARITY:
+            self._take(word)
+            self._take("(")
+            if len(operands := self._bracketed()) != ARITY[word]:
+                raise self.fault(f"{word} takes {'two arguments' if ARITY[word] == 2 else 'one argument'}", began)
+            return Expression(word, tuple(sorted(operands)))
+        if number and len(number[0]) > len(name):
+            if not math.isfinite(float(number[0])):
+                raise self.fault("this number is too large")
+            self._take(number[0])
+            return Expression("number", number=float(number[0]))
+        if name:
+            self._take(name)
+            return variable(self._signals.index(name), self._offset(name))
+        if self._take("("):
+            if len(parts := self._bracketed()) > 1:
+                raise self.fault("commas belong in min and max only", began)
+            return parts[0]
+        if word == "pi" and self._take(word):
+            return Expression("number", number=math.pi)
+        raise self.fault(self._unknown(word, called))
+
+    def _offset(self, name: str) -> int:
+        if not self._rest().startswith("["):
+            return 0
+        began, offset = self._at, self._whole_number(OFFSET, "[{:+}]")
+        if offset is None:
+            raise self.fault(f"write {name}[-1] for the value of {name} one step ago")
+        if offset < -limits.LAG:
+            raise self.fault(f"it looks back {-offset} steps, over the limit of {limits.LAG}", began)
+        return offset
+
+    def _unknown(self, word: str, called: bool) -> str:
+        if not word:
+            return "a signal, number, function or bracket is missing"
+        if called:
+            return f"{word!r} is no function; there are {', '.join(ARITY)}"
+        if word in ARITY:
+            return f"{word} needs its argument in brackets"
+        near = difflib.get_close_matches(word, self._signals, 1)
+        return f"it names {word!r}, which is none of {', '.join(self._signals)}" + "".join(
+            f"; did you mean {name!r}?" for name in near
+        )
+
+
+def parse(text: str, signals: Sequence[str]) -> Term:
+    """Raises ConfigError with the position and the cause."""
+    if len(text) > limits.TERM_CHARACTERS:
+        raise ConfigError(
+            f"the term {text[:40]!r}... has {len(text):,} characters, over the limit of {limits.TERM_CHARACTERS:,}"
+        )
+    if (powers := _plain_monomial(text, signals)) is None:
+        parser = _Parser(text, signals)
+        expression = parser.whole()
+        if (powers := expression.monomial) is None:
+            return Term(parser.spelling, expression)
+    return monomial_term(powers, signals)
