@@ -82,6 +82,28 @@ def tick() -> Iterator[str]:
     )
 
 
+def rover() -> Iterator[str]:
+    """Three states in map coordinates, one of them an angle, with sines in their terms."""
+    rows = {"east": ["east", "speed*cos(heading)"], "north": ["north", "speed*sin(heading)"], "heading": ["turn"]}
+    config = {
+        "plant": {"states": list(rows), "inputs": ["speed", "turn"], "angles": ["heading"]},
+        "model": {"terms": rows},
+        "noise": {"process": {"radius": (noise := np.array([0.002, 0.002, 0.001]))}},
+        "forecast": {"horizon": QUADRATIC.horizon, "inputs": {"lo": [0.8, 0.2], "hi": [1.2, 0.6]}},
+    }
+    rng, x, drive = np.random.default_rng(1), np.array([690_000, 5_330_000, 0.0]), []
+    for k, (speed, turn) in enumerate(rng.uniform([0.8, 0.2], [1.2, 0.6], (ROWS, 2)).tolist()):
+        drive.append({"x": x.tolist(), "u": [speed, turn], "k": k, "episode": 0})
+        x = x + 0.25 * np.array([speed * np.cos(x[2]), speed * np.sin(x[2]), turn]) + noise * rng.uniform(-1, 1, 3)
+        x[2] = (x[2] + np.pi) % (2 * np.pi) - np.pi
+    other = baseline(QUADRATIC)
+    ours, base = beside(ticker(config), parsed(drive), other)
+    theirs, their_base = beside(ticker(QUADRATIC.config()), parsed(samples(QUADRATIC, ROWS)), other)
+    ratio = float(np.median(ours) / base / (np.median(theirs) / their_base))
+    header = ["Rover", "Polynomial", "Ratio, each over its baseline"]
+    yield table("Terms with functions (µs)", header, [[np.median(ours), np.median(theirs), verdict(ratio, 2)]])
+
+
 def _chain(states: int) -> Simulator:
     """A stable plant of any size: a random rotation, shrunk."""
     rng = np.random.default_rng(states)

@@ -4,11 +4,12 @@ import numpy as np
 
 from streamreach.learning import excitation, frames, inequalities, polytopes, transitions
 from streamreach.learning.contradictions import Contradiction, measured, without_rank
-from streamreach.learning.models import ModelSet
+from streamreach.learning.models import ModelSet, snapshot
 from streamreach.learning.polytopes import CUT, EMPTY
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Inequalities, Store, picked
-from streamreach.learning.transitions import Law, allowance
+from streamreach.learning.transitions import Law, Study, allowance
+from streamreach.sets.handles import Handle, Held
 from streamreach.sets.rounding import Floats
 
 SETTLE = 64  # most transitions for which forecasts use the previous frame while the new box is tightened
@@ -23,6 +24,7 @@ class Learner:
         self.waiting: list[Floats] = []
         self.next_try, self.leverage, self._settling = 0, 0.0, 0
         self._models: ModelSet | None = None
+        self._held: Held[Study] | None = None
         self._why: tuple[int, str] = (-1, "")
         self.assume(np.zeros(problem.states), np.zeros(len(problem.basis.variables)), np.zeros(problem.states))
         self.store: Store | None = None if problem.theta is None else frames.known(problem, self.origin)
@@ -39,6 +41,7 @@ class Learner:
             origin=origin,
             grain=problem.grain,
             sensor=problem.for_variables(problem.sensor),
+            mix=noise.mix,
             unmix=noise.unmix,
             unmix_size=noise.unmix_size,
             unmix_error=noise.unmix_error,
@@ -51,8 +54,28 @@ class Learner:
     def models(self) -> ModelSet | None:
         """The current model set, or None while it is unbounded."""
         if self._models is None and self.store is not None:
-            self._models = ModelSet.of(self.problem, self.noise, self._fresh, self.store, self.origin, self.count)
+            self._models = ModelSet(
+                self.problem, self.noise, self._fresh, *snapshot(self._study(self.store), self.count)
+            )
         return self._models
+
+    def models_about(self, z: Floats) -> ModelSet | None:
+        """A known polynomial model, measured from the signals `z`. Far from its origin its terms nearly cancel."""
+        problem, noise = self.problem, self.noise
+        assert problem.theta is not None
+        origin = np.nan_to_num(z)[problem.basis.graph.variables[:, 1]] * problem.movable
+        with np.errstate(all="ignore"):
+            sizes = np.abs(problem.theta) @ np.nan_to_num(np.abs(problem.basis(2 * origin)) * problem.basis.monomial)
+        if not sizes.max() < 1e100:
+            return self.models
+        fresh = self._fresh + allowance(*problem.own.shape) * noise.unmix_size @ sizes  # the plant's own rounding
+        study = Study(self._law._replace(origin=origin), frames.known(problem, origin))
+        return ModelSet(problem, noise, fresh, *snapshot(transitions.hold(study), self.count))
+
+    def _study(self, store: Store) -> Handle[Study]:
+        if self._held is None or self._held.record.store is not store or self._held.record.law is not self._law:
+            self._held = Held(transitions.hold, Study(self._law, store))
+        return self._held.handle
 
     @property
     def reason(self) -> str:
@@ -81,7 +104,7 @@ class Learner:
         self.count += 1
         if store is None or (problem.pseudoinverse and problem.theta is None):
             return self._buffer(transition)
-        outcome, face, gap, leverage = transitions.absorb(self._law, store, transition, self.count, problem.budget)
+        outcome, face, gap, leverage = transitions.absorb(self._study(store), transition, self.count, problem.budget)
         if outcome == EMPTY:
             return measured(problem, self._law, store, face, gap, transition)
         if self._settling:

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.learning import frames
 from streamreach.learning.noise import Noise
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Store
-from streamreach.learning.transitions import allowance
+from streamreach.learning.transitions import Study
 from streamreach.sets import algebra
 from streamreach.sets import monomials as mono
 from streamreach.sets.algebra import Body
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.cpz import CPZ
+from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.polynomial import Polynomial
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
@@ -79,10 +79,10 @@ def _cube_slabs(store: Store, mid: Floats, half: Floats) -> tuple[Floats, Ints]:
 
 
 @kernel
-def snapshot(
-    store: Store, picks: Ints, origin: Floats, mix: Floats, unmix_size: Floats, count: int
-) -> tuple[Models, Floats]:
+def snapshot(study: Handle[Study], count: int) -> tuple[Models, Floats]:
     """Also, for each state, the half-width that the model's box adds to one step from a typical sample of `count`."""
+    law, store = study.record
+    mix = law.mix
     (n, m), (blocks, _, axes) = store.center.shape, store.box.shape
     mid, half = np.empty((blocks, axes)), np.empty((blocks, axes))
     for block in range(blocks):
@@ -112,7 +112,18 @@ def snapshot(
                 doubt[i] += abs(mix[i, row]) * radii[j] * typical[j]
     slabs, counts = _cube_slabs(store, mid, half)
     models = Models(
-        store.rows, picks, origin, nominal, sizes, row_sizes, radius, store.frames, slabs, counts, mix, unmix_size
+        store.rows,
+        law.picks,
+        law.origin,
+        nominal,
+        sizes,
+        row_sizes,
+        radius,
+        store.frames,
+        slabs,
+        counts,
+        mix,
+        law.unmix_size,
     )
     return models, doubt
 
@@ -124,22 +135,6 @@ class ModelSet:
     fresh: Floats  # the radius of the noise along the columns of mix, with room for the plant's own rounding
     numbers: Models
     doubt: Floats
-
-    @classmethod
-    def of(cls, problem: Problem, noise: Noise, fresh: Floats, store: Store, origin: Floats, count: int) -> "ModelSet":
-        return cls(problem, noise, fresh, *snapshot(store, problem.picks, origin, noise.mix, noise.unmix_size, count))
-
-    def about(self, z: Floats) -> "ModelSet":
-        """A known polynomial model, measured from the signals `z`. Far from its origin its terms nearly cancel."""
-        problem, noise = self.problem, self.noise
-        assert problem.theta is not None
-        origin = np.nan_to_num(z)[problem.basis.graph.variables[:, 1]] * problem.movable
-        with np.errstate(all="ignore"):
-            sizes = np.abs(problem.theta) @ np.nan_to_num(np.abs(problem.basis(2 * origin)) * problem.basis.monomial)
-            if not sizes.max() < 1e100:
-                return self
-        fresh = self.fresh + allowance(*problem.own.shape) * noise.unmix_size @ sizes
-        return ModelSet.of(problem, noise, fresh, frames.known(problem, origin), origin, 0)
 
     def as_cpmz(self) -> CPMZ:
         """On the whole basis, in the user's coordinates."""

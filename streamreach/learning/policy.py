@@ -98,9 +98,10 @@ class Supervisor:
     def _deal(self, model: int, transition: Floats) -> Verdict | None:
         action, lane, verdict = self.policy.action, self.turns[model] % (self.policy.outliers + 1), None
         self.turns[model] += 1
+        began = self.turns[0] - self.problems[model].step
         for generation in self.generations:
             lanes = generation.lanes[model]
-            if (learner := lanes[lane]) is None or self.turns[0] - self.problems[model].step < generation.birth:
+            if (learner := lanes[lane]) is None or began < generation.birth:
                 continue
             if (contradiction := learner.learn(transition)) is None:
                 continue

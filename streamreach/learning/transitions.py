@@ -7,6 +7,7 @@ import numpy as np
 from streamreach.learning.polytopes import EMPTY, KEPT, cut, upkeep
 from streamreach.learning.store import NOTE, Inequalities, Store
 from streamreach.sets import simplex
+from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms.graph import Graph, differentiate, evaluate_at
@@ -22,6 +23,7 @@ class Law(NamedTuple):
     origin: Floats  # this and the next two are for each variable
     grain: Floats
     sensor: Floats
+    mix: Floats
     unmix: Floats
     unmix_size: Floats
     unmix_error: Floats
@@ -175,12 +177,23 @@ def _rotate_in(triangle: Floats, row: Floats) -> None:
                 triangle[k, j], row[j] = cosine * upper + sine * row[j], cosine * row[j] - sine * upper
 
 
+class Study(NamedTuple):
+    law: Law
+    store: Store
+
+
 @kernel
-def absorb(law: Law, store: Store, transition: Floats, turn: int, budget: int) -> tuple[int, int, float, float]:
+def hold(study: Study) -> Handle[Study]:
+    return Handle(study)
+
+
+@kernel
+def absorb(study: Handle[Study], transition: Floats, turn: int, budget: int) -> tuple[int, int, float, float]:
     """Intersect with one transition and do some upkeep.
 
     Returns the outcome; for EMPTY the face and its gap; and the regressor's squared length in the frames.
     """
+    law, store = study.record
     reading, d = read(law, store, transition), store.box.shape[2]
     if not reading.usable:
         return KEPT, 0, 0.0, 0.0

@@ -68,12 +68,12 @@ class Anchor:
         return self.overflowed or elapsed - self.step < 2 * STRIDE
 
     def _move(self, models: ModelSet) -> None:
-        result = self._predictor.trace(models, self.shape, self._free, 0, STRIDE)
-        if result.trace.steps < STRIDE:
+        trace = self._predictor.trace(job := self._predictor.job(models, self.shape, self._free, 0, STRIDE))
+        if trace.steps < STRIDE:
             self.overflowed = True
             return
-        everywhere = result.trace.box[:, -1:] + [[[-np.inf]], [[np.inf]]]
-        whole = self._predictor.tube([], result, everywhere)[0]._body
+        everywhere = trace.box[:, -1:] + [[[-np.inf]], [[np.inf]]]
+        whole = self._predictor.tube([], job, trace, everywhere)[0]._body
         own = CPZ._of(whole._replace(constraints=whole.constraints[: len(self._initial.constraints)]))
         moved = own.reduce(TERMS + 2 * own.dimension + len(self._initial.terms))
         self.shape = Shape.of(moved if moved._body.points.degrees.max() <= DEGREE else moved.enclosing_zonotope())

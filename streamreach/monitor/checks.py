@@ -71,16 +71,11 @@ class Checker:
         self._slot = slot = (self._slot + 1) % self._expected.shape[1]
         if start is not None:
             self._expected[:, slot], angles = start, self._angles
-            self._expected[:, slot, angles] += TURN * np.round((z[angles] - start[:, angles].mean(axis=0)) / TURN)
+            self._expected[:, slot, angles] += TURN * np.rint((z[angles] - start[:, angles].mean(axis=0)) / TURN)
         left, outside = inspect(self._expected, slot, self._slack, self._faces, z)
         self.state_left |= left >= 0
         self.input_left |= outside
         return left, outside
 
     def expect(self, box: Floats) -> None:
-        if len(self._angles) and box[1, 0, self._angles[0]] < np.inf:
-            wide = self._angles[box[1, 0, self._angles] - box[0, 0, self._angles] > TURN / 4]
-            if len(wide):  # it is not sure which turn the plant is in
-                box = box.copy()
-                box[0][:, wide], box[1][:, wide] = -np.inf, np.inf
         expect(self._expected, self._slot, box)

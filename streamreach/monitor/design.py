@@ -74,7 +74,10 @@ class Design:
     def _sensor_errors(self) -> Shape:
         """The start of a forecast from a sample: a factor for each noisy reading that some model looks at."""
         n = self.states
-        used = {-own.offset * n + own.signal for p in self.problems for own in p.basis.variables if own.signal < n}
+        variables = {own for problem in self.problems for own in problem.basis.variables if own.signal < n}
+        used = {
+            lag * n + own.signal for own in variables for lag in range(1 - own.offset)
+        }  # later steps see later ones
         noisy = [row for row in sorted(used) if self.sensor[row % n] > 0]
         generators = np.zeros(((max(used) // n + 1) * n, len(noisy)))
         generators[noisy, range(len(noisy))] = self.sensor[np.array(noisy, int) % n]

@@ -39,6 +39,7 @@ class Engine:
         self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces)
         self._forecaster = Forecaster(design, self.supervisor, self.history)
         self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker)
+        self._partial = not design.problems[0].basis.total
         self._inputless = 0  # samples in a row without an input
         self._unusable: str | None = None  # why no forecast can start from the last sample
         if offline and design.settings.model.offline:
@@ -118,7 +119,7 @@ class Engine:
             journal.note("state_left", head, state=design.settings.plant.states[left])
         if outside:
             journal.note("input_left", head)
-        if not problem.basis.total and (term := problem.basis.undefined(self.history.present(), problem.errors)):
+        if self._partial and (term := problem.basis.undefined(self.history.present(), problem.errors)):
             journal.hindrance = f"{term} is outside its domain at k = {head.k}"
             return journal.hindrance
         if not journal.halt and (transitions := self.history.transitions()):

@@ -11,7 +11,8 @@ from streamreach.monitor.anchor import Anchor
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Later
 from streamreach.monitor.history import History
-from streamreach.reach.predictor import Result, Shape, facets_of, hull
+from streamreach.reach.predictor import Job, facets_of, hull
+from streamreach.reach.task import Trace
 from streamreach.reach.tube import Limits, Tube
 from streamreach.sets.rounding import Floats
 from streamreach.terms.angles import TURN
@@ -32,41 +33,57 @@ class Forecaster:
         self._design, self._supervisor, self._history = design, supervisor, history
         self._predictor, first = design.predictors[0], design.problems[0]
         self._recentres = first.theta is not None and bool(first.movable.any())
-        self._unknown = np.full((design.lag + design.horizon, design.states + design.inputs), np.nan)
+        self._known = np.full((design.lag + design.horizon, design.states + design.inputs), np.nan)
+        self._planned = False  # whether `_known` holds a plan
+        self._jobs: list[tuple[list[ModelSet], list[Job]]] = [([], [])] * len(design.problems)
         self._facets: tuple[ModelSet | None, list[Limits]] = None, []
         self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
 
     def reach(self, lanes: list[ModelSet], z: Floats, plan: Floats | None, elapsed: int | None) -> Reach | str:
         """From the newest sample, `elapsed` steps into its episode; or the reason why there is no forecast."""
-        design, known, now = self._design, self._unknown.copy(), self._design.lag
+        design, known, now = self._design, self._known, self._design.lag
         if now:
             if (lag := design.problems[0].basis.lag) >= max(self._history.length, 1):
                 return f"the model looks back {lag} steps, and the stream has not run that long without a break"
             known[:now] = self._history.rows[-1 - now : -1]
         known[now] = z
+        if self._planned:
+            known[now + 1 :], self._planned = np.nan, False
         if plan is not None:
+            self._planned = True
             known[now + 1 : now + 1 + len(plan), design.states :] = plan[: design.horizon - 1]
         if self._recentres:
-            lanes = [models.about(z) for models in lanes]
+            lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))]
         if self.anchor:
             return self._from_anchor(self.anchor, lanes[0], known, elapsed)
-        reach = self._iterated(lanes, design.start, known, now)
+        reach = self._iterated(self._jobs_for(0, lanes))
         for model in range(1, len(design.problems)):
-            self._narrow(reach, model, known)
+            self._narrow(reach, model)
         return reach
 
-    def _iterated(self, lanes: list[ModelSet], start: Shape, known: Floats, now: int) -> Reach:
-        """The last steps of the course, as many as the horizon has."""
-        length = len(known) - now
-        result = self._predictor.trace(lanes[0], start, known, now, length)
-        box, worst = result.trace.box, result.trace
-        for models in lanes[1:]:
-            other = self._predictor.trace(models, start, known, now, length).trace
+    def _jobs_for(self, model: int, lanes: list[ModelSet]) -> list[Job]:
+        """One for each lane. They serve until a model set changes."""
+        known, jobs = self._jobs[model]
+        if known != lanes:
+            design, steps = self._design, 1 if model else self._design.horizon
+            jobs = [
+                design.predictors[model].job(models, design.start, self._known, design.lag, steps) for models in lanes
+            ]
+            self._jobs[model] = lanes, jobs
+        return jobs
+
+    def _iterated(self, jobs: list[Job]) -> Reach:
+        """The last steps of the course, as many as the horizon has. There is a job for each lane."""
+        trace = worst = self._predictor.trace(jobs[0])
+        box = trace.box
+        for job in jobs[1:]:
+            other = self._predictor.trace(job)
             box, worst = hull([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
-        if past := length - self._design.horizon:
+        if past := box.shape[1] - self._design.horizon:
             box = np.ascontiguousarray(box[:, past:])
-        undefined = lanes[0].problem.basis.name_of(worst.undefined) if worst.undefined >= 0 else None
-        return Reach(box, max(worst.steps - past, 0), Later(self._tube, lanes, result, box), undefined)
+        undefined = self._design.problems[0].basis.name_of(worst.undefined) if worst.undefined >= 0 else None
+        tube = Later(Tube.of_boxes, box) if len(jobs) > 1 else Later(self._tube, jobs[0], trace, box)
+        return Reach(box, max(worst.steps - past, 0), tube, undefined)
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:
         design, angles = self._design, self._design.angles
@@ -80,19 +97,34 @@ class Forecaster:
         reported, known[0] = known[0, angles], np.nan
         known = np.vstack([np.full((elapsed - anchor.step, known.shape[1]), np.nan), known])
         known[0, : design.states] = 0
-        reach = self._iterated([models], anchor.shape, known, 0)
-        if reach.steps and (turns := np.rint((reported - reach.box[:, 0, angles].mean(axis=0)) / TURN)).any():
-            known[0, angles] = TURN * turns  # so that the bounds run on from the sample's angles
-            reach = self._iterated([models], anchor.shape, known, 0)
+        jobs = [self._predictor.job(models, anchor.shape, known, 0, len(known))]
+        return self._turned(jobs, known, reported) if len(angles) else self._iterated(jobs)
+
+    def _turned(self, jobs: list[Job], known: Floats, reported: Floats) -> Reach:
+        """From an initial set, in the turn from which the bounds run on from the `reported` angles.
+
+        Where the set is so wide that several turns fit, the boxes cover them all.
+        """
+        design, angles, past = self._design, self._design.angles, len(known) - self._design.horizon
+        lo, hi = (self._predictor.trace(jobs[0]).box[:, past - 1] if past else design.initial_box)[:, angles]
+        if not np.all(hi - lo < np.inf):
+            return self._iterated(jobs)
+        slack = design.sensor[angles] + 1e-6
+        least, most = np.ceil((reported - slack - hi) / TURN), np.floor((reported + slack - lo) / TURN)
+        known[0, angles] = TURN * np.where(least <= most, least, np.rint((reported - (lo + hi) / 2) / TURN))
+        reach = self._iterated(jobs)
+        if np.any(least < most):
+            reach.box[1][:, angles] += (TURN + 1e-6) * np.maximum(most - least, 0)
+            reach.tube = Later(Tube.of_boxes, reach.box)
         return reach
 
-    def _narrow(self, reach: Reach, model: int, known: Floats) -> None:
+    def _narrow(self, reach: Reach, model: int) -> None:
         design, problem, box = self._design, self._design.problems[model], reach.box
         if problem.step > reach.steps or problem.basis.lag >= max(self._history.length, 1):
             return
         if lanes := self._supervisor.lanes(model):
-            results = [design.predictors[model].trace(models, design.start, known, design.lag, 1) for models in lanes]
-            direct, at = hull([result.trace.box for result in results]), problem.step - 1
+            jobs = self._jobs_for(model, lanes)
+            direct, at = hull([design.predictors[model].trace(job).box for job in jobs]), problem.step - 1
             lo, hi = np.maximum(box[0, at], direct[0, 0]), np.minimum(box[1, at], direct[1, 0])
             if (lo > hi).any():
                 reach.clash = problem.step
@@ -100,10 +132,8 @@ class Forecaster:
                 box[0, at], box[1, at] = lo, hi
                 reach.direct.append(model)
 
-    def _tube(self, lanes: list[ModelSet], result: Result, box: Floats) -> Tube:
-        if len(lanes) > 1:
-            return Tube.of_boxes(box)
+    def _tube(self, job: Job, trace: Trace, box: Floats) -> Tube:
         models, facets = self._facets
-        if models is not lanes[0]:
-            self._facets = _, facets = lanes[0], facets_of(lanes[0].numbers)
-        return self._predictor.tube(facets, result, box)
+        if models is not job.models:
+            self._facets = _, facets = job.models, facets_of(job.models.numbers)
+        return self._predictor.tube(facets, job, trace, box)

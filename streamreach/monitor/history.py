@@ -6,8 +6,16 @@ from math import isnan
 import numpy as np
 
 from streamreach.learning.problem import Problem
+from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.angles import TURN
+
+
+@leaf
+def push(rows: Floats, z: Floats) -> None:
+    for row in range(len(rows)):
+        for signal in range(len(z)):
+            rows[row, signal] = rows[row + 1, signal] if row + 1 < len(rows) else z[signal]
 
 
 class History:
@@ -34,13 +42,12 @@ class History:
     def append(self, z: Floats) -> Floats | None:
         """Returns what was added to the earlier values of the angles, if one of them wrapped around."""
         rows, shift = self.rows, None
-        if self.length and isnan(rows[-1, -1]):  # the last sample lacked its input
-            self.clear()
         if len(self._angles) and self.length and (turns := np.rint((z - rows[-1])[self._angles] / TURN)).any():
             rows[:, self._angles] += (shift := TURN * turns)
-        rows[:-1] = rows[1:]
-        rows[-1] = z
-        self.length = min(self.length + 1, len(rows))
+        if self.length and isnan(rows.item(-1)):  # the last sample lacked its input
+            self.clear()
+        push(rows, z)
+        self.length += self.length < len(rows)
         return shift
 
     def present(self) -> Floats:
@@ -51,5 +58,7 @@ class History:
         """For each model, the one that the newest sample completes. None if the one-step model has none."""
         if self.length < self._needs[0]:
             return None
+        if len(self._needs) == 1:
+            return [self.rows.take(self._transitions[0])]
         pairs = zip(self._needs, self._transitions, strict=True)
         return [self.rows.take(places) if self.length >= need else None for need, places in pairs]

@@ -8,6 +8,7 @@ from streamreach.learning.models import Models
 from streamreach.reach.layout import MODEL, layout_of, state_at
 from streamreach.reach.task import Task, Trace
 from streamreach.sets import simplex
+from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import Floats, Ints, gamma
 from streamreach.sets.simplex import Simplex
@@ -16,29 +17,31 @@ WORTH = 1e-4  # a block with less than this share of a bound is left to its box
 
 
 class Solvers(NamedTuple):
-    works: list[Simplex]  # a loaded tableau for each block and sign, so that each solve starts from a like one
+    works: Simplex  # stacked: a loaded tableau for each block and sign, so that each solve starts from a like one
     cube: Floats
     objective: Floats
 
 
-@kernel
-def _slabs(models: Models, block: int) -> Floats:
-    return models.slabs[block, : models.rows[block]["axes"] + 2]
+@leaf
+def _load_all(models: Models, solvers: Solvers) -> None:
+    for at in range(2 * len(models.counts)):
+        slabs = models.slabs[at // 2, : models.rows[at // 2]["axes"] + 2]
+        simplex.load(simplex.one_of(solvers.works, at), slabs, models.counts[at // 2], solvers.cube)
 
 
 @kernel
 def solvers_of(models: Models) -> Solvers:
-    blocks, d = len(models.counts), models.slabs.shape[1] - 2
-    cube = np.ones((2, d))
+    d = models.slabs.shape[1] - 2
+    solvers = Solvers(
+        simplex.workspaces(2 * len(models.counts), d, models.slabs.shape[2]), np.ones((2, d)), np.empty(d)
+    )
     for k in range(d):
-        cube[0, k] = -1.0
-    works = [simplex.workspace(d, models.slabs.shape[2]) for _ in range(2 * blocks)]
-    for at in range(2 * blocks):
-        simplex.load(works[at], _slabs(models, at // 2), models.counts[at // 2], cube)
-    return Solvers(works, cube, np.empty(d))
+        solvers.cube[0, k] = -1.0
+    _load_all(models, solvers)
+    return solvers
 
 
-@kernel
+@leaf
 def upper(models: Models, solvers: Solvers, row: Floats, even: Ints, sign: float) -> float:
     """A guaranteed upper bound on sign * row."""
     objective, first, total, size = solvers.objective, MODEL, 0.0, 0.0
@@ -50,7 +53,7 @@ def upper(models: Models, solvers: Solvers, row: Floats, even: Ints, sign: float
             objective[k] = sign * row[first + k]
             bound += abs(objective[k])
         if bound > WORTH * size:
-            work, slabs = solvers.works[2 * block + (sign > 0)], _slabs(models, block)
+            work, slabs = simplex.one_of(solvers.works, 2 * block + (sign > 0)), models.slabs[block, : axes + 2]
             better = simplex.maximise(work, slabs, models.counts[block], solvers.cube, objective, -np.inf)
             bound = better if -bound <= better < bound else bound
         first, total = first + axes, total + bound
@@ -68,12 +71,17 @@ def narrow(box: Floats, step: int, state: int, sign: float, bound: float) -> Non
         box[0, step, state] = -bound
 
 
-@kernel
-def over_facets(task: Task, trace: Trace) -> None:
-    """Narrow every box by linear programs over the model set."""
-    solvers, layout = solvers_of(task.models), layout_of(task)
+@leaf
+def _narrow_all(task: Task, solvers: Solvers, trace: Trace) -> None:
+    layout = layout_of(task)
     for state in range(len(task.models.rows)):
         for step in range(trace.steps):
             for sign in (-1.0, 1.0):
                 bound = upper(task.models, solvers, trace.values[state_at(layout, step, state)], trace.even, sign)
                 narrow(trace.box, step, state, sign, bound)
+
+
+@kernel
+def over_facets(handle: Handle[Task], trace: Trace) -> None:
+    """Narrow every box by linear programs over the model set."""
+    _narrow_all(handle.record, solvers_of(handle.record.models), trace)

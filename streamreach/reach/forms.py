@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets.jit import leaf, padded
+from streamreach.sets.jit import leaf, padded, summing
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms import graph
 from streamreach.terms.graph import ADD, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, Table
@@ -36,16 +36,18 @@ class Sheet(NamedTuple):
     places: Ints  # the column of the product of two of those
 
 
+@summing
+def _sum_of_sizes(row: Floats, length: int) -> float:
+    total = 0.0
+    for k in range(length):
+        total += abs(row[k]) if k else 0.0
+    return total
+
+
 @leaf
 def spread_of(row: Floats, width: int) -> float:
-    """The sum of |row[1:width]|, in four strands so that the additions overlap."""
-    a, b, c, d, rest = 0.0, 0.0, 0.0, 0.0, row[1:width]
-    for k in range(len(rest) // 4):
-        a, b = a + abs(rest[4 * k]), b + abs(rest[4 * k + 1])
-        c, d = c + abs(rest[4 * k + 2]), d + abs(rest[4 * k + 3])
-    for k in range(len(rest) // 4 * 4, len(rest)):
-        a += abs(rest[k])
-    return (a + b + c + d) * (1 + gamma(width))
+    """A bound on the sum of |row[1:width]|. If the row goes on, it is zero up to a padded length."""
+    return _sum_of_sizes(row, min(padded(width), len(row))) * (1 + gamma(width))
 
 
 @leaf
@@ -70,18 +72,28 @@ def clear(row: Floats, first: int, width: int) -> None:
 @leaf
 def combine(weights: Floats, picks: Ints, forms: Floats, width: int, out: Floats) -> None:
     """out = weights @ forms[picks]."""
-    width = padded(width)
-    for k in range(width):
-        out[k] = 0.0
-    for j in range(0, len(picks) - 1, 2):
-        a, b, first, second = weights[j], weights[j + 1], forms[picks[j]], forms[picks[j + 1]]
-        if a != 0 or b != 0:
+    width, count, begun = padded(width), len(picks), False
+    for j in range(0, count, 3):  # three at a time, as the loop's set-up costs as much as its work
+        second, third = min(j + 1, count - 1), min(j + 2, count - 1)
+        a, b, c = weights[j], weights[second] if second > j else 0.0, weights[third] if third > second else 0.0
+        x, y, z = forms[picks[j]], forms[picks[second]], forms[picks[third]]
+        if not begun:
             for k in range(width):
-                out[k] += a * first[k] + b * second[k]
-    if len(picks) % 2 and weights[len(picks) - 1] != 0:
-        a, first = weights[len(picks) - 1], forms[picks[-1]]
-        for k in range(width):
-            out[k] += a * first[k]
+                out[k] = a * x[k] + b * y[k] + c * z[k]
+            begun = True
+        elif a != 0 or b != 0 or c != 0:
+            for k in range(width):
+                out[k] += a * x[k] + b * y[k] + c * z[k]
+    if not begun:
+        clear(out, 0, width)
+
+
+@leaf
+def combine_centers(weights: Floats, picks: Ints, forms: Floats) -> float:
+    total = 0.0
+    for j in range(len(picks)):
+        total += weights[j] * forms[picks[j], 0]
+    return total
 
 
 @leaf

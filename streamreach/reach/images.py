@@ -10,6 +10,7 @@ from streamreach.learning.models import Models
 from streamreach.learning.transitions import allowance
 from streamreach.reach.forms import row_range, spread_of
 from streamreach.reach.task import Task, Terms, Trace
+from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, gamma, middle
 from streamreach.terms import graph
@@ -88,8 +89,9 @@ def narrow_to_image(task: Task, ranges: Floats, step: int, box: Floats, scratch:
 
 
 @kernel
-def by_intervals(task: Task, trace: Trace) -> None:
+def by_intervals(handle: Handle[Task], trace: Trace) -> None:
     """Narrow each box to the image of those before it, once these have been tightened."""
+    task = handle.record
     ranges, scratch = np.empty((len(task.graph.nodes), 2)), np.empty((2, max(task.models.nominal.shape)))
     for step in range(1, trace.steps):
         write_variables(task, trace.box, step, ranges)

@@ -12,11 +12,12 @@ from streamreach.reach.facets import over_facets
 from streamreach.reach.images import by_intervals
 from streamreach.reach.layout import Layout
 from streamreach.reach.propagation import propagate
-from streamreach.reach.task import Course, Task, Terms, Trace
+from streamreach.reach.task import Course, Task, Terms, Trace, hold
 from streamreach.reach.tightening import second_order
 from streamreach.reach.tube import Limits, Term, Tube, listed
 from streamreach.sets import monomials as mono
 from streamreach.sets.cpz import CPZ
+from streamreach.sets.handles import Held
 from streamreach.sets.rounding import Floats
 
 SECOND_ORDER_STEPS = 32  # that pass costs the cube of its depth
@@ -45,9 +46,11 @@ class Shape:
         return cls(Terms(points.coefficients.T.copy(), even), len(ids), listed(points.monomials[1:], ids), limits)
 
 
-class Result(NamedTuple):
-    task: Task
-    trace: Trace
+class Job(NamedTuple):
+    """A forecast that is ready to run, as often as wanted, on whatever its course's `known` holds then."""
+
+    models: ModelSet
+    task: Held[Task]
     start: Shape
     noise: Shape
 
@@ -83,31 +86,34 @@ class Predictor:
         layout = Layout(int(problem.own.sum()), *counts, problem.states)
         return columns.values_before(layout, steps) + len(self._graph.nodes) * columns.width_before(layout, steps)
 
-    def trace(self, models: ModelSet, start: Shape, known: Floats, now: int, steps: int) -> Result:
+    def job(self, models: ModelSet, start: Shape, known: Floats, now: int, steps: int) -> Job:
         """`known` and `now` are as in a Course."""
         if (own := self._noises.get(terms := models.noise.terms)) is None:
             self._noises[terms] = own = Shape.of(terms), terms.center[None].copy()
         noise, offsets = own
         course = Course(known, now, steps, self._problem.step, self._blur, offsets, self._slop, models.fresh)
         task = Task(self._graph, models.numbers, start.numbers, self._inputs.numbers, noise.numbers, course, self._keep)
-        trace = propagate(task)
+        return Job(models, Held(hold, task), start, noise)
+
+    def trace(self, job: Job) -> Trace:
+        trace = propagate(task := job.task.handle)
         if self._effort != "fast":
             over_facets(task, trace)
         if self._effort == "tight":
             second_order(task, trace, SECOND_ORDER_STEPS)
             if self._keep:
                 by_intervals(task, trace)
-        return Result(task, trace, start, noise)
+        return trace
 
-    def _skeleton(self, result: Result) -> Skeleton:
-        layout, steps = columns.layout_of(result.task), result.task.course.steps
+    def _skeleton(self, job: Job) -> Skeleton:
+        layout, steps = columns.layout_of(job.task.record), job.task.record.course.steps
         count, constraints = layout.model, []
         terms: list[Term] = [[] for _ in range(columns.width_before(layout, steps))]
         terms[columns.MODEL : columns.start_at(layout)] = ([factor] for factor in range(count))
-        fresh = Shape(result.start.numbers, layout.fresh, [[i] for i in range(layout.fresh)])
-        placed = [(columns.start_at(layout), result.start)]
+        fresh = Shape(job.start.numbers, layout.fresh, [[i] for i in range(layout.fresh)])
+        placed = [(columns.start_at(layout), job.start)]
         for step in range(steps):
-            placed += [(columns.input_at(layout, step), self._inputs), (columns.noise_at(layout, step), result.noise)]
+            placed += [(columns.input_at(layout, step), self._inputs), (columns.noise_at(layout, step), job.noise)]
             placed.append((columns.fresh_at(layout, step), fresh))
         for first, shape in placed:
             terms[first : first + len(shape.terms)] = _shifted(shape.terms, count)
@@ -115,14 +121,14 @@ class Predictor:
             count += shape.factors
         return Skeleton(count, terms, constraints, [columns.width_before(layout, step + 1) for step in range(steps)])
 
-    def tube(self, facets: list[Limits], result: Result, box: Floats) -> Tube:
+    def tube(self, facets: list[Limits], job: Job, trace: Trace, box: Floats) -> Tube:
         """The last steps of a one-step model's trace, as many as `box` has."""
-        trace, steps = result.trace, result.task.course.steps
-        key = result.start, result.noise, len(trace.even), steps
+        steps = trace.box.shape[1]
+        key = job.start, job.noise, len(trace.even), steps
         if key not in self._skeletons:
             if len(self._skeletons) > 64:
                 self._skeletons.clear()
-            self._skeletons[key] = self._skeleton(result)
+            self._skeletons[key] = self._skeleton(job)
         factors, terms, constraints, widths = self._skeletons[key]
         if self._keep:
             terms, products = terms.copy(), trace.pairs[:, 0].nonzero()[0]

@@ -5,6 +5,8 @@ The model keeps its factors over the whole horizon. What a step cannot keep exac
 terms, which also carry box noise. Later steps map those linearly: nothing is boxed twice.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from streamreach.learning.transitions import allowance
@@ -24,11 +26,30 @@ from streamreach.reach.layout import (
     width_before,
 )
 from streamreach.reach.task import Task, Terms, Trace
+from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf, padded
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
+from streamreach.terms.graph import Table
+from streamreach.terms.intervals import ANYTHING
 
 LARGE = 1e307
 LOOSE = 4  # a state whose row is this many times as wide as its box goes on from the box
+
+
+class Room(NamedTuple):
+    """Work arrays of one forecast."""
+
+    forms: Floats  # this and the next four make a Sheet
+    bounds: Table
+    ranges: Floats
+    kept: Ints
+    places: Ints
+    out: Floats  # the rows of the states after the present step
+    spreads: Floats  # of each state after each step
+    line: Floats  # one more row
+    scratch: Floats  # two rows of an entry for each state or term
+    fresh: Floats
+    rounding: Floats
 
 
 @leaf
@@ -47,17 +68,22 @@ def _place(terms: Terms, row: int, first: int, out: Floats) -> float:
 
 
 @leaf
-def _load_variables(task: Task, layout: Layout, trace: Trace, spreads: Floats, step: int, sheet: Sheet) -> None:
+def _load_variables(task: Task, layout: Layout, trace: Trace, room: Room, step: int, sheet: Sheet) -> None:
     """A state is an earlier row of this forecast, or else known but for the start set. An input is known or a set."""
-    course, n = task.course, layout.fresh
+    forms.clear(sheet.forms[0], 0, sheet.width)
+    course, n, sheet.forms[0, 0] = task.course, layout.fresh, 1.0
+    forms.settle(sheet, 0, 0.0, 0.0)
     for v in range(len(task.graph.variables)):
         time, signal = step * course.stride + task.graph.variables[v, 0], task.graph.variables[v, 1]
         out, given, origin = sheet.forms[1 + v], course.known[course.now + time, signal], task.models.origin[v]
-        if signal < n and time > 0:
-            row = trace.values[state_at(layout, time - 1, signal)]
+        if signal < n and time == step > 0:
+            latest, spread, error = room.out[signal], room.spreads[time - 1, signal], 0.0
+            for k in range(padded(sheet.width)):
+                out[k] = latest[k]
+        elif signal < n and time > 0:
+            row, spread, error = trace.values[state_at(layout, time - 1, signal)], room.spreads[time - 1, signal], 0.0
             for k in range(len(row)):
                 out[k] = row[k]
-            spread, error = spreads[time - 1, signal], 0.0
             forms.clear(out, len(row), sheet.width)
         else:
             forms.clear(out, 0, sheet.width)
@@ -73,6 +99,15 @@ def _load_variables(task: Task, layout: Layout, trace: Trace, spreads: Floats, s
             out[0] -= origin
             error += gamma(0) * abs(out[0])
         forms.settle(sheet, 1 + v, spread, error)
+
+
+@leaf
+def _is_still(task: Task, sheet: Sheet) -> bool:
+    """Whether every variable is a point but for rounding, as at the first step from a sample. Then so is each node."""
+    for v in range(len(task.graph.variables)):  # noqa: SIM110 (Numba has no generators)
+        if sheet.bounds[1 + v]["spread"] != 0:
+            return False
+    return True
 
 
 @leaf
@@ -147,11 +182,14 @@ def _apply_nominal(task: Task, sheet: Sheet, step: int, out: Floats, rounding: F
 def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: Floats, line: Floats) -> None:
     """Add the model's factors times the centre of h. `fresh` bounds the rest and the noise, by column of mix."""
     models, white, white_spread = task.models, scratch[0], scratch[1]
+    still = _is_still(task, sheet)
     for row in range(len(out)):
         own, picks = models.rows[row], models.picks[row, : models.rows[row]["size"]]
         fresh[row] = task.course.fresh[row]
         for k in range(len(picks)):
-            if row == own["frame"]:
+            if row == own["frame"] and still:
+                white[k], white_spread[k] = forms.combine_centers(models.frames[row, k], picks, sheet.forms), 0.0
+            elif row == own["frame"]:
                 forms.combine(models.frames[row, k], picks, sheet.forms, sheet.width, line)
                 white[k], white_spread[k] = line[0], forms.spread_of(line, sheet.width)
             fresh[row] += models.radius[row, k] * white_spread[k]
@@ -191,71 +229,103 @@ def _restart_loose_rows(task: Task, layout: Layout, step: int, box: Floats, out:
                 out[i, 0], out[i, fresh_at(layout, step) + i], spreads[i] = center, radius, radius
 
 
-@kernel
-def propagate(task: Task) -> Trace:
-    """Enclose the states after each step of the course."""
-    graph, layout, steps = task.graph, layout_of(task), task.course.steps
-    (n, m), nodes, total = task.models.nominal.shape, len(graph.nodes), width_before(layout, steps)
-    box, spreads, first_operation = np.empty((2, steps, n)), np.empty((steps, n)), 1 + len(graph.variables)
-    pairs, even = np.zeros((total, 2), np.int64), np.zeros(total, np.int64)
-    trace = Trace(np.empty(values_before(layout, steps)), pairs, even, box, steps, -1)
-    rows, scratch = np.zeros((nodes + n + 1, padded(total))), np.empty((4, max(n, m)))
-    table, out, line, fresh, rounding = rows[:nodes], rows[nodes:-1], rows[-1], scratch[2], scratch[3]
-    bounds, ranges = np.empty(nodes, BOUNDS), np.ones((nodes, 2))
-    kept, places = np.empty(task.keep, np.int64), np.empty((task.keep, task.keep), np.int64)
-    curved, table[0, 0], done, undefined = False, 1.0, 0, -1
-    for node in range(nodes):
-        curved |= graph.nodes[node]["curved"] != 0
-    _mark_even(task.start, start_at(layout), even)
-    mixed = task.keep + task.start.even.sum() + task.inputs.even.sum() + task.noise.even.sum() > 0
+@leaf
+def _write_box(layout: Layout, trace: Trace, room: Room, step: int, mixed: bool) -> None:
+    width = width_before(layout, step + 1)
+    for i in range(layout.fresh):
+        room.spreads[step, i] = spread = forms.spread_of(room.out[i], width)
+        span = forms.row_range(room.out[i, :width], trace.even, spread, mixed)
+        trace.box[0, step, i], trace.box[1, step, i] = span if abs(room.out[i, 0]) + spread < LARGE else ANYTHING
 
-    for step in range(steps):
-        for time in range(step * layout.stride, (step + 1) * layout.stride):
-            _mark_even(task.inputs, input_at(layout, time), even)
-        _mark_even(task.noise, noise_at(layout, step), even)
-        sheet = Sheet(table, bounds, ranges, noise_at(layout, step), kept, places)
 
+@leaf
+def _write_states(layout: Layout, trace: Trace, room: Room, step: int) -> bool:
+    """False if they have overflowed."""
+    finite = True
+    for i in range(layout.fresh):
+        place = state_at(layout, step, i)
+        row, result = room.out[i], trace.values[place.start :]
+        for k in range(padded(place.stop - place.start)):  # what spills over is overwritten by the next row
+            result[k] = row[k]
+        finite &= abs(row[0]) + room.spreads[step, i] < LARGE
+    return finite
+
+
+@leaf
+def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]:
+    """Returns how many steps could be bounded, and the node that left its domain or -1."""
+    nodes, first_operation, curved, mixed = task.graph.nodes, 1 + len(task.graph.variables), False, task.keep > 0
+    for node in range(first_operation, len(nodes)):
+        curved |= nodes[node]["curved"] != 0
+    _mark_even(task.start, start_at(layout), trace.even)
+    for time in range(task.course.steps * layout.stride):
+        _mark_even(task.inputs, input_at(layout, time), trace.even)
+        _mark_even(task.noise, noise_at(layout, time // layout.stride), trace.even)
+    for i in range(layout.fresh):
+        forms.clear(room.out[i], 0, width_before(layout, task.course.steps))
+    for even in trace.even:
+        mixed |= even != 0
+
+    for step in range(task.course.steps):
         # R x U
-        forms.settle(sheet, 0, 0.0, 0.0)
-        _load_variables(task, layout, trace, spreads, step, sheet)
+        sheet = Sheet(room.forms, room.bounds, room.ranges, noise_at(layout, step), room.kept, room.places)
+        _load_variables(task, layout, trace, room, step, sheet)
+
+        still = _is_still(task, sheet)
 
         # h(R x U)
-        if nodes > first_operation:
-            count = _choose(task, layout, trace, sheet, line) if task.keep else 0
-            sheet = Sheet(table, bounds, ranges, sheet.width, kept[:count], places)
+        if len(nodes) > first_operation:
+            kept = room.kept[: _choose(task, layout, trace, sheet, room.line) if task.keep and not still else 0]
+            sheet = Sheet(room.forms, room.bounds, room.ranges, sheet.width, kept, room.places)
             _place_products(trace, sheet, products_at(layout, step))
-            images.write_variables(task, box, step, ranges)
-            for node in range(first_operation, nodes):
-                if undefined < 0 and not forms.operate(sheet, graph.nodes, node):
-                    undefined = node
-            if undefined >= 0:
-                break
+            images.write_variables(task, trace.box, step, room.ranges)
+            for node in range(first_operation, len(nodes)):
+                if not forms.operate(sheet, nodes, node):
+                    return step, node
 
         # M h(R x U) + W
-        _apply_nominal(task, sheet, step, out, rounding)
-        _apply_doubt(task, sheet, out, fresh, scratch, line)
-        _add_noise(task, layout, step, out, fresh, rounding)
+        _apply_nominal(task, sheet, step, room.out, room.rounding)
+        _apply_doubt(task, sheet, room.out, room.fresh, room.scratch, room.line)
+        _add_noise(task, layout, step, room.out, room.fresh, room.rounding)
 
-        # Its box
-        width, finite = width_before(layout, step + 1), True
-        for i in range(n):
-            spreads[step, i] = forms.spread_of(out[i], width)
-            box[0, step, i], box[1, step, i] = forms.row_range(out[i, :width], even, spreads[step, i], mixed)
-            if not abs(out[i, 0]) + spreads[step, i] < LARGE:
-                box[0, step, i], box[1, step, i] = -np.inf, np.inf
-        if curved:
-            images.narrow_to_image(task, ranges, step, box, scratch)
-            _restart_loose_rows(task, layout, step, box, out, spreads[step])
-        for i in range(n):
-            row, result = out[i], trace.values[state_at(layout, step, i)]
-            for k in range(width):
-                result[k] = row[k]
-            finite &= abs(row[0]) + spreads[step, i] < LARGE
-        if not finite:
-            break
-        done = step + 1
+        _write_box(layout, trace, room, step, mixed)
+        if curved and not still:
+            images.narrow_to_image(task, room.ranges, step, trace.box, room.scratch)
+            _restart_loose_rows(task, layout, step, trace.box, room.out, room.spreads[step])
+        if not _write_states(layout, trace, room, step):
+            return step, -1
+    return task.course.steps, -1
 
-    for step in range(done, steps):
-        for i in range(n):
-            box[0, step, i], box[1, step, i] = -np.inf, np.inf
-    return Trace(trace.values[: values_before(layout, done)], pairs, even, box, done, undefined)
+
+@kernel
+def room_for(task: Task) -> tuple[Trace, Room]:
+    """They also serve any task with the same graph and models that has no more steps, columns or kept terms."""
+    layout, steps, nodes, keep = layout_of(task), task.course.steps, len(task.graph.nodes), task.keep
+    (n, m), total = task.models.nominal.shape, width_before(layout, steps)
+    pairs, even, box = np.zeros((total, 2), np.int64), np.zeros(total, np.int64), np.empty((2, steps, n))
+    rows, scratch = np.empty((nodes + n + 1, padded(total))), np.empty((4, max(n, m)))
+    return Trace(np.empty(values_before(layout, steps) + padded(1)), pairs, even, box, steps, -1), Room(
+        forms=rows[:nodes],
+        bounds=np.empty(nodes, BOUNDS),
+        ranges=np.empty((nodes, 2)),
+        kept=np.empty(keep, np.int64),
+        places=np.empty((keep, keep), np.int64),
+        out=rows[nodes:-1],
+        spreads=np.empty((steps, n)),
+        line=rows[-1],
+        scratch=scratch,
+        fresh=scratch[2],
+        rounding=scratch[3],
+    )
+
+
+@kernel
+def propagate(handle: Handle[Task]) -> Trace:
+    """Enclose the states after each step of the course."""
+    task = handle.record
+    layout, (trace, room) = layout_of(task), room_for(task)
+    done, undefined = run(task, layout, trace, room)
+    for step in range(done, task.course.steps):
+        for i in range(layout.fresh):
+            trace.box[0, step, i], trace.box[1, step, i] = ANYTHING
+    return Trace(trace.values[: values_before(layout, done)], trace.pairs, trace.even, trace.box, done, undefined)

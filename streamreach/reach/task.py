@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from streamreach.learning.models import Models
+from streamreach.sets.handles import Handle
+from streamreach.sets.jit import kernel
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.graph import Graph
 
@@ -44,3 +46,8 @@ class Trace(NamedTuple):
     box: Floats  # (2, steps, n); infinite from the step that overflows, or leaves a function's domain
     steps: int  # before that
     undefined: int  # the node that may have left its domain, or -1
+
+
+@kernel
+def hold(task: Task) -> Handle[Task]:
+    return Handle(task)

@@ -14,8 +14,9 @@ from streamreach.learning.transitions import allowance
 from streamreach.reach.facets import Solvers, narrow, solvers_of, upper
 from streamreach.reach.images import write_variables
 from streamreach.reach.layout import MODEL, layout_of, start_at, state_at
-from streamreach.reach.propagation import propagate
+from streamreach.reach.propagation import Room, room_for, run
 from streamreach.reach.task import Course, Task, Terms, Trace
+from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, gamma, middle
 from streamreach.terms.graph import differentiate, evaluate
@@ -27,6 +28,8 @@ class Pinned(NamedTuple):
     start: Floats
     known: Floats
     offsets: Floats
+    adjoint: Floats  # for each time and signal, the derivative of the bound by it
+    gradient: Floats  # the same, in the order of the start's rows
 
 
 @kernel
@@ -143,12 +146,15 @@ def _whole_noise(task: Task) -> Terms:
     return whole
 
 
-@kernel
+@leaf
 def _steer(task: Task, noise: Terms, jacobians: Floats, state: int, sign: float, pinned: Pinned) -> float:
     """Fill in the course that drives sign * state furthest at the last of the steps; returns the cost."""
     course, variables, n, cost = task.course, task.graph.variables, len(task.models.rows), 0.0
-    adjoint = np.zeros((2, course.now + len(jacobians) + 1, course.known.shape[1]))
-    adjoint[0, -1, state] = sign
+    adjoint, gradient = pinned.adjoint, pinned.gradient
+    for row in range(course.now + len(jacobians) + 1):
+        for signal in range(adjoint.shape[2]):
+            adjoint[0, row, signal] = adjoint[1, row, signal] = 0.0
+    adjoint[0, course.now + len(jacobians), state] = sign
     for step in range(len(jacobians) - 1, -1, -1):
         row = course.now + step
         cost += _pin(noise, adjoint[0, row + 1], adjoint[1, row + 1], pinned.offsets[step])
@@ -156,7 +162,6 @@ def _steer(task: Task, noise: Terms, jacobians: Floats, state: int, sign: float,
             _pull_back(adjoint, row + 1, jacobians[step, v], row + variables[v, 0], variables[v, 1])
         if _is_free(course, n, step):
             cost += _pin(task.inputs, adjoint[0, row, n:], adjoint[1, row, n:], pinned.known[row, n:])
-    gradient = np.empty((2, len(pinned.start)))
     for at in range(len(pinned.start)):
         for side in range(2):
             gradient[side, at] = adjoint[side, course.now - at // n, at % n]
@@ -172,39 +177,38 @@ def _add_pin_errors(task: Task, terms: Terms, errors: Floats) -> None:
             errors[row % len(errors)] += allowance(n, m + len(terms.even)) * abs(terms.coefficients[row, k])
 
 
-@kernel
-def _bound_along(
-    task: Task, solvers: Solvers, start: Floats, course: Course, last: int, state: int, sign: float
-) -> float:
+@leaf
+def _bound_along(along: Task, solvers: Solvers, path: Trace, room: Room, last: int, state: int, sign: float) -> float:
     """An upper bound on sign * state after the `last` step of a course that leaves only the model open."""
-    no_terms = np.zeros(1, np.int64)
-    point, nothing = Terms(start.reshape(-1, 1), no_terms), Terms(np.zeros((course.known.shape[1], 1)), no_terms)
-    short = Course(
-        course.known, course.now, last + 1, course.stride, course.blur, course.offsets, course.slop, course.fresh
-    )
-    along = Task(task.graph, task.models, point, nothing, nothing, short, no_terms[0])
-    path = propagate(along)
-    if path.steps <= last:
+    known, now, _, stride, blur, offsets, slop, fresh = along.course
+    course = Course(known, now, last + 1, stride, blur, offsets, slop, fresh)
+    task = Task(along.graph, along.models, along.start, along.inputs, along.noise, course, along.keep)
+    if run(task, layout_of(task), path, room)[0] <= last:
         return np.inf
-    return upper(task.models, solvers, path.values[state_at(layout_of(along), last, state)], path.even, sign)
+    return upper(task.models, solvers, path.values[state_at(layout_of(task), last, state)], path.even, sign)
 
 
 @kernel
-def second_order(task: Task, trace: Trace, depth: int) -> None:
+def second_order(handle: Handle[Task], trace: Trace, depth: int) -> None:
     """Narrow the first `depth` boxes."""
-    models, course, n, depth = task.models, task.course, len(task.models.rows), min(depth, trace.steps)
-    solvers, noise = solvers_of(models), _whole_noise(task)
-    jacobians, blur, slop = _jacobians(task, solvers, trace.box, depth), course.blur.copy(), np.zeros(n)
+    task = handle.record
+    course, n, depth = task.course, len(task.models.rows), min(depth, trace.steps)
+    solvers, noise, blur, slop = solvers_of(task.models), _whole_noise(task), course.blur.copy(), np.zeros(n)
     _add_pin_errors(task, task.start, blur[:n])
     _add_pin_errors(task, task.inputs, blur[n:])
     _add_pin_errors(task, noise, slop)
-    pinned = Pinned(np.empty(len(task.start.coefficients)), course.known.copy(), np.empty((depth, n)))
+    no_terms, rows, signals = np.zeros(1, np.int64), len(task.start.coefficients), course.known.shape[1]
+    point, nothing = Terms(np.empty((rows, 1)), no_terms), Terms(np.zeros((signals, 1)), no_terms)
+    adjoint = np.empty((2, course.now + depth + 1, signals))
+    pinned = Pinned(point.coefficients.ravel(), course.known.copy(), np.empty((depth, n)), adjoint, np.empty((2, rows)))
     quiet = Course(pinned.known, course.now, depth, course.stride, blur, pinned.offsets, slop, np.zeros(n))
+    along = Task(task.graph, task.models, point, nothing, nothing, quiet, no_terms[0])
+    jacobians, (path, room) = _jacobians(task, solvers, trace.box, depth), room_for(along)
     for state in range(n):
         for last in range(0 if len(task.start.even) > 1 or _is_free(course, n, 0) else 1, depth):
             for sign in (-1.0, 1.0):
                 cost = _steer(task, noise, jacobians[: last + 1], state, sign, pinned)
                 if cost < np.inf:
-                    bound = _bound_along(task, solvers, pinned.start, quiet, last, state, sign)
+                    bound = _bound_along(along, solvers, path, room, last, state, sign)
                     slack = gamma(0) * abs(bound) + gamma(len(trace.even) + 8) * cost
                     narrow(trace.box, last, state, sign, bound + (cost + slack))

@@ -19,7 +19,7 @@ class _Notice(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if not _Notice.said:
             _Notice.said = True
-            logger.info("compiling the kernels that this needs, which takes up to a minute; they are kept")
+            logger.info("compiling the kernels that this needs, which takes a minute or two; they are kept")
 
     def on_end(self, _: event.Event) -> None:
         """The start is all that a user needs to hear of."""

@@ -14,7 +14,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Never fastmath: the rounding bounds need IEEE arithmetic.
+# No fastmath, but see `summing`: the rounding bounds need IEEE arithmetic.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _folders: dict[str, str] = {}
@@ -68,6 +68,16 @@ def leaf(function: Function) -> Function:
     It may hand arrays back only inside a record, and only to another leaf: a kernel would release them once too often.
     """
     return _compile(function, _nrt=False)
+
+
+def summing(function: Function) -> Function:
+    """A leaf that only adds up, and may do so in any order. That lets it vectorise, and the error bounds allow it."""
+    return _compile(function, _nrt=False, fastmath={"reassoc"})
+
+
+def inline(function: Function) -> Function:
+    """Compile a function as part of each caller, and so with or without reference counting as that is."""
+    return _compile(function, inline="always")
 
 
 def link(function: Function) -> Function:

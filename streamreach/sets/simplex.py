@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets.jit import kernel, leaf, padded
+from streamreach.sets.jit import inline, kernel, leaf, padded
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma
 
 FEASIBLE = 1e-10  # violation that counts as none, as a share of a slab's range over the box
@@ -36,20 +36,32 @@ class Simplex(NamedTuple):
 
 
 @kernel
-def workspace(d: int, capacity: int) -> Simplex:
-    """Room for problems of up to `d` axes."""
-    counters, room = np.zeros(4, np.int64), padded(capacity)
-    counters[LIMIT] = 100 + 20 * min(d, capacity) + capacity
+def workspaces(count: int, d: int, capacity: int) -> Simplex:
+    """Room for that many problems of up to `d` axes, stacked along a further dimension."""
+    counters, room = np.zeros((count, 4), np.int64), padded(capacity)
+    for at in range(count):
+        counters[at, LIMIT] = 100 + 20 * min(d, capacity) + capacity
     return Simplex(
-        np.empty((d, room)),
-        np.empty((5, room)),
-        np.empty((4, d)),
-        np.empty(d + capacity, np.int64),
-        np.empty(d + capacity),
-        np.empty(capacity),
-        np.empty(d),
+        np.empty((count, d, room)),
+        np.empty((count, 5, room)),
+        np.empty((count, 4, d)),
+        np.empty((count, d + capacity), np.int64),
+        np.empty((count, d + capacity)),
+        np.empty((count, capacity)),
+        np.empty((count, d)),
         counters,
     )
+
+
+@inline
+def one_of(works: Simplex, at: int) -> Simplex:
+    tableau, basics, nonbasics, names, scales, dual, point, counters = works
+    return Simplex(tableau[at], basics[at], nonbasics[at], names[at], scales[at], dual[at], point[at], counters[at])
+
+
+@kernel
+def workspace(d: int, capacity: int) -> Simplex:
+    return one_of(workspaces(1, d, capacity), 0)
 
 
 @leaf

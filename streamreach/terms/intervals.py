@@ -88,6 +88,9 @@ def _product(a: float, b: float) -> Interval:
 
 @leaf
 def times(a: Interval, b: Interval) -> Interval:
+    p, q, r, s = a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi
+    if abs(p) > UNDERFLOW and abs(q) > UNDERFLOW and abs(r) > UNDERFLOW and abs(s) > UNDERFLOW:  # the usual case
+        return outward(min(p, q, r, s), max(p, q, r, s), 1.0)
     corners = hull(hull(_product(a.lo, b.lo), _product(a.lo, b.hi)), hull(_product(a.hi, b.lo), _product(a.hi, b.hi)))
     return outward(corners.lo, corners.hi, 1.0)
 

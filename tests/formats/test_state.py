@@ -1,14 +1,19 @@
+import json
 import struct
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from streamreach import Monitor, StateError, load_config, load_monitor, save_monitor
+from streamreach import Monitor, StateError, decode_forecast, load_config, load_monitor, save_monitor
 from streamreach.formats import learnt, state
-from tests.support.plants import QUADRATIC, THETA, cart, run, samples
+from tests.support.plants import QUADRATIC, THETA, cart, misses, run, samples
 
+RELEASED = Path(__file__).with_name("version-1")  # written by 0.1.0 from `samples`; never make these again
+EXPECTED = json.loads((RELEASED / "expected.json").read_text())  # what it answered to the next sample
 CONFIGS = {
+    "terms": cart(plant={"angles": ["p"]}, noise={"process": {"radius": 2}})
+    | {"model": {"terms": {"p": ["v[-2]"], "v": ["sin(p)", "v", "f"]}}},
     "plain": cart(),
     "quadratic": cart(model=QUADRATIC, noise={"measurement": {"radius": 1e-5}}),
     "widen": cart(noise={"process": {"radius": 0.002}}, falsified={"policy": "widen"}, model={"window": 60}),
@@ -42,7 +47,7 @@ def test_a_learnt_model_is_exported_and_loaded_and_makes_no_transition_across_th
 
 def test_a_file_of_version_1_opens_whole():
     """Made by 0.1.0 from `samples(300)`, with a window, an outlier and a direct model. Never regenerate it."""
-    monitor = load_monitor(Path(__file__).with_name("version-1") / "window-outlier-direct.state")
+    monitor = load_monitor(RELEASED / "window-outlier-direct.state")
     assert monitor.counts == {"samples": 300, "transitions": 299} and monitor.model_set.contains(THETA)
     forecasts = [monitor.step(**row) for row in samples(500)[300:]]
     assert {own.status for own in forecasts} == {"ok"} and not any(own.state_left for own in forecasts)
@@ -75,3 +80,44 @@ def test_a_full_disk_is_named_and_the_good_file_stays(tmp_path):
     with pytest.raises(StateError, match="No space left"):
         save_monitor(run(cart(), samples(60))[0], path)
     assert load_monitor(path).counts["samples"] == 30
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_version_1_of_every_policy_and_kind_of_model_is_migrated_whole(name, tmp_path):
+    expected, count = EXPECTED[name], EXPECTED[name]["samples"]
+    save_monitor(load_monitor(RELEASED / f"{name}.state"), tmp_path / "new.state")
+    for monitor in (load_monitor(RELEASED / f"{name}.state"), load_monitor(tmp_path / "new.state")):
+        assert monitor.counts == expected["counts"] and (monitor.model_set is None) == (expected["models"] is None)
+        if expected["models"]:
+            np.testing.assert_allclose(monitor.model_set.bounds(), expected["models"], atol=1e-9)
+        rows = samples(count + 200)[count:]
+        first, *later = forecasts = [monitor.step(**row) for row in rows]
+        assert (first.status, first.reason, first.assumptions) == tuple(
+            map(expected.get, ("status", "reason", "assumptions"))
+        )
+        if expected["box"]:
+            lo, hi = np.array(expected["box"])
+            assert np.all(first.hi - first.lo <= (hi - lo) * 1.001) and np.all(first.hi - first.lo > (hi - lo) * 0.9)
+        assert later[-1].status == ("falsified" if name == "halted" else "ok")
+        assert "widen" in name or not misses(forecasts, rows)
+
+
+def test_saved_forecasts_of_the_first_release_still_open():
+    first, last = map(decode_forecast, (RELEASED / "forecasts.jsonl").read_bytes().splitlines())
+    assert first.status == "learning" and last.sets[0].contains(samples(51)[50]["x"])
+
+
+@pytest.mark.parametrize("name", ["plain", "quadratic", "tolerate", "terms", "pseudoinverse"])
+def test_the_model_set_does_not_depend_on_the_part_that_serves_exact_resumption(name):
+    monitor, rows = run(CONFIGS[name], samples(120))[0], samples(300)[120:]
+    content, bounds = (
+        state.unseal(state.seal(state.pack(state.content_of(monitor._engine))), "it"),
+        [lane.as_cpmz().bounds() for lane in monitor._engine.supervisor.lanes()],
+    )
+    for learner in (own for part in content["engine"]["generations"] for lanes in part["models"] for own in lanes):
+        del learner["resume"]
+    monitor._engine = state.engine_from(content, "it")
+    for lane, before in zip(monitor._engine.supervisor.lanes(), bounds, strict=True):
+        np.testing.assert_allclose(lane.as_cpmz().bounds(), before, atol=1e-7)
+    forecasts = [monitor.step(**row) for row in rows]
+    assert forecasts[-1].status == "ok" and not misses(forecasts, rows)

@@ -78,3 +78,17 @@ def test_a_reading_too_large_to_widen_for_starts_the_learning_afresh():
     rows = samples(60)
     rows[30]["x"][0] = 1e305
     assert run(cart(falsified={"policy": "widen"}), rows)[1][-1].assumptions["noise"] == [0.01, 0.01]
+
+
+def test_relearning_drops_the_direct_models_too():
+    direct = [{"step": 3, "noise": {"radius": 0.2}}]
+    _, _, forecasts, events = changed(falsified={"policy": "relearn"}, direct=direct)
+    first = next(own for own in forecasts[events[0]["k"] :] if own.status == "ok")
+    assert "direct" in forecasts[CHANGE].assumptions and "direct" not in first.assumptions
+    assert "direct" in forecasts[-1].assumptions
+
+
+def test_a_window_ages_direct_models_that_get_no_transitions():
+    rows = samples(100) + [row | {"episode": row["episode"] + 1} for row in samples(400, episode_length=3)[102:]]
+    _, forecasts = run(cart(model={"window": 40}, direct=[{"step": 3, "noise": {"radius": 0.2}}]), rows)
+    assert "direct" in forecasts[99].assumptions and not any("direct" in own.assumptions for own in forecasts[165:])
