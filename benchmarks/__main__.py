@@ -12,6 +12,7 @@ PARTS = {
     "growth": "ticks",
     "endurance": "ticks",
     "start_up": "ticks",
+    "calibrating": "calibration",
     "first_step": "algebra",
     "intersection": "algebra",
     "support": "algebra",

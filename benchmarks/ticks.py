@@ -172,8 +172,8 @@ def measured(config: Path, log: Path) -> Iterator[str]:
     )
     size = f"{len(loaded.plant.states)}, {loaded.forecast.horizon}"
     row = [log.name, size, f"{statuses.count('ok')} of {len(rows)}", period, *np.percentile(times, [50, 99, 100])]
-    header = ["Log", "States, horizon", "Answered", "Period", "Median", "p99", "Worst", "Mean / period"]
-    yield table("A measured log (µs)", header, [[*row, verdict(float(np.mean(times)) / period, 1)]])
+    header = ["Log", "States, horizon", "Answered", "Period", "Median", "p99", "Worst", "p99 / period"]
+    yield table("A measured log (µs)", header, [[*row, verdict(float(np.percentile(times, 99)) / period, 0.5)]])
 
 
 def start_up() -> Iterator[str]:

@@ -1,22 +1,22 @@
-"""What a log shows beside its bounds: weak excitation, outliers, a better basis, a plant that changes."""
+"""What a log shows beside its bounds: its equations, weak excitation, outliers, a misfit, a plant that changes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.calibration.bounds import Bound, fit
 from streamreach.calibration.record import Record
-from streamreach.errors import ConfigError
 from streamreach.learning import minimax
 from streamreach.learning.problem import Problem
 from streamreach.monitor.sample import Sample
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.basis import Basis
 
-HELD_OUT = 0.3
 MUCH_BETTER = 0.6  # share of a bound
 SUSPECTS = 3  # transitions tried as outliers
 PARTS = 5  # of the log, each of which gets a model of its own
 DRIFT = 0.5  # share of the error that those models must stay under
+TURNS = {"radians": 2 * np.pi, "degrees": 360.0}
 
 
 class Outlier(NamedTuple):
@@ -27,17 +27,39 @@ class Outlier(NamedTuple):
 
 
 class Findings(NamedTuple):
-    weakest: tuple[str, float]  # the monomial with the least variation of its own, and that share
+    equations: list[dict[str, float]]  # for each state, the coefficient of each term in the best fit
+    weakest: tuple[str, float]  # the term with the least variation of its own, and that share
     outliers: list[Outlier]
-    better: tuple[str, Floats] | None
+    better: dict[str, tuple[list[str], float]]  # by state: terms that fit much better, and their share of the bound
     drift: tuple[int, float] | None
+    wrapped: dict[str, str]  # states that wrap around and are not modelled as angles, with their unit
+    still: list[str]  # inputs that never varied
+    uneven: tuple[float, float] | None  # the shorter and the longer times between rows, where they differ much
+
+
+def _equations(problem: Problem, record: Record, bound: Bound) -> list[dict[str, float]]:
+    starts, _, targets = record.transitions(problem)
+    terms, names, theta = record.terms(problem.basis, starts), problem.basis.names, problem.ones.copy()
+    for state, own in enumerate(problem.own if problem.theta is None else ()):
+        theta[state, own] += fit(terms[:, own], targets[:, state] - bound.center[state])[0]
+    rows = theta if problem.theta is None else problem.theta
+    found = [{name: value for name, value in zip(names, row.tolist(), strict=True) if value} for row in rows]
+    return [row | ({"1": center} if center else {}) for row, center in zip(found, bound.center.tolist(), strict=True)]
+
+
+def _uneven(record: Record) -> tuple[float, float] | None:
+    steps = np.diff([np.nan if sample.t is None else sample.t for sample in record.samples])
+    if len(steps := steps[steps > 0]) < 10 or np.mean(np.abs(steps / np.median(steps) - 1) > 0.25) < 0.15:
+        return None
+    shorter, longer = np.quantile(steps, [0.05, 0.95]).tolist()
+    return shorter, longer
 
 
 def _outliers(problem: Problem, record: Record, least: Floats) -> list[Outlier]:
     """Take away, one at a time, the transition whose loss lowers a bound most."""
     (starts, terms, targets), found = record.transitions(problem), []
     for state, target in enumerate(targets.T if problem.theta is None and len(starts) > 10 * problem.size else ()):
-        white = minimax.span(regressors := terms[:, problem.own[state]])
+        white = minimax.span(regressors := np.column_stack([terms[:, problem.own[state]], np.ones(len(terms))]))
         kept, removed = np.ones(len(starts), bool), []
         for _ in range(SUSPECTS):
             fit = np.linalg.lstsq(white[kept], target[kept])[0]
@@ -50,37 +72,22 @@ def _outliers(problem: Problem, record: Record, least: Floats) -> list[Outlier]:
     return found
 
 
-def _better_basis(problem: Problem, signals: Floats, terms: Floats, targets: Floats) -> tuple[str, Floats] | None:
-    """The simplest richer basis that predicts held-out rows much better, with its share of the present error."""
-    split = round(len(targets) * (1 - HELD_OUT))
-
-    def errors(regressors: Floats) -> Floats:
-        regressors = regressors / np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
-        misses = targets[split:] - regressors[split:] @ np.linalg.lstsq(regressors[:split], targets[:split])[0]
-        return np.abs(misses).max(axis=0, initial=0) + 1e-12 * np.abs(targets).max(axis=0) + 1e-300
-
-    present = errors(terms)
-    for degree in () if problem.carried.any() else (1, 2, 3):
-        try:
-            basis = Basis.complete(problem.basis.signals, degree)
-        except ConfigError:
-            break
-        if (
-            5 * len(basis) < split
-            and np.abs(signals).max() < 1e30
-            and (shares := errors(basis(signals - np.median(signals, axis=0))) / present).min() < MUCH_BETTER
-            and shares.max() < 1.5
-        ):
-            return 'basis = "affine"' if degree == 1 else f'basis = "polynomial" with degree = {degree}', shares
-    return None
+def _better(record: Record, signals: list[str], state: int, terms: list[str], least: float) -> float:
+    """The share of the present bound that these terms would need for the state's change."""
+    basis = Basis.parse(signals, dict.fromkeys([*terms, "1"]))
+    starts = record.starts(1, basis.lag)
+    target = record.z[starts + 1, state] - record.z[starts, state]
+    return fit(record.terms(basis, starts), target)[1] / least if least > 1e-9 * np.abs(target).max() else 1.0
 
 
 def _weakest(basis: Basis, own: Ints, regressors: Floats) -> tuple[str, float]:
     varying = [j for j in own if basis.names[j] != "1"]
+    if not varying:
+        return "1", 1.0
     columns = regressors[:, varying] - (regressors[:, varying].mean(axis=0) if len(varying) < len(own) else 0)
     triangle = np.linalg.qr(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="r")
     shares = 1 / np.maximum(np.linalg.norm(np.linalg.pinv(triangle), axis=1), 1)
-    return (basis.names[varying[shares.argmin()]], float(shares.min())) if varying else ("1", 1.0)
+    return basis.names[varying[shares.argmin()]], float(shares.min())
 
 
 def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
@@ -102,14 +109,20 @@ def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
     return (int(shares.argmin()), float(shares.min())) if shares.min() < DRIFT else None
 
 
-def findings(problem: Problem, record: Record, least: Floats) -> Findings:
-    """Outliers are left out when the basis and drift are judged, as a richer model could bend towards them."""
-    (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, least)
+def findings(problem: Problem, record: Record, bound: Bound, rivals: dict[str, list[str]]) -> Findings:
+    """`rivals` are terms to hold against the model's own. Outliers would make any rival look good, or pass for drift."""
+    (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, bound.least)
     spoilt = [row + later for own in outliers for row in own.starts for later in (0, 1)]  # a bad reading spoils two
-    clean = ~np.isin(starts, spoilt)
+    clean, signals = ~np.isin(starts, spoilt), problem.basis.signals
+    shares = {name: _better(record, signals, at, rivals[name], bound.least[at]) for at, name in enumerate(rivals)}
+    spans = np.nanmax(record.z, axis=0) - np.nanmin(record.z, axis=0)
     return Findings(
-        min((_weakest(problem.basis, own, terms) for own in problem.columns), key=lambda weakest: weakest[1]),
-        outliers,
-        _better_basis(problem, record.z[starts[clean]], terms[clean], targets[clean]),
-        _drift(terms[clean], targets[clean]),
+        equations=_equations(problem, record, bound),
+        weakest=min((_weakest(problem.basis, own, terms) for own in problem.columns), key=lambda weakest: weakest[1]),
+        outliers=outliers,
+        better={name: (rivals[name], share) for name, share in shares.items() if share < MUCH_BETTER and not outliers},
+        drift=_drift(np.column_stack([terms, np.ones(len(terms))])[clean], targets[clean]),
+        wrapped={signals[at]: unit for at in range(record.n) for unit, turn in TURNS.items() if record.wraps(at, turn)},
+        still=[name for name, span in zip(signals[record.n :], spans[record.n :], strict=True) if not span],
+        uneven=_uneven(record),
     )

@@ -14,6 +14,7 @@ from streamreach.terms.angles import TURN
 from streamreach.terms.basis import Basis
 
 ROWS = 200_000  # the latest rows that are used
+HELD_OUT = 0.3
 
 
 class Record:
@@ -36,6 +37,21 @@ class Record:
         turns = np.cumsum(np.r_[0, np.where(np.diff(self.runs) == 0, np.rint(np.diff(self.z[:, state]) / TURN), 0)])
         self.z[:, state] -= TURN * (turns - turns[np.searchsorted(self.runs, self.runs)])
 
+    def wraps(self, state: int, turn: float = TURN) -> bool:
+        """Whether a state keeps within one turn, and jumps by about a turn where it otherwise moves little."""
+        values = self.z[:, state]
+        steps = np.abs(np.diff(values))[np.diff(self.runs) == 0]
+        if not (jumps := steps > turn / 2).any() or not np.nanmax(values) - np.nanmin(values) < 1.01 * turn:
+            return False
+        usual = np.quantile(steps[~jumps], 0.99) if jumps.mean() < 0.4 else np.inf
+        return bool(usual < turn / 4 and np.median(turn - steps[jumps]) <= 1.5 * usual + 0.002 * turn)
+
+    def changes(self, step: int, upto: int | None = None) -> Floats:
+        """Of the states, over each stretch of that many steps that ends before a row."""
+        starts = self.starts(step)
+        starts = starts if upto is None else starts[starts + step < upto]
+        return (self.z[starts + step] - self.z[starts])[:, : self.n]
+
     def starts(self, step: int, lag: int = 0) -> Ints:
         """The rows with that many steps after them, and `lag` before them, in their run."""
         span = step + lag
@@ -43,7 +59,7 @@ class Record:
 
     def terms(self, basis: Basis, starts: Ints, origin: Floats | None = None) -> Floats:
         offsets, signals = basis.graph.variables.T
-        return basis(self.z[starts[:, None] + offsets, signals], origin)
+        return basis(self.z[np.minimum(starts[:, None] + offsets, len(self.z) - 1), signals], origin)
 
     def transitions(self, problem: Problem, upto: int | None = None) -> tuple[Ints, Floats, Floats]:
         """Of those that end before a row, and whose terms are defined: the starts, the terms, and what they explain."""

@@ -1,36 +1,24 @@
-"""A calibration in words, and written into the user's config."""
+"""A calibration in words."""
 
-import os
 import textwrap
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, cast
+from collections.abc import Iterator, Sequence
 
-import tomlkit
+import numpy as np
 
-from streamreach.calibration.bounds import Calibration
 from streamreach.calibration.diagnosis import Findings
+from streamreach.calibration.procedure import Calibration
+from streamreach.calibration.trial import Trial
 from streamreach.formats.config import Config
 from streamreach.monitor.sample import Sample
-from streamreach.sets.rounding import Floats
 
+WIDTH = 100
 CAVEAT = (
     "A calibrated bound is an assumption drawn from data, not a fact about the plant. Forecasts are guaranteed only "
     "while the plant keeps to it, and a larger disturbance than any in the log will break it."
 )
 WEAK = 0.01
-PATH_KEYS = (
-    "path",
-    "offline",
-    "password_file",
-    "ca_file",
-    "cert_file",
-    "key_file",
-    "secret_key_file",
-    "server_key",
-    "allowed_keys",
-)
-MARK = "#: "  # starts the lines that the next calibration replaces
+SHOWN_TERMS = 12
+USEFUL, SOME_GAIN = 0.5, 0.9  # shares of the trivial band
 
 
 def _where(sample: Sample) -> str:
@@ -38,131 +26,129 @@ def _where(sample: Sample) -> str:
     return place + ("" if sample.episode is None else f" of episode {sample.episode}")
 
 
-def _listed(values: Floats) -> str:
-    return ", ".join(f"{value:.3g}" for value in values)
+def _equation(state: str, row: dict[str, float], radius: float) -> str:
+    def product(term: str, value: float) -> str:
+        digits = f"{abs(value):.6g}" if term in ("1", state) else f"{abs(value):.4g}"
+        factor = f"({term})" if " " in term.partition("(")[0] else term
+        return ("- " if value < 0 else "+ ") + (
+            digits if term == "1" else factor if value == 1 else f"{digits}*{factor}"
+        )
+
+    parts = [product(term, row[term]) for term in sorted(row, key=lambda term: (term != state, term == "1"))]
+    more = f" + {len(parts) - SHOWN_TERMS} more terms" * (len(parts) > SHOWN_TERMS)
+    return f"  next {state} = {' '.join(parts[:SHOWN_TERMS]).removeprefix('+ ') or 0}{more}, within {radius:g}"
 
 
-def _findings(states: list[str], result: Findings) -> Iterator[str]:
-    name, share = result.weakest
+def _model(config: Config, result: Calibration) -> Iterator[str]:
+    found, radii = result.findings, result.changes["noise"]["process"]["radius"]
     yield (
-        f"Excitation: {'weak' if share < WEAK else 'sufficient'}. The least independent monomial is {name}: "
-        f"{100 * share:.3g}% of its variation is its own."
-        + " Vary it more, or forecasts far from the data will be wide."
-        * (share < WEAK)
+        f"{'Your' if config.model.given else 'The chosen'} model, fitted to {result.transitions:,} transitions. Each "
+        f"bound is {result.margin:g} times the least that fits; x[-1] is x one step earlier."
     )
-    for state, _, samples, without in result.outliers:
-        yield (
-            f"Outliers: the bound of {states[state]} rests on the step to {' and to '.join(map(_where, samples))} "
-            f"alone; without, the least that fits is {without:.3g}."
-        )
-    if result.outliers:
-        yield "Where a log has no counter, k counts its rows of data from 0."
-    else:
-        yield "Outliers: no bound rests on a few transitions alone."
-    if result.better:
-        name, shares = result.better
-        yield f"Basis: {name} fits much better. Its largest held-out errors are {_listed(shares)} times the present."
-    else:
-        yield "Basis: no affine, quadratic or cubic basis that the log can support fits much better."
-    if result.drift:
-        state, share = result.drift
-        yield (
-            f"Drift: for {states[state]}, a model for each part of the log has {share:.2g} times the error of one "
-            "for all of it. Either the basis is too simple, or the plant changed; then calibrate on one steady part."
-        )
+    yield from map(_equation, config.plant.states, found.equations, radii)
+    if angles := [name for name in result.changes["plant"].get("angles", ()) if name not in config.plant.angles]:
+        yield f"Angles: {', '.join(angles)} wrapped around by whole turns, and stands in plant.angles now."
+    if result.dropped:
+        yield f"Dropped, as the log cannot tell them from other terms: {'; '.join(result.dropped.values())}."
+    if steps := [str(direct["step"]) for direct in result.changes["direct"]]:
+        yield f"Direct models: on for steps {', '.join(steps)}, which they narrow."
+    if rate := result.changes["forecast"].get("rate"):
+        yield f"Rate: no input changed by more than {rate} in a step, which forecasts without a plan now assume."
 
 
-def _trials(config: Config, result: Calibration) -> Iterator[str]:
-    def named(widths: Floats) -> str:
-        return ", ".join(f"{state} {width:.3g}" for state, width in zip(config.plant.states, widths, strict=True))
+def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |"
 
-    horizon = config.forecast.horizon
-    if trial := result.trial:
+
+def _verdict(width: float, trivial: float, span: float) -> str:
+    if width > span > 0:
+        return "useless"
+    return "useful" if width <= USEFUL * trivial else "some gain" if width < SOME_GAIN * trivial else "no gain"
+
+
+def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
+    states, horizon, planned = config.plant.states, config.forecast.horizon, bool(config.plant.inputs)
+    yield (
+        f"Median widths {horizon} steps ahead, on held-out rows. The trivial band says only that a state changes no "
+        "more than it did before." + " A plan is the inputs to come, sent with each sample." * planned
+    )
+    likely = np.ma.median(np.ma.masked_invalid(trial.likely[1] - trial.likely[0]), axis=0).filled(np.nan)
+    columns = {"With a plan" if planned else "Width": trial.widths[-1]} | (
+        {"Without": trial.unplanned} if planned else {}
+    )
+    columns |= {"Likely": likely, "Trivial band": result.trivial, "Signal's range": result.ranges}
+    verdicts = list(map(_verdict, trial.widths[-1], result.trivial, result.ranges))
+    rows = [
+        [name, *(f"{own[at]:.3g}".replace("nan", "-") for own in columns.values()), verdicts[at]]
+        for at, name in enumerate(states)
+    ]
+    yield from _table([["State", *columns, "Verdict"], *rows])
+    yield (
+        f"Held-out coverage: {trial.covered:.1%} of {len(trial.rows)} forecasts held every state; with so few, the "
+        "true share may be {:.0%} to {:.0%}. ".format(*trial.interval())
+        + f"Bounds were fitted to earlier rows only, and were widened {trial.widened} times on the way."
+    )
+    if useless := [name for name, verdict in zip(states, verdicts, strict=True) if verdict == "useless"]:
+        yield f"Verdict: the forecast of {', '.join(useless)} is wider than the signal's whole range, and of no use."
+    if poor := [name for name, verdict in zip(states, verdicts, strict=True) if verdict == "no gain"]:
+        yield f"Verdict: for {', '.join(poor)} the forecast is no better than the trivial band."
+    if poor or useless:
         yield (
-            f"Held-out coverage: {trial.covered:.1%} of {trial.rows} forecasts held the state {horizon} steps later, "
-            f"with bounds fitted to earlier rows only and the inputs known. Bounds were widened {trial.widened} times "
-            "on the way."
+            "Record next: a longer run in which each input makes steps of several sizes by itself, and any signal "
+            "that drives these states and is not in the log. Against sensor noise only a better sensor helps."
         )
-        if config.plant.inputs:
-            yield f"Median widths there, if samples carry a plan of their inputs: {named(trial.widths[-1])}."
-            yield f"Without a plan, for any inputs in forecast.inputs: {named(trial.unplanned)}."
-        else:
-            yield f"Median widths there: {named(trial.widths[-1])}. The config names no input; is that right?"
     else:
-        yield f"Held-out coverage: not measured, as no late run of {horizon} steps was answered."
-    if result.direct and result.iterated:
-        steps = ", ".join(str(direct["step"]) for direct in result.direct)
-        yield f"Direct models: on for steps {steps}. Without them the widths are {named(result.iterated.widths[-1])}."
-    else:
-        yield "Direct models: off, as none that is cheap enough to run live was seen to narrow the forecast."
+        yield "Verdict: every state's forecast is narrower than the trivial band."
+        yield "Record next: any load, speed or temperature that the plant will meet and this log lacks."
+
+
+def _findings(config: Config, found: Findings) -> Iterator[str]:
+    states, (name, share) = config.plant.states, found.weakest
+    if not config.plant.inputs:
+        yield "The config names no input; is that right?"
+    if found.uneven:
+        yield (
+            "Uneven times: rows are {:.3g} to {:.3g} apart, but the model takes each for one step, so the bounds are "
+            "larger than they need be. Set period and resample = true under [stream].".format(*found.uneven)
+        )
+    for state, unit in found.wrapped.items():
+        how = "list it in plant.angles, or" if unit == "radians" else "scale it to radians under [stream.fields], and"
+        yield f"Angle: {state} wraps around in {unit}, which is taken for noise; {how} let calibrate choose the model."
+    if found.still:
+        yield f"Excitation: {', '.join(found.still)} never varied, so its effect is unknown. Record it varying."
+    elif share < WEAK:
+        yield (
+            f"Excitation: weak. Only {100 * share:.2g}% of the variation of {name} is its own, so forecasts far from "
+            "the data will be wide. Record a run in which it varies by itself."
+        )
+    for state_at, _, samples, without in found.outliers:
+        yield (
+            f"Outliers: the bound of {states[state_at]} rests on the step to {' and to '.join(map(_where, samples))} "
+            f"alone; without, the least that fits is {without:.3g}. Without a counter, k counts rows from 0."
+        )
+    for state, (terms, share) in found.better.items():
+        yield (
+            f"Misfit: with the terms {', '.join(terms)}, the bound of {state} would be {share:.2g} times yours. Remove "
+            "[model] to let calibrate choose."
+        )
+    if found.drift:
+        yield (
+            f"Drift: for {states[found.drift[0]]}, a model for each part of the log has {found.drift[1]:.2g} times the "
+            "error of one for all of it. Either the model is too simple, or the plant changed; then calibrate on one "
+            "steady part."
+        )
 
 
 def report(config: Config, result: Calibration) -> list[str]:
-    bounds = zip(config.plant.states, result.process["radius"], result.least, strict=True)
-    return [
-        f"Noise bounds from {result.transitions:,} transitions, with a margin of {result.margin:g}:",
-        *(f"  {state}: {radius:g} (the least that fits is {least:.3g})" for state, radius, least in bounds),
-        *_findings(config.plant.states, result.findings),
-        *_trials(config, result),
+    """Lines of text."""
+    unmeasured = [f"Held-out coverage: not measured, as no late run of {config.forecast.horizon} steps was answered."]
+    paragraphs = [
+        *_model(config, result),
+        *(_widths(config, result, result.trial) if result.trial else unmeasured),
+        *_findings(config, result.findings),
         CAVEAT,
     ]
-
-
-def _inline(**entries: Any) -> Any:
-    return tomlkit.value("{ " + ", ".join(f"{key} = {value}" for key, value in entries.items()) + " }")
-
-
-def _rebase(table: Any, old: Path, new: Path) -> None:
-    """Keep relative paths pointing at the same files from the new config's folder."""
-
-    def moved(name: str) -> str:
-        return name if Path(name).is_absolute() or name.startswith("~") else os.path.relpath(old / name, new)
-
-    for key in PATH_KEYS:
-        if key in table:
-            table[key] = moved(table[key]) if isinstance(table[key], str) else [moved(name) for name in table[key]]
-
-
-def rewritten(text: str, config: Config, result: Calibration, old: Path, new: Path) -> str:
-    """The config's text with the bounds put in. `old` and `new` are the folders that it comes from and goes to."""
-    document: Any = tomlkit.parse(
-        "\n".join(line for line in text.split("\n") if not line.startswith(MARK)).lstrip("\n")
-    )
-
-    def put(section: str, key: str, value: Any, why: str) -> None:
-        table = document.setdefault(section, tomlkit.table())
-        table[key] = value
-        if isinstance(table, tomlkit.items.Table):
-            cast(Any, table).value.item(key).comment(why)
-
-    put("noise", "process", _inline(**result.process), f"{result.margin:g} times the least that fits")
-    if result.inputs is not None:
-        put(
-            "forecast",
-            "inputs",
-            _inline(lo=result.inputs[0].tolist(), hi=result.inputs[1].tolist()),
-            "their range in the log",
-        )
-    if "falsified" not in document:
-        put("falsified", "policy", "widen", "when a sample breaks a bound, report it, raise the bound and go on")
-        put("falsified", "margin", result.margin, "times the least bound that fits then")
-    document.pop("direct", None)
-    if old.resolve() != new.resolve():
-        for table in [
-            document["model"],
-            document.get("state", {}),
-            *document.get("source", []),
-            *document.get("sink", []),
-        ]:
-            _rebase(table, old, new)
-    heading = "".join(
-        f"{MARK}{line}\n" for paragraph in report(config, result) for line in textwrap.wrap(paragraph, 105)
-    )
-    direct = "".join(
-        f"\n[[direct]]  # a model of its own for this step, with one more assumed bound\nstep = {own['step']}\n"
-        f"noise = {{ radius = {own['noise']['radius']} }}\n"
-        + f"gain = {own.get('gain')}  # assumed, as the log does not vary the later inputs enough\n"
-        * ("gain" in own)
-        for own in result.direct
-    )
-    return f"{heading}\n{tomlkit.dumps(document).rstrip()}\n{direct}"
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+    return [line for text in paragraphs for line in ([text] if text.startswith("|") else wrapper.wrap(text))]

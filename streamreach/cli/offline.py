@@ -45,25 +45,30 @@ def init(log: Path, out: Path | None, states: str | None, inputs: str | None) ->
 @LOGS
 @click.option("--out", type=PATH, required=True, help="The config to write.")
 @click.option("--margin", type=click.FloatRange(1.01, 100), default=1.15, help="Each bound over the least that fits.")
-def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float) -> None:
-    """Find noise bounds from a log.
+@click.option("--picture", type=PATH, help="Of the held-out rows.  [default: beside the config, as NAME.held-out.png]")
+def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, picture: Path | None) -> None:
+    """Choose a model and find its noise bounds from a log.
 
-    They are written, with a report, into a copy of CONFIG.
+    They are written, with a report, into a copy of CONFIG. A model that CONFIG has is kept.
     """
-    import textwrap
-
-    from streamreach.calibration import bounds, report
+    from streamreach.calibration import procedure, report, rewriting
     from streamreach.formats.config import load_config, read_text
     from streamreach.formats.logs import read_logs
     from streamreach.runtime.warmup import compiling_notice
+    from streamreach.view import pictures
 
     loaded = load_config(config)
     with terminal.output(out, logs) as file, terminal.progress("calibrating") as done, compiling_notice():
         samples = read_logs(loaded, loaded.log, logs, lambda share: done(0.2 * share))
-        result = bounds.calibrate(loaded, samples, margin, done)
-        file.write(report.rewritten(read_text(config), loaded, result, config.parent, out.parent).encode())
-    for paragraph in [*report.report(loaded, result), f"wrote {out}"]:
-        click.echo(textwrap.fill(paragraph, 100, subsequent_indent="  "), err=str(out) == "-")
+        lines = report.report(loaded, result := procedure.calibrate(loaded, samples, margin, done))
+        file.write(rewriting.rewritten(read_text(config), lines, result, config.parent, out.parent).encode())
+    lines.append(f"wrote {out}")
+    picture = picture or (out.with_suffix(".held-out.png") if out.is_file() else None)
+    if picture and (trial := result.trial):
+        figure = pictures.held_out(trial.rows, trial.actual, trial.boxes, trial.likely, loaded.plant.states)
+        pictures.save(figure, picture)
+        lines.append(f"wrote {picture}")
+    click.echo("\n".join(lines), err=str(out) == "-")
     if loaded.state and Path(loaded.state.path).exists():
         click.echo(f"{loaded.state.path} rests on the old bounds; move it away before the next run", err=True)
 

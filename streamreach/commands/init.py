@@ -136,14 +136,14 @@ def draft(path: Path, states: list[str], inputs: list[str]) -> str:
         "states": [names[column] for column in states],
         "inputs": [names[column] for column in inputs],
     }
-    period = _period(path, {"plant": plant, "model": {"basis": "affine"}, "log": {"columns": mapping}})
+    period = _period(path, {"plant": plant, "log": {"columns": mapping}})
     unused = [column for column in columns if column not in names and column not in roles.values()]
     return "".join(
         [
             "# A draft. Which columns are states and which are inputs is a guess from their names: check it.\n",
             f"# Left out: {', '.join(map(repr, unused))}\n" * bool(unused),
             f"\n{tomlkit.dumps({'plant': plant})}",
-            '\n[model]\nbasis = "affine"  # or "linear", or "polynomial" with a degree\n',
+            "\n# There is no [model], so `streamreach calibrate` chooses one.\n",
             "\n[forecast]\nhorizon = 5  # steps\n",
             f"\n[stream]\nperiod = {period}  # of the time column; a sample that misses it by a quarter is a gap\n"
             * bool(period),

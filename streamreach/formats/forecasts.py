@@ -54,6 +54,8 @@ def _document(forecast: Forecast, format: str) -> Document:
             _rows(forecast.lo, forecast.overflow, format),
             _rows(forecast.hi, forecast.overflow, format),
         )
+    if likely := forecast.likely:
+        document["likely"] = likely | {side: _rows(likely[side], None, format) for side in ("lo", "hi")}
     return document
 
 
@@ -164,6 +166,14 @@ def _box(document: Document) -> Floats:
     return box
 
 
+def _likely(document: Document) -> Document | None:
+    if "likely" not in document:
+        return None
+    lo, hi = _box(likely := _typed(document, "likely", dict))
+    level, covered = vector("likely", [likely.get("level"), likely.get("covered")], 2)
+    return {"lo": lo, "hi": hi, "level": level, "covered": covered}
+
+
 def decode_forecast(payload: bytes | str) -> Forecast:
     """A forecast from a message or from a line that `replay` wrote. Its sets get fresh ids.
 
@@ -202,5 +212,6 @@ def decode_forecast(payload: bytes | str) -> Forecast:
         input_left=_typed(document, "input_left", bool, False),
         skipped=_typed(document, "skipped", int, 0),
         events=events,
+        likely=_likely(document),
         _tube=None if sets is None or box is None else Later(_tube, sets, box),
     )

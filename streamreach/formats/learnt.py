@@ -15,6 +15,7 @@ from streamreach.learning.learner import THOROUGH, Learner
 from streamreach.learning.policy import Generation
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Store, picked
+from streamreach.likely.tracker import Tracker
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample, episode_of, integer
 from streamreach.sets.rounding import Floats
@@ -85,6 +86,31 @@ def _saved_learner(learner: Learner) -> Saved:
     }
 
 
+def _saved_tracker(tracker: Tracker) -> Saved:
+    """Triangles are most of it, and those of the kind of forecast that is never asked for are all zero."""
+    arrays, outline = tracker.arrays(), tracker.outline
+    used = tracker.memory.predictors.moments.any(axis=(2, 3, 4))
+    arrays["triangles"] = arrays["triangles"][used][
+        ..., *np.triu_indices(outline.features, 0, arrays["triangles"].shape[-1])
+    ]
+    return {"level": outline.level, "shapes": [list(shape) for shape in outline.predictors], **arrays}
+
+
+def _restore_tracker(tracker: Tracker, state: Saved) -> None:
+    """One that was saved for another horizon or level starts afresh."""
+    outline, arrays = tracker.outline, tracker.arrays()
+    if (state["level"], state["shapes"]) != (outline.level, [list(shape) for shape in outline.predictors]):
+        return
+    triangles = arrays.pop("triangles")
+    for name, array in arrays.items():
+        array[...] = shaped(state[name], array.shape)
+    horizon, used = len(arrays["planned"]), arrays["moments"].any(axis=(2, 3, 4))
+    _counts(arrays["clock"], (3,), most=horizon), _counts(arrays["planned"], (horizon,), most=horizon)
+    upper, rows = np.triu_indices(outline.features, 0, triangles.shape[-1]), triangles[used]
+    rows[..., *upper] = shaped(state["triangles"], rows[..., *upper].shape)
+    triangles[used] = rows
+
+
 def saved(engine: Engine) -> Saved:
     head, history, supervisor = engine.head, engine.history, engine.supervisor
     return {
@@ -99,6 +125,7 @@ def saved(engine: Engine) -> Saved:
         and {"z": head.z, "k": head.k, "episode": head.episode, "t": head.t, "late": engine.sequencer.late},
         "history": history.rows[len(history.rows) - history.length :],
         "origins": list(engine.episodes.origins.items()),
+        "likely": engine.tracker and _saved_tracker(engine.tracker),
     }
 
 
@@ -194,3 +221,5 @@ def restore(engine: Engine, state: Saved) -> None:
     for z in shaped(state["history"], (len(state["history"]), signals), finite=False):
         engine.history.append(z)
     engine.episodes.origins = {episode_of(own): k if k is None else integer("k", k) for own, k in state["origins"]}
+    if engine.tracker and state.get("likely"):
+        _restore_tracker(engine.tracker, state["likely"])

@@ -38,8 +38,8 @@ def most_telling(groups: list[Floats], count: int) -> Ints:
     return np.sort(np.argsort(-leverage, kind="stable")[:count])
 
 
-def dependence(basis: Basis, own: Ints, regressors: Floats) -> str | None:
-    """Names the terms among these that do not vary independently, if any."""
+def first_dependent(basis: Basis, own: Ints, regressors: Floats) -> tuple[int, str] | None:
+    """The simplest of these terms that does not vary independently of simpler ones, if any, and that in words."""
     if not len(own):
         return None
     order = own[np.argsort(basis.degrees[own], kind="stable")]
@@ -51,8 +51,9 @@ def dependence(basis: Basis, own: Ints, regressors: Floats) -> str | None:
     weights = np.linalg.lstsq(columns[:, :first], columns[:, first])[0]
     others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
     if not others or others == ["1"]:
-        return f"{names[first]} has {'not varied' if others else 'always been zero'}"
-    return f"{names[first]} does not vary independently of {', '.join(name for name in others if name != '1')}"
+        return order[first], f"{names[first]} has {'not varied' if others else 'always been zero'}"
+    listed = ", ".join(name for name in others if name != "1")
+    return order[first], f"{names[first]} does not vary independently of {listed}"
 
 
 def exact_dependence(basis: Basis, used: Mask, variables: Floats) -> Floats | None:

@@ -1,14 +1,13 @@
 """Whitened coordinates for the model, and a proved box around it in those coordinates."""
 
-from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamreach.learning import polytopes, transitions
 from streamreach.learning.inequalities import facts_on_phi
 from streamreach.learning.problem import Problem
-from streamreach.learning.store import Store
+from streamreach.learning.store import UNSET, Store
 from streamreach.learning.transitions import Law
 from streamreach.sets.rounding import TINY, Floats, dominate, gamma, inverse_defect, middles
 from streamreach.terms.basis import SHIFT_ERROR
@@ -49,16 +48,22 @@ def _weighted(problem: Problem, row: int, facts: Pinned, regressors: Floats) -> 
 
 def whitening(problem: Problem, facts: list[Pinned], regressors: list[Floats]) -> Floats | None:
     """Frames in which each one's regressors, with its row's facts, are orthonormal; None if some lack full rank."""
-    frames = np.zeros((len(regressors), problem.size, problem.size))
+    if problem.facts:
+        regressors = [
+            np.vstack([own, _weighted(problem, row, facts[row], own).rows]) for row, own in enumerate(regressors)
+        ]
+    m, order = problem.size, problem.orders[: len(regressors)]
+    stack, spare = np.zeros((len(order), max(map(len, regressors)) + m, m)), problem.spare[: len(order)]
     for row, own in enumerate(regressors):
-        order = np.argsort(problem.basis.degrees[problem.columns[row]], kind="stable")
-        stack = np.vstack([own, _weighted(problem, row, facts[row], own).rows])[:, order]
-        if len(stack) < len(order):
-            return None
-        triangle = np.linalg.qr(stack, mode="r")
-        if not np.all(np.abs(np.diag(triangle)) > RANK * np.linalg.norm(triangle, axis=0) + 1 / transitions.HUGE):
-            return None
-        frames[row][: len(order), order] = np.linalg.inv(triangle).T
+        stack[row, : len(own), : own.shape[1]] = own[:, order[row, : own.shape[1]]]
+    stack[:, len(stack[0]) - m :] = spare
+    triangles: Any = np.linalg.qr(stack, mode="r")
+    if not np.all(
+        np.abs(triangles.diagonal(0, 1, 2)) > RANK * np.linalg.norm(triangles, axis=1) + 1 / transitions.HUGE
+    ):
+        return None
+    frames = np.empty_like(triangles)
+    frames[np.arange(len(order))[:, None], :, order] = np.linalg.inv(triangles) - spare
     return frames
 
 
@@ -146,28 +151,20 @@ def reframed(problem: Problem, facts: list[Pinned], store: Store) -> Store | Non
     With N near the inverse of the new frame F, delta' = (Phi - center') N + delta' (I - F N).
     """
     sizes = store.rows["size"].tolist()
-    frames = whitening(problem, facts, [own[:m, :m] for own, m in zip(store.triangles, sizes, strict=False)])
-    if frames is None:
+    new = whitening(problem, facts, [own[:m, :m] for own, m in zip(store.triangles, sizes, strict=False)])
+    if new is None:
         return None
-    drift = gamma(problem.size + 2) * store.coefficient_sizes() + TINY
-    moved = deepcopy(store._replace(rows=None))._replace(rows=store.rows, frames=frames)  # type: ignore[arg-type]
-    for which in np.flatnonzero(sizes[: len(frames)]).tolist():
-        rows, m, old, new = (
-            np.flatnonzero(store.rows["frame"] == which).tolist(),
-            sizes[which],
-            store.frame(which),
-            moved.frame(which),
-        )
-        middle, radius = middles(*np.stack([store.row_box(row) for row in rows], axis=1))
-        moved.center[rows, :m] += middle @ old
-        inverse = np.linalg.inv(new)
-        change = np.abs(old @ inverse) + gamma(m) * np.abs(old) @ np.abs(inverse)
-        base = (radius @ change + drift[rows, :m] @ np.abs(inverse)) * (1 + gamma(2 * m))
-        if (bound := dominate(base.T, inverse_defect(new, inverse).T)) is None:
-            return None
-        for row, own in zip(rows, bound.T, strict=True):
-            moved.row_box(row)[:] = -own, own
-    for block in range(len(moved.box)):
-        moved.unsettle(block)
+    m, old, spare = problem.size, store.frames, problem.spare[: len(new)]
+    middle, radius = (own[:, None] for own in middles(*store.by_row()))
+    drift, inverse = gamma(m + 2) * store.coefficient_sizes()[:, None] + TINY, np.linalg.inv(new + spare)
+    change = np.abs(old @ inverse) + gamma(m) * np.abs(old) @ np.abs(inverse)
+    base = (radius @ change + drift @ np.abs(inverse)) * (1 + gamma(2 * m))
+    if (bound := dominate(base.mT, inverse_defect(new + spare, inverse).mT)) is None:
+        return None
+    side = store.by_block(bound[..., 0])
+    moved = store._replace(  # the rest is shared with the old store, which is not used again
+        center=store.center + (middle @ old)[:, 0], frames=new, box=np.stack([-side, side], axis=1)
+    )
+    moved.stale[np.arange(moved.stale.shape[1]) < 2 * moved.rows["axes"][: len(side), None]] = UNSET
     polytopes.rewhiten(moved, np.empty(moved.slabs.shape[1]))
     return moved

@@ -13,6 +13,7 @@ from streamreach.sets.handles import Handle, Held
 from streamreach.sets.rounding import Floats
 
 SETTLE = 64  # most transitions for which forecasts use the previous frame while the new box is tightened
+EAGER = 100  # transitions, up to which every cut shows in the next forecast
 THOROUGH = 200  # times the budget of one sample, for the rare steps that start a box afresh
 
 
@@ -24,6 +25,7 @@ class Learner:
         self.waiting: list[Floats] = []
         self.next_try, self.leverage, self._settling = 0, 0.0, 0
         self._models: ModelSet | None = None
+        self._outdated = False  # whether the store has been cut since; the older model set is wider, and still valid
         self._held: Held[Study] | None = None
         self._why: tuple[int, str] = (-1, "")
         self.assume(np.zeros(problem.states), np.zeros(len(problem.basis.variables)), np.zeros(problem.states))
@@ -87,11 +89,11 @@ class Learner:
             return f"{len(self.waiting)} of at least {needed} transitions {so_far}"
         if self._why[0] != self.next_try:
             regressors = self._regressors(np.array(self.waiting))
-            whys = (excitation.dependence(problem.basis, own, regressors) for own in problem.columns)
+            found = (excitation.first_dependent(problem.basis, own, regressors) for own in problem.columns)
             weak = "the measurement noise" if problem.sensor.any() else "rounding error"
             self._why = (
                 self.next_try,
-                next(filter(None, whys), f"the signals vary too little beside {weak} to bound the model"),
+                next((own[1] for own in found if own), f"the signals vary too little beside {weak} to bound the model"),
             )
         return self._why[1]
 
@@ -104,13 +106,20 @@ class Learner:
         self.count += 1
         if store is None or (problem.pseudoinverse and problem.theta is None):
             return self._buffer(transition)
-        outcome, face, gap, leverage = transitions.absorb(self._study(store), transition, self.count, problem.budget)
+        outcome, face, gap, leverage = transitions.absorb(
+            self._study(store), transition, self.count, problem.budget, problem.exact
+        )
         if outcome == EMPTY:
             return measured(problem, self._law, store, face, gap, transition)
         if self._settling:
             self._settling, outcome = 0 if store.settled else self._settling - 1, CUT
-        if outcome == CUT and not self._settling:
-            self._models = None
+        self._outdated |= outcome == CUT
+        if (
+            self._outdated
+            and not self._settling
+            and (self.count < EAGER or (self.count + problem.step) % problem.share == 0)
+        ):
+            self._models, self._outdated = None, False
         self.leverage += leverage
         if self.leverage > problem.size and problem.theta is None:  # the data have doubled, or turned
             return self._reframe(store)
@@ -119,10 +128,10 @@ class Learner:
     def _reframe(self, store: Store, effort: int = 1) -> Contradiction | None:
         if not store.settled:  # boxing a box that was never tightened would compound its excess
             return None
-        problem, self.leverage = self.problem, 0.0
+        problem, previous, self.leverage = self.problem, self.models, 0.0
         if (moved := frames.reframed(problem, self._facts, store)) is None:
             return None
-        previous, self.store = self.models, moved
+        self.store = moved
         if contradiction := self.cut(
             moved, inequalities.of_facts(problem, self.origin, moved), effort * problem.budget
         ):

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.learning.store import Inequalities, Store
+from streamreach.learning.store import UNSET, Inequalities, Store
 from streamreach.sets import simplex
-from streamreach.sets.jit import kernel, leaf
+from streamreach.sets.jit import kernel, leaf, summing
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma
 from streamreach.sets.simplex import Simplex
 from streamreach.terms.graph import Table
 
 KEPT, CUT, EMPTY = 0, 1, 2
+BEYOND = 2.0  # times as far from their mean as its corners, a polytope is guessed to reach
 GRAZE = 1e-9  # a cut shallower than this share of the box's range is not worth a slab
 
 
@@ -93,12 +94,17 @@ def _reach(block: Block, work: Simplex, slab: Floats, sign: float, enough: float
     return sign * bound
 
 
-@leaf
-def _holds(slab: Floats, point: Floats, d: int) -> bool:
+@summing
+def _value(slab: Floats, point: Floats, d: int) -> float:
     value = 0.0
     for k in range(d):
         value += slab[k] * point[k]
-    return slab[d] <= value <= slab[d + 1]
+    return value
+
+
+@leaf
+def _holds(slab: Floats, point: Floats, d: int) -> bool:
+    return slab[d] <= _value(slab, point, d) <= slab[d + 1]
 
 
 @leaf
@@ -122,6 +128,18 @@ def _surely_meets(block: Block, work: Simplex, slab: Floats) -> bool:
     for f in range(count):
         inside &= slabs[d, f] <= values[f] <= slabs[d + 1, f]
     return inside and _holds(slab, mean, d)
+
+
+@leaf
+def _guessed_depth(block: Block, slab: Floats) -> float:
+    """How deep a slab may cut, going by the corners alone. Infinite if some are unknown."""
+    d, least, most, mean = block.axes, np.inf, -np.inf, 0.0
+    for face in range(2 * d):
+        value = _value(slab, block.corners[face], d)
+        least, most, mean = min(least, value), max(most, value), mean + value / (2 * d)
+        if block.stale[face] >= UNSET:
+            return np.inf
+    return max(mean + BEYOND * (most - mean) - slab[d + 1], slab[d] - mean + BEYOND * (mean - least))
 
 
 @leaf
@@ -163,10 +181,19 @@ def _insert(block: Block, kept: Inequalities, slab: Floats) -> int:
 
 
 @leaf
-def cut(store: Store, work: Simplex, given: Inequalities, at: int, slab: Floats) -> tuple[int, float]:
+def _keep(store: Store, block: Block, given: Inequalities, at: int, slab: Floats, depth: float) -> int:
+    entry = _insert(block, store.kept, slab)
+    _copy(given, at, store.kept, entry)
+    store.kept.notes[entry]["depth"] = depth
+    return CUT
+
+
+@leaf
+def cut(store: Store, work: Simplex, given: Inequalities, at: int, slab: Floats, budget: int) -> tuple[int, float]:
     """Intersect with an inequality, unless it cuts no deeper than its note says is worthwhile.
 
-    EMPTY rests on a checked bound, and comes with the gap to the polytope.
+    EMPTY rests on a checked bound, and comes with the gap to the polytope. Once the `budget` is spent, the depth is
+    guessed wherever the slab is seen to meet the polytope. A wrong guess costs only width or time.
     """
     block = _block(store, given.notes[at]["block"])
     _whiten(store, given, at, slab)
@@ -175,6 +202,12 @@ def cut(store: Store, work: Simplex, given: Inequalities, at: int, slab: Floats)
     graze = max(GRAZE * (most - least), float(given.notes[at]["depth"]))
     if not (least < lo - graze or hi + graze < most) or not graze < np.inf:
         return KEPT, 0.0
+    if work.counters[simplex.WORK] >= budget:
+        depth = _guessed_depth(block, slab)
+        if depth <= graze:
+            return KEPT, 0.0
+        if depth < np.inf and _surely_meets(block, work, slab):
+            return _keep(store, block, given, at, slab, depth), 0.0
     _load(block, work)
     upper = _reach(block, work, slab, 1.0, hi + graze) if hi < most else np.inf
     lower = _reach(block, work, slab, -1.0, lo - graze) if least < lo else -np.inf
@@ -188,10 +221,7 @@ def cut(store: Store, work: Simplex, given: Inequalities, at: int, slab: Floats)
         upper = upper if above else _reach(block, work, slab, 1.0, -np.inf)
         if upper < lo or hi < lower:
             return EMPTY, max(lo - upper, lower - hi)
-    entry = _insert(block, store.kept, slab)
-    _copy(given, at, store.kept, entry)
-    store.kept.notes[entry]["depth"] = depth
-    return CUT, 0.0
+    return _keep(store, block, given, at, slab, depth), 0.0
 
 
 @leaf
@@ -288,7 +318,7 @@ def cut_all(store: Store, given: Inequalities, budget: int) -> tuple[int, int, f
     for at in range(count + 1):
         block = given.notes[at]["block"] if at < count else 0
         if at < count:
-            outcome, gap = cut(store, work, given, at, slab)
+            outcome, gap = cut(store, work, given, at, slab, work.counters[simplex.WORK] + 1)
             if outcome == EMPTY:
                 return EMPTY, at, gap
             if outcome == KEPT or store.tallies[block]["count"] < capacity:

@@ -46,6 +46,7 @@ class Problem:
     facets: int | None = None
     pseudoinverse: bool = False
     thorough: bool = False  # spend more on upkeep
+    share: int = 1  # how many models share one budget, and take turns to renew the model sets that forecasts use
     dense: bool = False  # see `with_dense_rows`
 
     @cached_property
@@ -108,6 +109,17 @@ class Problem:
     def columns(self) -> list[Ints]:
         """For each row, the positions of its terms in the basis."""
         return [np.flatnonzero(own) for own in self.own]
+
+    @cached_property
+    def orders(self) -> Ints:
+        """For each row, the places of its terms by rising degree, and then the places that it does not use."""
+        degrees = self.packed(np.tile(self.basis.degrees + 1, (self.states, 1)))
+        return np.argsort(np.where(degrees > 0, degrees, 1 << 30), axis=1, kind="stable")
+
+    @cached_property
+    def spare(self) -> Floats:
+        """For each row, the identity on the places that it does not use. With it, all frames are inverted at once."""
+        return np.eye(self.size) * (np.arange(self.size) >= self.rows["size"][:, None])[:, None]
 
     def packed(self, matrix: Floats) -> Floats:
         """Of a matrix shaped like Theta, each row's own entries, moved to the left."""
@@ -181,4 +193,9 @@ class Problem:
     def budget(self) -> int:
         """Multiply-adds of upkeep for one sample. Work is counted and not timed, so that results are repeatable."""
         cubes = int((self.rows["axes"][: self.blocks[0]] ** 3).sum())
-        return min(150_000 + 15 * cubes, 850_000) * (10 if self.thorough else 1)
+        return min(150_000 + 15 * cubes, 850_000) * (10 if self.thorough else 1) // self.share
+
+    @cached_property
+    def exact(self) -> int:
+        """Multiply-adds for finding how deep one sample's slabs cut. Beyond them the depth is guessed."""
+        return self.budget if self.share > 1 else 1 << 62

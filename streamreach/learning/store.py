@@ -73,19 +73,26 @@ class Store(NamedTuple):
         own = self.rows[row]
         return self.frames[own["frame"], : own["size"], : own["size"]]
 
-    def coefficient_sizes(self) -> Floats:
-        """An entrywise bound on |Phi|, up to rounding."""
-        sizes = np.abs(self.center)
-        for row, size in enumerate(self.rows["size"]):
-            sizes[row, :size] += np.abs(self.row_box(row)).max(axis=0) @ np.abs(self.frame(row))
-        return sizes
+    def _places(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """For each coefficient: its row and place in `center`, and its block and axis."""
+        row, place = np.nonzero(np.arange(self.center.shape[1]) < self.rows["size"][:, None])
+        return row, place, self.rows["block"][row], self.rows["offset"][row] + place
 
     def by_block(self, values: Floats) -> Floats:
         """Values shaped like `center`, laid along the axes of the blocks."""
-        laid = np.zeros((len(self.box), self.box.shape[2]))
-        for own, row in zip(self.rows, values, strict=True):
-            laid[own["block"], own["offset"] : own["offset"] + own["size"]] = row[: own["size"]]
+        laid, (row, place, block, axis) = np.zeros((len(self.box), self.box.shape[2])), self._places()
+        laid[block, axis] = values[row, place]
         return laid
+
+    def by_row(self) -> Floats:
+        """The two sides of the box, each shaped like `center`."""
+        sides, (row, place, block, axis) = np.zeros((2, *self.center.shape)), self._places()
+        sides[:, row, place] = self.box[block, :, axis].T
+        return sides
+
+    def coefficient_sizes(self) -> Floats:
+        """An entrywise bound on |Phi|, up to rounding."""
+        return np.abs(self.center) + (np.abs(self.by_row()).max(axis=0)[:, None] @ np.abs(self.frames))[:, 0]
 
     def entries(self, block: int) -> slice:
         """Of `kept`, those in use."""

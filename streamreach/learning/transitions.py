@@ -188,8 +188,10 @@ def hold(study: Study) -> Handle[Study]:
 
 
 @kernel
-def absorb(study: Handle[Study], transition: Floats, turn: int, budget: int) -> tuple[int, int, float, float]:
-    """Intersect with one transition and do some upkeep.
+def absorb(
+    study: Handle[Study], transition: Floats, turn: int, budget: int, exact: int
+) -> tuple[int, int, float, float]:
+    """Intersect with one transition, by linear programs until `exact` is spent, and spend `budget` on upkeep.
 
     Returns the outcome; for EMPTY the face and its gap; and the regressor's squared length in the frames.
     """
@@ -199,9 +201,10 @@ def absorb(study: Handle[Study], transition: Floats, turn: int, budget: int) -> 
         return KEPT, 0, 0.0, 0.0
     work, slab, new = simplex.workspace(d, store.slabs.shape[2]), np.empty(d + 2), _room(1, store)
     changed, leverage = KEPT, 0.0
-    for face in range(len(law.normals)):
+    for place in range(len(law.normals)):
+        face = (place + turn) % len(law.normals)  # so that no face is always the one that is guessed
         _write(law, store, reading, face, transition, new, 0)
-        outcome, gap = cut(store, work, new, 0, slab)
+        outcome, gap = cut(store, work, new, 0, slab, exact)
         if outcome == EMPTY:
             return EMPTY, face, gap, 0.0
         changed, length = max(changed, outcome), 0.0

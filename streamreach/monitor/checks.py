@@ -19,10 +19,10 @@ def input_faces(inputs: CPZ | None) -> Floats:
 
 
 @leaf
-def inspect(expected: Floats, slot: int, sensor: Floats, faces: Floats, z: Floats) -> tuple[int, bool]:
+def inspect(expected: Floats, slot: int, sensor: Floats, faces: Floats, rates: Floats, z: Floats) -> tuple[int, bool]:
     """The first state that is outside what was forecast for this slot, or -1; and whether the input is outside its set.
 
-    The slot is cleared for its next use.
+    The slot is cleared for its next use. `rates` has the limit on each input's change, and then its last value.
     """
     n, left, outside = len(sensor), -1, False
     for i in range(n - 1, -1, -1):
@@ -35,6 +35,11 @@ def inspect(expected: Floats, slot: int, sensor: Floats, faces: Floats, z: Float
         for v in range(len(z) - n):
             value, size = value + faces[face, v] * z[n + v], size + abs(faces[face, v] * z[n + v])
         outside |= value + 16 * EPS * size < faces[face, -2] or value - 16 * EPS * size > faces[face, -1]
+    for v in range(rates.shape[1]):
+        outside |= abs(z[n + v] - rates[1, v]) > rates[0, v] + (rates[0, v] > 0) * 2 * EPS * (
+            rates[0, v] + abs(rates[1, v])
+        )
+        rates[1, v] = z[n + v]
     return left, outside
 
 
@@ -50,9 +55,10 @@ def expect(expected: Floats, slot: int, box: Floats) -> None:
 
 
 class Checker:
-    """Holds each sample against the input set, and against what earlier forecasts said of its step."""
+    """Holds each sample against the input set and its rate, and against what earlier forecasts said of its step."""
 
-    def __init__(self, horizon: int, sensor: Floats, angles: Ints, faces: Floats) -> None:
+    def __init__(self, horizon: int, sensor: Floats, angles: Ints, faces: Floats, rate: Floats | None) -> None:
+        self._rates = np.zeros((2, 0)) if rate is None else np.array([rate, rate])
         self._expected, self._slot = np.empty((2, horizon, len(sensor))), 0
         self._angles, self._faces, self._slack = angles, faces, sensor.copy()
         self._slack[angles] += GRAIN
@@ -60,7 +66,7 @@ class Checker:
         self.forget()
 
     def forget(self) -> None:
-        self._expected[0], self._expected[1] = -np.inf, np.inf
+        self._expected[0], self._expected[1], self._rates[1] = -np.inf, np.inf, np.nan
 
     def turn(self, shift: Floats) -> None:
         """Follow the angles to where they are reported now."""
@@ -72,7 +78,7 @@ class Checker:
         if start is not None:
             self._expected[:, slot], angles = start, self._angles
             self._expected[:, slot, angles] += TURN * np.rint((z[angles] - start[:, angles].mean(axis=0)) / TURN)
-        left, outside = inspect(self._expected, slot, self._slack, self._faces, z)
+        left, outside = inspect(self._expected, slot, self._slack, self._faces, self._rates, z)
         self.state_left |= left >= 0
         self.input_left |= outside
         return left, outside

@@ -7,12 +7,14 @@ import numpy as np
 from streamreach import limits
 from streamreach.errors import ConfigError
 from streamreach.learning.policy import Policy
+from streamreach.likely.tracker import Outline
 from streamreach.monitor.checks import input_faces
 from streamreach.monitor.problems import direct_problem, one_step_problem
 from streamreach.monitor.regions import region_of
 from streamreach.monitor.settings import Settings
 from streamreach.reach.predictor import Predictor, Shape
 from streamreach.sets.cpz import CPZ
+from streamreach.sets.rounding import Floats
 
 KEPT_TERMS = 4  # whose products stay exact, a step; two more where the shape of the sets is the point
 
@@ -55,8 +57,12 @@ class Design:
             )
         self.start = self._sensor_errors()
         keep = KEPT_TERMS + (2 if self.initial else 0)
-        self.predictors = [Predictor(first, self.input_set, forecast.effort, keep)]
-        self.predictors += [Predictor(problem, self.input_set, "facets", 0) for problem in self.problems[1:]]
+        self.input_box = np.array(self.input_set.bounds() if self.input_set else np.zeros((2, 0)))
+        self.rate = self._rate()
+        inputs = self.input_set if self.rate is None else CPZ.box(-np.ones(self.inputs), np.ones(self.inputs))
+        self.predictors = [Predictor(first, inputs, forecast.effort, keep)]
+        self.predictors += [Predictor(problem, inputs, "facets", 0) for problem in self.problems[1:]]
+        self.likely = Outline(first, self.horizon, forecast.likely) if forecast.likely else None
         self._check_size()
         self.input_faces = input_faces(self.input_set)
         self.initial_box = np.array(self.initial.bounds() if self.initial else ())
@@ -67,9 +73,18 @@ class Design:
             "window": model.window,
             "known": "model" if model.theta else "side information" if model.terms or model.side else None,
             "angles": plant.angles,
+            "rate": None if self.rate is None else self.rate.tolist(),
             "initial": bool(self.initial),
         }
         self.assumptions |= {key: value for key, value in optional.items() if value}
+
+    def _rate(self) -> Floats | None:
+        if (rate := self.settings.forecast.rate) is None or (rate == [] and not self.inputs):
+            return None
+        if not self.inputs or (isinstance(rate, list) and len(rate) != self.inputs) or np.min(rate) < 0:
+            names = ", ".join(self.settings.plant.inputs) or "there are none"
+            raise ConfigError(f"forecast.rate needs a number that is not negative for each input: {names}")
+        return np.zeros(self.inputs) + rate
 
     def _sensor_errors(self) -> Shape:
         """The start of a forecast from a sample: a factor for each noisy reading that some model looks at."""
@@ -97,4 +112,9 @@ class Design:
             raise ConfigError(
                 f"the model sets would hold {size:,} numbers, over the limit of {limits.MODEL_NUMBERS:,}; "
                 "use fewer monomials, direct steps or facets"
+            )
+        if self.likely and self.likely.size > limits.MODEL_NUMBERS:
+            raise ConfigError(
+                f"the likely box would hold {self.likely.size:,} numbers, over the limit of {limits.MODEL_NUMBERS:,}; "
+                "shorten forecast.horizon, or remove forecast.likely"
             )

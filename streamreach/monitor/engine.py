@@ -13,6 +13,7 @@ from math import isnan
 
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
+from streamreach.likely.tracker import Tracker
 from streamreach.monitor.anchor import Episodes
 from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
@@ -36,7 +37,8 @@ class Engine:
         self.sequencer, self.episodes = Sequencer(design.settings.stream), Episodes(design.settings.forecast.first_k)
         self.history, self.supervisor = History(design.problems), Supervisor(design.problems, design.policy)
         self.journal = Journal()
-        self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces)
+        self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.rate)
+        self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)
         self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker)
         self._partial = not design.problems[0].basis.total
@@ -75,6 +77,8 @@ class Engine:
     def forget_recent(self) -> None:
         self.history.clear()
         self._checker.forget()
+        if self.tracker:
+            self.tracker.clear()
 
     def follows(self, sample: Sample) -> Arrival:
         return self.sequencer.relate(sample)[0]
@@ -122,6 +126,8 @@ class Engine:
         if self._partial and (term := problem.basis.undefined(self.history.present(), problem.errors)):
             journal.hindrance = f"{term} is outside its domain at k = {head.k}"
             return journal.hindrance
+        if self.tracker:
+            self.tracker.advance(z, self.history.present(), head.plan)
         if not journal.halt and (transitions := self.history.transitions()):
             journal.counts["transitions"] += 1
             journal.hindrance = ""
@@ -142,7 +148,9 @@ class Engine:
         """The forecast from the last sample, with the events since the last forecast."""
         head, lanes = self.sequencer.head, self.supervisor.lanes()
         assert head is not None, "observe a sample first"
-        return self._reporter.forecast(head, lanes, self._reach(head, lanes))
+        return self._reporter.forecast(
+            head, lanes, self._reach(head, lanes), self.tracker.box() if self.tracker else None
+        )
 
     def _reach(self, head: Sample, lanes: list[ModelSet]) -> Reach | str:
         if self.journal.halt or self._unusable or head.z is None:

@@ -53,6 +53,7 @@ class Forecast:
     skipped: int
     events: Sequence[Event]
     _tube: Callable[[], Tube] | None = field(repr=False)
+    likely: dict[str, Any] | None = None
 
     def __init__(self, **fields: Any) -> None:
         object.__setattr__(self, "__dict__", fields)  # several times quicker than a frozen dataclass's own

@@ -11,7 +11,8 @@ from streamreach.monitor.anchor import Anchor
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Later
 from streamreach.monitor.history import History
-from streamreach.reach.predictor import Job, facets_of, hull
+from streamreach.reach import rates
+from streamreach.reach.predictor import Job, facets_of, hull, meet
 from streamreach.reach.task import Trace
 from streamreach.reach.tube import Limits, Tube
 from streamreach.sets.rounding import Floats
@@ -28,6 +29,13 @@ class Reach:
     clash: int | None = None  # a step whose direct model allows no state that the iterated one does
 
 
+def _extend(reach: Reach) -> None:
+    """Where direct models bound steps that the iterated sets do not, the boxes stand in for the sets."""
+    if len(boxes := Tube.of_boxes(reach.box)) > reach.steps:
+        reach.steps, reach.tube = len(boxes), Later(Tube.of_boxes, reach.box)
+        reach.undefined = reach.undefined if reach.steps < reach.box.shape[1] else None
+
+
 class Forecaster:
     def __init__(self, design: Design, supervisor: Supervisor, history: History) -> None:
         self._design, self._supervisor, self._history = design, supervisor, history
@@ -35,6 +43,7 @@ class Forecaster:
         self._recentres = first.theta is not None and bool(first.movable.any())
         self._known = np.full((design.lag + design.horizon, design.states + design.inputs), np.nan)
         self._planned = False  # whether `_known` holds a plan
+        self._inputs = None if design.rate is None else np.zeros((design.horizon * design.inputs, 1 + design.inputs))
         self._jobs: list[tuple[list[ModelSet], list[Job]]] = [([], [])] * len(design.problems)
         self._facets: tuple[ModelSet | None, list[Limits]] = None, []
         self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
@@ -52,6 +61,8 @@ class Forecaster:
         if plan is not None:
             self._planned = True
             known[now + 1 : now + 1 + len(plan), design.states :] = plan[: design.horizon - 1]
+        if design.rate is not None and self._inputs is not None:
+            rates.spread(known, now, self._history.rows[-2], design.rate, design.input_box, self._inputs)
         if self._recentres:
             lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))]
         if self.anchor:
@@ -59,6 +70,8 @@ class Forecaster:
         reach = self._iterated(self._jobs_for(0, lanes))
         for model in range(1, len(design.problems)):
             self._narrow(reach, model)
+        if reach.direct and reach.steps < design.horizon:
+            _extend(reach)
         return reach
 
     def _jobs_for(self, model: int, lanes: list[ModelSet]) -> list[Job]:
@@ -67,7 +80,8 @@ class Forecaster:
         if known != lanes:
             design, steps = self._design, 1 if model else self._design.horizon
             jobs = [
-                design.predictors[model].job(models, design.start, self._known, design.lag, steps) for models in lanes
+                design.predictors[model].job(models, design.start, self._known, design.lag, steps, self._inputs)
+                for models in lanes
             ]
             self._jobs[model] = lanes, jobs
         return jobs
@@ -120,17 +134,14 @@ class Forecaster:
 
     def _narrow(self, reach: Reach, model: int) -> None:
         design, problem, box = self._design, self._design.problems[model], reach.box
-        if problem.step > reach.steps or problem.basis.lag >= max(self._history.length, 1):
+        if problem.basis.lag >= max(self._history.length, 1):
             return
         if lanes := self._supervisor.lanes(model):
             jobs = self._jobs_for(model, lanes)
-            direct, at = hull([design.predictors[model].trace(job).box for job in jobs]), problem.step - 1
-            lo, hi = np.maximum(box[0, at], direct[0, 0]), np.minimum(box[1, at], direct[1, 0])
-            if (lo > hi).any():
-                reach.clash = problem.step
-            else:
-                box[0, at], box[1, at] = lo, hi
+            if meet(box, problem.step - 1, hull([design.predictors[model].trace(job).box for job in jobs])):
                 reach.direct.append(model)
+            else:
+                reach.clash = problem.step
 
     def _tube(self, job: Job, trace: Trace, box: Floats) -> Tube:
         models, facets = self._facets

@@ -16,6 +16,8 @@ from streamreach.terms.basis import Basis, Mask
 from streamreach.terms.expressions import Term, Variable, monomial_term
 from streamreach.terms.parser import parse
 
+SMALL = 80  # coefficients in all direct models, up to which each has a budget of its own
+
 
 @contextmanager
 def _under(key: str) -> Iterator[None]:
@@ -47,7 +49,7 @@ def _declared(settings: Settings) -> Basis:
         raise ConfigError(
             f"model.terms has no row for {absent[0]!r}; give one for each state, or a basis or monomials"
             if rows
-            else "the config has no model: give model.basis, model.monomials or model.terms"
+            else "the config has no model: `streamreach calibrate` chooses one from a log, or give model.basis"
         )
     return Basis(plant.signals, ()).extended(term for state in sorted(rows) for term in rows[state])
 
@@ -182,4 +184,5 @@ def direct_problem(settings: Settings, first: Problem, direct: Direct) -> Proble
     problem = replace(
         first, step=direct.step, basis=basis, own=own, carried=carried, process=noise, facts=facts, theta=None
     )
-    return _batched(settings, problem)
+    share = min(len(settings.direct), 1 + len(settings.direct) * int(own.sum()) // SMALL)
+    return _batched(settings, replace(problem, share=max(share, 1)))

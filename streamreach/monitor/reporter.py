@@ -32,7 +32,9 @@ class Reporter:
             self._summary = lanes[0] if lanes else None, lasting, uncertainty
         return lasting | {"transitions": supervisor.transitions}, uncertainty
 
-    def forecast(self, head: Sample, lanes: list[ModelSet], reach: Reach | str) -> Forecast:
+    def forecast(
+        self, head: Sample, lanes: list[ModelSet], reach: Reach | str, likely: dict[str, Any] | None
+    ) -> Forecast:
         """`reach` may be the reason why there are no sets."""
         design, journal, checker, status = self._design, self._journal, self._checker, "ok"
         assumptions, uncertainty = self._summarise(lanes)
@@ -83,5 +85,6 @@ class Reporter:
             input_left=input_left,
             skipped=skipped,
             events=events,
+            likely=likely,
             _tube=tube,
         )

@@ -172,6 +172,10 @@ class Model(Section):
             raise ValueError("theta gives the whole model, so terms, side and change have nothing to add")
         return self
 
+    @property
+    def given(self) -> bool:
+        return bool(self.basis or self.monomials or self.terms)
+
 
 class Noises(Section):
     process: SetSpec | None = None
@@ -192,6 +196,8 @@ class Forecasting(Section):
     effort: Literal["fast", "tight"] = "fast"
     initial: SetSpec | None = None
     first_k: int = 0
+    rate: Vector | Number | None = None
+    likely: float | None = Field(None, ge=0.5, le=0.9999)
 
 
 class Falsified(Section):
@@ -245,7 +251,7 @@ class Stream(Section):
 
 class Settings(Section):
     plant: Plant
-    model: Model
+    model: Model = Field(default_factory=lambda: Model.model_validate({}))
     noise: Noises = Field(default_factory=Noises)
     direct: list[Direct] = Field([], max_length=limits.HORIZON)
     forecast: Forecasting = Field(default_factory=lambda: Forecasting.model_validate({}))
@@ -258,10 +264,11 @@ class Settings(Section):
         steps, names = [direct.step for direct in self.direct], [region.name for region in self.region]
         if len(set(steps)) < len(steps) or max(steps, default=0) > self.forecast.horizon:
             raise ValueError("direct: each step may stand once, and must be within forecast.horizon")
-        if self.forecast.initial and (steps or self.falsified.outliers or self.stream.wrap):
+        unanchored = steps or self.falsified.outliers or self.stream.wrap or self.forecast.rate is not None
+        if self.forecast.initial and unanchored:
             raise ValueError(
                 "forecast.initial must account for every step of an episode, so it cannot go with direct models, "
-                "tolerated outliers or stream.wrap"
+                "tolerated outliers, forecast.rate or stream.wrap"
             )
         if len(set(names)) < len(names):
             raise ValueError("region: each region needs a name of its own")

@@ -82,6 +82,11 @@ def _narrow_all(task: Task, solvers: Solvers, trace: Trace) -> None:
 
 
 @kernel
-def over_facets(handle: Handle[Task], trace: Trace) -> None:
-    """Narrow every box by linear programs over the model set."""
-    _narrow_all(handle.record, solvers_of(handle.record.models), trace)
+def solvers_for(handle: Handle[Task]) -> Handle[Solvers]:
+    return Handle(solvers_of(handle.record.models))
+
+
+@kernel
+def over_facets(handle: Handle[Task], solvers: Handle[Solvers], trace: Trace) -> None:
+    """Narrow every box by linear programs over the model set. Each starts from where it ended the last time."""
+    _narrow_all(handle.record, solvers.record, trace)

@@ -9,7 +9,7 @@ import numpy as np
 from streamreach.learning.models import Models
 from streamreach.learning.transitions import allowance
 from streamreach.reach.forms import row_range, spread_of
-from streamreach.reach.task import Task, Terms, Trace
+from streamreach.reach.task import Task, Terms, Trace, inputs_at
 from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, gamma, middle
@@ -34,7 +34,7 @@ def write_variables(task: Task, box: Floats, step: int, ranges: Floats) -> None:
         if signal < n and time > 0:
             span = Interval(box[0, time - 1, signal], box[1, time - 1, signal])
         elif given != given:
-            span = _range(task.inputs, signal - n)
+            span = _range(inputs_at(task, time), signal - n)
         else:
             span = around(given, course.blur[signal])
             if signal < n and (len(task.start.even) > 1 or task.start.coefficients[signal - time * n, 0] != 0):

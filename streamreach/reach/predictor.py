@@ -8,7 +8,7 @@ import numpy as np
 from streamreach.learning.models import Models, ModelSet
 from streamreach.learning.problem import Problem
 from streamreach.reach import layout as columns
-from streamreach.reach.facets import over_facets
+from streamreach.reach.facets import Solvers, over_facets, solvers_for
 from streamreach.reach.images import by_intervals
 from streamreach.reach.layout import Layout
 from streamreach.reach.propagation import propagate
@@ -17,9 +17,11 @@ from streamreach.reach.tightening import second_order
 from streamreach.reach.tube import Limits, Term, Tube, listed
 from streamreach.sets import monomials as mono
 from streamreach.sets.cpz import CPZ
-from streamreach.sets.handles import Held
+from streamreach.sets.handles import Handle, Held
+from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import Floats
 
+RELOAD = 256  # forecasts
 SECOND_ORDER_STEPS = 32  # that pass costs the cube of its depth
 
 
@@ -46,6 +48,23 @@ class Shape:
         return cls(Terms(points.coefficients.T.copy(), even), len(ids), listed(points.monomials[1:], ids), limits)
 
 
+class Warm:
+    """A job's solvers, which are loaded anew now and then, as rounding errors gather in them. A copy starts cold."""
+
+    def __init__(self) -> None:
+        self._solvers: Handle[Solvers] | None = None
+        self._uses = 0
+
+    def __call__(self, task: Handle[Task]) -> Handle[Solvers]:
+        self._uses += 1
+        if self._solvers is None or self._uses % RELOAD == 0:
+            self._solvers = solvers_for(task)
+        return self._solvers
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Warm, ()
+
+
 class Job(NamedTuple):
     """A forecast that is ready to run, as often as wanted, on whatever its course's `known` holds then."""
 
@@ -53,6 +72,7 @@ class Job(NamedTuple):
     task: Held[Task]
     start: Shape
     noise: Shape
+    solvers: Warm
 
 
 class Skeleton(NamedTuple):
@@ -86,19 +106,22 @@ class Predictor:
         layout = Layout(int(problem.own.sum()), *counts, problem.states)
         return columns.values_before(layout, steps) + len(self._graph.nodes) * columns.width_before(layout, steps)
 
-    def job(self, models: ModelSet, start: Shape, known: Floats, now: int, steps: int) -> Job:
-        """`known` and `now` are as in a Course."""
+    def job(
+        self, models: ModelSet, start: Shape, known: Floats, now: int, steps: int, inputs: Floats | None = None
+    ) -> Job:
+        """`known` and `now` are as in a Course. `inputs` replaces the input set's coefficients, for each time."""
         if (own := self._noises.get(terms := models.noise.terms)) is None:
             self._noises[terms] = own = Shape.of(terms), terms.center[None].copy()
         noise, offsets = own
         course = Course(known, now, steps, self._problem.step, self._blur, offsets, self._slop, models.fresh)
-        task = Task(self._graph, models.numbers, start.numbers, self._inputs.numbers, noise.numbers, course, self._keep)
-        return Job(models, Held(hold, task), start, noise)
+        free = self._inputs.numbers if inputs is None else self._inputs.numbers._replace(coefficients=inputs)
+        task = Task(self._graph, models.numbers, start.numbers, free, noise.numbers, course, self._keep)
+        return Job(models, Held(hold, task), start, noise, Warm())
 
     def trace(self, job: Job) -> Trace:
         trace = propagate(task := job.task.handle)
         if self._effort != "fast":
-            over_facets(task, trace)
+            over_facets(task, job.solvers(task), trace)
         if self._effort == "tight":
             second_order(task, trace, SECOND_ORDER_STEPS)
             if self._keep:
@@ -143,6 +166,17 @@ def hull(boxes: list[Floats]) -> Floats:
     if len(boxes) == 1:
         return boxes[0]
     return np.array([np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]])
+
+
+@leaf
+def meet(box: Floats, step: int, other: Floats) -> bool:
+    """Cut a step of a box to the only step of another, unless they have no point in common."""
+    for i in range(box.shape[2]):
+        if other[0, 0, i] > box[1, step, i] or other[1, 0, i] < box[0, step, i]:
+            return False
+    for i in range(box.shape[2]):
+        box[0, step, i], box[1, step, i] = max(box[0, step, i], other[0, 0, i]), min(box[1, step, i], other[1, 0, i])
+    return True
 
 
 def _shifted(terms: list[Term], offset: int) -> list[Term]:

@@ -25,7 +25,7 @@ from streamreach.reach.layout import (
     values_before,
     width_before,
 )
-from streamreach.reach.task import Task, Terms, Trace
+from streamreach.reach.task import Task, Terms, Trace, inputs_at
 from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf, padded
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
@@ -93,8 +93,11 @@ def _load_variables(task: Task, layout: Layout, trace: Trace, room: Room, step: 
                 center = task.start.coefficients[signal - time * n, 0]
                 out[0], error = given + center, error + gamma(0) * abs(given + center) * (given != 0 and center != 0)
             elif given != given:
-                spread = _place(task.inputs, signal - n, input_at(layout, time), out)
-                out[0] = task.inputs.coefficients[signal - n, 0]
+                inputs = inputs_at(task, time)
+                spread, out[0] = (
+                    _place(inputs, signal - n, input_at(layout, time), out),
+                    inputs.coefficients[signal - n, 0],
+                )
         if origin != 0:
             out[0] -= origin
             error += gamma(0) * abs(out[0])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from streamreach.learning.models import Models
 from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel
+from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.graph import Graph
 
@@ -33,7 +33,7 @@ class Task(NamedTuple):
     graph: Graph
     models: Models
     start: Terms  # added to the known states; row lag * n + i is for state i, `lag` samples ago
-    inputs: Terms
+    inputs: Terms  # a row for each input; or such rows for each time in turn, where the set changes
     noise: Terms  # what `fresh` does not cover; its centre is not used
     course: Course
     keep: int  # terms a step whose products stay exact
@@ -51,3 +51,10 @@ class Trace(NamedTuple):
 @kernel
 def hold(task: Task) -> Handle[Task]:
     return Handle(task)
+
+
+@leaf
+def inputs_at(task: Task, time: int) -> Terms:
+    count, rows = task.course.known.shape[1] - len(task.models.rows), task.inputs.coefficients
+    first = min(max(time, 0) * count, len(rows) - count)
+    return Terms(rows[first : first + count], task.inputs.even)

@@ -15,7 +15,7 @@ from streamreach.reach.facets import Solvers, narrow, solvers_of, upper
 from streamreach.reach.images import write_variables
 from streamreach.reach.layout import MODEL, layout_of, start_at, state_at
 from streamreach.reach.propagation import Room, room_for, run
-from streamreach.reach.task import Course, Task, Terms, Trace
+from streamreach.reach.task import Course, Task, Terms, Trace, inputs_at
 from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, gamma, middle
@@ -161,7 +161,7 @@ def _steer(task: Task, noise: Terms, jacobians: Floats, state: int, sign: float,
         for v in range(len(variables)):
             _pull_back(adjoint, row + 1, jacobians[step, v], row + variables[v, 0], variables[v, 1])
         if _is_free(course, n, step):
-            cost += _pin(task.inputs, adjoint[0, row, n:], adjoint[1, row, n:], pinned.known[row, n:])
+            cost += _pin(inputs_at(task, step), adjoint[0, row, n:], adjoint[1, row, n:], pinned.known[row, n:])
     for at in range(len(pinned.start)):
         for side in range(2):
             gradient[side, at] = adjoint[side, course.now - at // n, at % n]

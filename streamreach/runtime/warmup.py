@@ -44,6 +44,8 @@ def warm_up(designs: Iterable[Design] | None = None) -> None:
         "falsified": {"policy": "widen"},
     }
     variants: list[dict[str, object]] = [{}]
+    if needs is None or any(settings.forecast.likely or settings.forecast.rate is not None for settings in needs):
+        variants.append({"forecast": {"horizon": 2, "inputs": {"radius": 1}, "likely": 0.99, "rate": 2}})
     if needs is None or any(settings.direct for settings in needs):
         variants.append({"direct": [{"step": 2, "noise": {"radius": 1}}]})
     if needs is None or any(settings.forecast.effort == "tight" for settings in needs):

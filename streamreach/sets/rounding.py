@@ -52,11 +52,11 @@ def dominate(base: Floats, gain: Floats) -> Floats | None:
     base = base + TINY
     with np.errstate(all="ignore"):
         try:
-            bound = np.abs(np.linalg.solve(np.eye(len(gain)) - gain * (1 + 2**-20), base * (1 + 2**-20)))
+            bound = np.abs(np.linalg.solve(np.eye(gain.shape[-1]) - gain * (1 + 2**-20), base * (1 + 2**-20)))
         except np.linalg.LinAlgError:
             return None
         for _ in range(8):  # the solver's error is relative to the largest entry; iterating mends the small ones
-            image = (base + gain @ bound) * (1 + gamma(len(gain)))
+            image = (base + gain @ bound) * (1 + gamma(gain.shape[-1]))
             if np.all(image < bound):
                 return bound
             bound = np.maximum(bound, image * (1 + 2**-20))
@@ -65,5 +65,5 @@ def dominate(base: Floats, gain: Floats) -> Floats | None:
 
 def inverse_defect(inverse: Floats, matrix: Floats) -> Floats:
     """An entrywise bound on |I - inverse @ matrix|."""
-    defect = np.abs(np.eye(len(inverse)) - inverse @ matrix)
-    return defect * (1 + 2 * EPS) + gamma(len(matrix)) * (np.abs(inverse) @ np.abs(matrix))
+    defect = np.abs(np.eye(inverse.shape[-2]) - inverse @ matrix)
+    return defect * (1 + 2 * EPS) + gamma(matrix.shape[-2]) * (np.abs(inverse) @ np.abs(matrix))

@@ -14,6 +14,8 @@ from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
 from streamreach.view.plots import plot_set, plot_tube
 
+PANELS = 12  # most states in the picture of held-out rows
+
 
 def save(figure: Figure, path: Path) -> None:
     for ax in figure.axes:
@@ -60,7 +62,33 @@ def tubes(forecasts: Sequence[Forecast], states: Sequence[int], step: int | None
     for ax, state in zip(figure.subplots(len(states), sharex=True, squeeze=False)[:, 0], states, strict=True):
         plot_tube(forecasts, state, step, ax).set_ylabel(names[state])
         ax.label_outer()
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    return figure
+
+
+def held_out(rows: Floats, actual: Floats, boxes: Floats, likely: Floats, names: Sequence[str]) -> Figure:
+    """Each state beside its forecasts: as it is, and as seen from the middle of the guaranteed box."""
+    names = names[:PANELS]
+    figure = Figure(figsize=(12, 0.9 + 1.6 * len(names)))
+    panels = figure.subplots(len(names), 2, sharex=True, squeeze=False)
+    figure.subplots_adjust(0.07, 0.5 / figure.get_figheight(), 0.99, 1 - 0.55 / figure.get_figheight(), 0.14, 0.15)
+    for state, name in enumerate(names):
+        with np.errstate(invalid="ignore"):
+            sure, x = np.where(np.isfinite(boxes[..., state]), boxes[..., state], np.nan), actual[:, state]
+        missed, usual = (x < sure[0]) | (x > sure[1]), np.nanmedian(np.r_[sure[1] - sure[0], np.ptp(x)])
+        for ax, middle in zip(panels[state], (0 * x, sure.mean(axis=0)), strict=True):
+            ax.fill_between(rows, *(sure - middle), color="C0", alpha=0.3, linewidth=0, label="guaranteed")
+            ax.plot(rows, (likely[..., state] - middle).T, "--", color="C1", linewidth=0.8, label=["likely", "_"])
+            ax.plot(rows, x - middle, color="black", linewidth=0.8, label="measured")
+            ax.plot(rows[missed], (x - middle)[missed], "x", color="C3", label="missed")
+        if usual > 0:
+            panels[state, 0].set_ylim(x.min() - usual, x.max() + usual)
+            panels[state, 1].set_ylim(-usual, usual)
+        panels[state, 0].set_ylabel(name)
+    for column, title in enumerate(("Held-out rows, at the horizon", "Less the middle of the guaranteed box")):
+        panels[0, column].set_title(title, fontsize=10, loc="left")
+        panels[-1, column].set_xlabel("row")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper right", ncols=4, frameon=False)
     return figure
 
 

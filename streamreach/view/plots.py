@@ -54,6 +54,7 @@ def plot_tube(
 ) -> "Axes":
     """Draw one state as measured, within the bounds forecast for it `step` steps before (default: the horizon)."""
     ax, answered = _axes(ax), [forecast.lo for forecast in forecasts if forecast.lo is not None]
+    answered = answered or [forecast.likely["lo"] for forecast in forecasts if forecast.likely]
     horizon, n = answered[0].shape if answered else (step or 1, state + 1)
     step = step or horizon
     if not (1 <= step <= horizon and 0 <= state < n):
@@ -63,21 +64,18 @@ def plot_tube(
         before = forecasts[max(at - 1, 0)]
         if at and (forecast.episode != before.episode or forecast.k != before.k + 1):
             measured.append((place, np.nan))
-            bounds.append((place, np.nan, np.nan))
+            bounds.append((place, *[np.nan] * 4))
         place = forecast.k if not at or forecast.k > place else place + 1
         measured.append((place, np.nan if forecast.x is None else forecast.x[state]))
         source = forecasts[max(at - step, 0)]
-        if (
-            source.lo is not None
-            and source.hi is not None
-            and (source.episode, source.k + step) == (forecast.episode, forecast.k)
-        ):
-            bounds.append((place, source.lo[step - 1, state], source.hi[step - 1, state]))
-        else:
-            bounds.append((place, np.nan, np.nan))
+        sides = source.lo, source.hi, *((source.likely or {}).get(side) for side in ("lo", "hi"))
+        meant = (source.episode, source.k + step) == (forecast.episode, forecast.k)
+        bounds.append((place, *(own[step - 1, state] if meant and own is not None else np.nan for own in sides)))
     style = {"color": "C0", "alpha": 0.35, "label": f"forecast {step} step{'s' * (step > 1)} before", **style}
-    places, lo, hi = np.array(bounds).reshape(-1, 3).T
+    places, lo, hi, *likely = np.array(bounds).reshape(-1, 5).T
     ax.fill_between(places, lo, hi, **style)
+    if np.isfinite(likely).any():
+        ax.plot(places, np.transpose(likely), "--", color="C1", linewidth=0.8, label=["likely, not guaranteed", "_"])
     ax.plot(*np.array(measured).reshape(-1, 2).T, ".-", color="black", linewidth=0.8, markersize=2, label="measured")
     ax.set_xlabel("step k")
     if len(finite := np.flatnonzero(np.isfinite(hi - lo))):

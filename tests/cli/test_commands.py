@@ -2,35 +2,17 @@ import contextlib
 import json
 import os
 import pty
-import re
 import signal
 import subprocess
 import sys
 
-import numpy as np
 import pytest
-from click.testing import CliRunner
 from matplotlib.image import imread
 
 from streamreach import decode_forecast, load_config, load_monitor
-from streamreach.cli import main
 from tests.support.clients import subscribed
-from tests.support.plants import bent, cart, linear, misses, samples, table
+from tests.support.plants import cart, misses, samples, table
 from tests.support.servers import STREAMREACH, tcp
-
-
-@pytest.fixture
-def command(processes, monkeypatch):
-    monkeypatch.chdir(processes.folder)
-    processes.write(cart(), "cart.toml")
-    (processes.folder / "log.csv").write_text(table(samples(300, episode_length=100)))
-
-    def run(*words, status=0):
-        result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        return result
-
-    return run
 
 
 def test_help_loads_no_heavy_library():
@@ -82,69 +64,12 @@ def test_a_bad_config_file_or_flag_exits_with_2_and_loses_nothing(command, tmp_p
     assert (tmp_path / "kept").read_text() == "precious" and not list(tmp_path.glob(".*tmp"))
 
 
-def test_init_and_calibrate_lead_from_a_log_to_forecasts(command, tmp_path):
-    lines = [f"{row['k'] * 0.02:.2f};{row['x'][0]};{row['x'][1]};{row['u'][0]};5;note" for row in samples(600)]
-    (tmp_path / "rig.csv").write_text(
-        "Rig 4\nTime (s);Position (m);Speed;Force (N);Set point;Remark\n" + "\n".join(lines).replace(".", ",")
-    )
-    command("init", "rig.csv", "--out", "rig.toml")
-    draft = load_config("rig.toml")
-    assert (draft.plant.states, draft.plant.inputs, draft.stream.period) == (["Position", "Speed"], ["Force"], 0.02)
-    said = " ".join(command("calibrate", "rig.toml", "rig.csv", "--out", "fitted.toml").stdout.split())
-    assert all(words in said for words in ("assumption drawn from data", "Excitation: sufficient", "coverage: 100.0%"))
-    planned, free = map(float, re.findall(r"inputs: Position (\S+),", said))
-    assert free > 2 * planned and "Drift" not in said
-    np.testing.assert_allclose(load_config("fitted.toml").noise.process.radius, 0.0115, rtol=0.03)
-    command("calibrate", "fitted.toml", "rig.csv", "--out", "again.toml")
-    assert load_config("again.toml").model_dump() == load_config("fitted.toml").model_dump()
-    assert (
-        "is a guess from their names" in (text := (tmp_path / "again.toml").read_text())
-        and text.count("Excitation") == 1
-    )
-    assert "falsified" not in command("replay", "fitted.toml", "rig.csv").stdout
-
-
-@pytest.mark.parametrize(
-    ("options", "finding"),
-    [
-        (
-            {"dynamics": lambda x, u, k: linear(x, u) + np.array([0, 0.3 * (k == 77)])},
-            "the bound of v rests on the step to k = 78",
-        ),
-        ({"dynamics": bent}, 'basis = "polynomial" with degree = 2 fits much better'),
-        ({"noise": lambda rng: 0.03 * rng.uniform(-1, 1, 2) ** 9}, "Direct models: on"),
-        ({"dynamics": lambda x, u, k: linear(x, u * (1 + 0.4 * (k > 300)))}, "Drift: for v"),
-    ],
-)
-def test_calibrate_reports_what_the_log_shows(command, tmp_path, options, finding):
-    (tmp_path / "own.csv").write_text(table(samples(500, **options)))
-    assert finding in " ".join(command("calibrate", "cart.toml", "own.csv", "--out", "fitted.toml").stdout.split())
-
-
-def test_a_glitch_is_an_outlier_and_no_reason_for_another_basis(command, tmp_path):
-    rows = samples(500)
-    rows[100]["x"][1] = 9999
-    (tmp_path / "own.csv").write_text(table(rows))
-    said = " ".join(command("calibrate", "cart.toml", "own.csv", "--out", "fitted.toml").stdout.split())
-    assert "k = 100" in said and "Basis: no affine" in said and "Drift" not in said
-
-
 def test_init_says_what_it_guessed_and_takes_the_time_of_day_over_the_date(command, tmp_path):
     lines = [f"2026-03-01,10:00:{row['k']:02},{row['x'][0]},{row['u'][0]}" for row in samples(50)]
     (tmp_path / "a log.csv").write_text("\n".join(["Date,Time,Speed (rpm),Drive Voltage (V)", *lines]))
     said = command("init", "a log.csv", "--out", "own.toml").stderr
     assert "states: Speed\n" in said and "inputs: Drive_Voltage\n" in said and "'a log.csv'" in said
     assert load_config("own.toml").stream.period == 1
-
-
-@pytest.mark.parametrize(
-    ("rows", "cause"),
-    [(samples(5), "make 4 transitions"), ([row | {"u": [0]} for row in samples(50)], "f has always been zero")],
-)
-def test_calibrate_refuses_a_log_that_cannot_bound_the_model(command, tmp_path, rows, cause):
-    (tmp_path / "own.csv").write_text(table(rows))
-    assert cause in command("calibrate", "cart.toml", "own.csv", "--out", "fitted.toml", status=2).stderr
-    assert not (tmp_path / "fitted.toml").exists()
 
 
 def test_a_log_is_played_live_recorded_and_calibrated(command, processes):

@@ -10,6 +10,7 @@ from tests.support.plants import monitor_of
 
 TURN = 2 * np.pi
 PAST = 3
+ALARMS = ("falsified", "clash", "state_left", "input_left")
 TERMS = {  # of x and u, each newest last. State `h` may be an angle; `a` and `b` stay within about two of their home
     "1": lambda x, u: 1.0,
     "u": lambda x, u: u[-1][0],
@@ -149,8 +150,16 @@ def draw(seed):
     }
     if initial:
         config["forecast"]["initial"] = {"center": home, "radius": 0.5}
+    elif rng.random() < 0.3:
+        config["forecast"]["rate"] = [0.7, 5.0]
+    if rng.random() < 0.2:
+        config["forecast"]["likely"] = 0.9
     named = {"initial": initial, "angle": angle, "sensor": sensor.any(), "direct": direct, "polynomial": polynomial}
-    features = {name for name, on in (named | model).items() if on} | {shape, policy, config["forecast"]["effort"]}
+    features = {name for name, on in (named | model | config["forecast"]).items() if on} | {
+        shape,
+        policy,
+        config["forecast"]["effort"],
+    }
     return Draw(config, law, noise, sensor, home, angle, features)
 
 
@@ -160,15 +169,20 @@ def _in_regions(plant, x):
     return {"out": a >= 0 and 0.5 <= h <= 1.5, "in": not -0.5 <= h <= 4.0}
 
 
+def _near(plant, u, last):
+    """The nearest input that keeps to the rate."""
+    rate = np.array(plant.config["forecast"].get("rate", np.inf))
+    return np.clip(u, last - rate, last + rate)
+
+
 def _futures(plant, xs, us, sample, horizon, rng):
     """Trajectories that the forecast of this sample must hold."""
     for _ in range(2):
         states, inputs = list(xs), list(us)
         for step in range(horizon):
             given = [sample["u"], *(sample["plan"] or ()), *[None] * horizon][step]
-            inputs.append(
-                rng.choice([-1.0, 1.0], 2) if given is None or "initial" in plant.features else np.array(given)
-            )
+            free = given is None or "initial" in plant.features
+            inputs.append(_near(plant, rng.choice([-1.0, 1.0], 2), inputs[-1]) if free else np.array(given))
             states.append(plant.advance(states, inputs, rng))
         yield np.array(states[len(xs) :])
 
@@ -181,7 +195,7 @@ def faults_of(seed, length=260, shrink=0.0, reload=lambda monitor: monitor):
     for k in range(length):
         if k == 0 or rng.random() < 0.03:
             episode, xs, us = episode + 1, [plant.home + rng.uniform(-0.5, 0.5, 3)] * PAST, [np.zeros(2)] * PAST
-        u, chance = rng.uniform(-1, 1, 2), rng.random()
+        u, chance = _near(plant, rng.uniform(-1, 1, 2), us[-1]), rng.random()
         x = xs[-1] + plant.sensor * rng.choice([-1.0, 1.0], 3)
         turns = np.array([0, 0, TURN * np.round(x[2] / TURN) * plant.angle])
         plan = [None if rng.random() < 0.2 else rng.uniform(-1, 1, 2).tolist() for _ in range(rng.integers(horizon))]
@@ -196,7 +210,7 @@ def faults_of(seed, length=260, shrink=0.0, reload=lambda monitor: monitor):
                 pass
         elif not 0.05 < chance < 0.06:
             forecast = monitor.step(**sample)
-            faults += [(k, event) for event in forecast.events if event["kind"] in ("falsified", "clash", "state_left")]
+            faults += [(k, event) for event in forecast.events if event["kind"] in ALARMS]
             if k % 4 == 0 and "initial" not in plant.features:  # a plan that is not followed, on a copy of the sample
                 kept = monitor._engine._checker._expected.copy()
                 forecast = monitor.step(**(sample := sample | {"plan": plan}))

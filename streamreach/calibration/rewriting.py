@@ -1,0 +1,88 @@
+"""A calibration, written into the user's config. The rest of it stays as it is, comments and all."""
+
+import os
+from pathlib import Path
+from typing import Any, cast
+
+import tomlkit
+
+from streamreach.calibration.procedure import Calibration
+
+PATH_KEYS = (
+    "path",
+    "offline",
+    "password_file",
+    "ca_file",
+    "cert_file",
+    "key_file",
+    "secret_key_file",
+    "server_key",
+    "allowed_keys",
+)
+MARK = "#: "  # starts the lines that the next calibration replaces
+NOTES = {
+    "angles": "in radians, reported modulo a turn",
+    "change": "each row of terms gives the change of its state",
+    "monomials": "without the terms that the log cannot tell apart",
+    "process": "{margin:g} times the least that fits",
+    "inputs": "their range in the log",
+    "rate": "the most that each input changes in a step; from the log",
+    "likely": "the share of states that the likely box holds in the long run",
+    "policy": "when a sample breaks a bound, report it, raise the bound and go on",
+    "margin": "times the least bound that fits then",
+}
+
+
+def _inline(entries: dict[str, Any]) -> Any:
+    table = tomlkit.inline_table()
+    table.update(entries)
+    return tomlkit.value("{ " + table.as_string()[1:-1].strip() + " }")
+
+
+def _rebase(table: Any, old: Path, new: Path) -> None:
+    """Keep relative paths pointing at the same files from the new config's folder."""
+
+    def moved(name: str) -> str:
+        return name if Path(name).is_absolute() or name.startswith("~") else os.path.relpath(old / name, new)
+
+    for key in PATH_KEYS:
+        if key in table:
+            table[key] = moved(table[key]) if isinstance(table[key], str) else [moved(name) for name in table[key]]
+
+
+def _direct(direct: dict[str, Any]) -> str:
+    keys = {key: direct[key] for key in ("step", "change", "gain") if direct.get(key)} | {
+        "noise": _inline(direct["noise"])
+    }
+    heading = "[[direct]]  # a model of its own for this step, with one more assumed bound"
+    return f"\n{heading}\n{tomlkit.dumps(keys)}\n[direct.terms]\n{tomlkit.dumps(direct['terms'])}"
+
+
+def rewritten(text: str, report: list[str], result: Calibration, old: Path, new: Path) -> str:
+    """`old` and `new` are the folders that the config comes from and goes to."""
+    document: Any = tomlkit.parse(
+        "\n".join(line for line in text.split("\n") if not line.startswith(MARK)).lstrip("\n")
+    )
+    changes = {section: keys for section, keys in result.changes.items() if section != "direct"}
+    if "falsified" not in document:
+        changes["falsified"] = {"policy": "widen", "margin": result.margin}
+    for section, key, value in ((section, *entry) for section, keys in changes.items() for entry in keys.items()):
+        table = document.setdefault(section, tomlkit.table())
+        if value is None:
+            table.pop(key, None)
+            continue
+        plain = isinstance(table, tomlkit.items.Table)
+        table[key] = _inline(value) if isinstance(value, dict) and not (plain and key == "terms") else value
+        if plain and key in NOTES:
+            cast(Any, table).value.item(key).comment(NOTES[key].format(margin=result.margin))
+    document.pop("direct", None)
+    if old.resolve() != new.resolve():
+        for table in [
+            document["model"],
+            document.get("state", {}),
+            *document.get("source", []),
+            *document.get("sink", []),
+        ]:
+            _rebase(table, old, new)
+    heading = "".join(f"{MARK}{line}\n" for line in report)
+    return f"{heading}\n{tomlkit.dumps(document).rstrip()}\n{''.join(map(_direct, result.changes['direct']))}"

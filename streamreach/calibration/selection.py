@@ -1,0 +1,105 @@
+"""Choose a few terms for each state and step, by the width that they would give on held-out rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach import limits
+from streamreach.calibration.candidates import candidates
+from streamreach.calibration.proposals import Proposer
+from streamreach.calibration.record import HELD_OUT, Record
+from streamreach.learning import minimax
+from streamreach.monitor.settings import Plant
+from streamreach.sets import simplex
+from streamreach.sets.rounding import Floats
+from streamreach.terms.basis import Basis
+from streamreach.terms.parser import parse
+
+ROWS = 3000  # spread over the log, on which terms are chosen
+LAG = 32
+LOST = 0.03  # the share of the rows that may go unanswered for want of past values
+TERMS = 10
+GAIN = 0.97  # a longer list must bring the width down to this share, for each term that it adds
+PATIENCE = 3  # longer lists that are tried after the best so far
+PROBES = 11  # held-out rows at which the width is worked out
+RARE = 0.5  # a term, or a fit, that owes more than this share to a few rows would learn their noise
+
+
+class Choice(NamedTuple):
+    terms: list[str]
+    width: float
+
+
+def _doubt(white: Floats, residuals: Floats, bound: float, probes: Floats) -> float:
+    """The median width at the probes of all models that explain these rows within the bound."""
+    slabs = np.ascontiguousarray(np.vstack([white.T, residuals / bound - 1, residuals / bound + 1]))
+    reach = 2 * np.sqrt(len(white)) / np.maximum(np.linalg.svd(white, compute_uv=False)[-1], 1e-6)
+    box, work = np.outer([-reach, reach], np.ones(white.shape[1])), simplex.workspace(white.shape[1], len(white))
+    simplex.load(work, slabs, len(white), box)
+    sides = [
+        [simplex.maximise(work, slabs, len(white), box, own, -np.inf) for own in sign * probes] for sign in (1, -1)
+    ]
+    return bound * float(np.median(np.abs(np.sum(sides, axis=0))))
+
+
+def _width(columns: Floats, target: Floats, margin: float, constant: bool) -> float:
+    """Of a forecast of the later rows from the earlier ones. A miss there counts, as the bound is raised for it."""
+    split, ones = round(len(target) * (1 - HELD_OUT)), np.ones((len(target), 1))
+    white = minimax.span(np.hstack([ones, columns - columns.mean(axis=0)]))
+    if np.square(white).sum(axis=1).max() > RARE:
+        return np.inf
+    residuals = minimax.residuals(white, target)
+    if not (bound := margin * float(np.abs(residuals).max())) or not columns.size:
+        return 2 * bound
+    own = white if constant else minimax.span(columns)
+    probes = own[np.linspace(split, len(target) - 1, PROBES).astype(int)]
+    return 2 * bound + _doubt(own[:split], residuals[:split], bound, np.ascontiguousarray(probes))
+
+
+class Chooser:
+    """Its models give each state's change. A row without the term 1 has its constant in the centre of the noise."""
+
+    def __init__(self, plant: Plant, record: Record, steps: list[int], margin: float, past: bool) -> None:
+        self._plant, self._record, self._margin = plant, record, margin
+        everything = len(record.starts(1))
+        lag = next(lag for lag in range(LAG * past, -1, -1) if len(record.starts(1, lag)) >= (1 - LOST) * everything)
+        starts = record.starts(1, lag)
+        self._starts = starts[np.unique(np.linspace(0, len(starts) - 1, ROWS).astype(int))]
+        self._candidates = candidates(plant, record.z, lag, steps)
+        self._columns = self._values(list(dict.fromkeys(own.text for own in self._candidates)))
+
+    def _values(self, texts: list[str]) -> dict[str, Floats]:
+        signals, values = self._plant.signals, dict[str, Floats]()
+        for first in range(0, len(texts), 64):
+            terms = [parse(text, signals) for text in texts[first : first + 64]]
+            basis = Basis(signals, ()).extended(terms)
+            columns = self._record.terms(basis, self._starts).T
+            values |= {text: columns[basis.position(term)] for text, term in zip(texts[first:], terms, strict=False)}
+        return values
+
+    def rows(self, step: int) -> list[list[str]]:
+        """For each state. None is wider than the row without terms, which is the trivial band with its margin."""
+        record, usable = self._record, np.isin(self._starts, self._record.starts(step))
+        offered = [own for own in self._candidates if own.ahead < step and own.only in (None, step)]
+        columns = np.array([self._columns[own.text][usable] for own in offered]).reshape(len(offered), usable.sum()).T
+        with np.errstate(all="ignore"):
+            squares = np.sort(np.square(columns - columns.mean(axis=0)), axis=0)
+            sound = (squares[-3:].sum(axis=0) < RARE * squares.sum(axis=0)) & (np.ptp(columns, axis=0) > 0)
+        offered, columns = [own for own, kept in zip(offered, sound, strict=True) if kept], columns[:, sound]
+        proposer, starts = Proposer(columns, np.array([own.cost for own in offered])), self._starts[usable]
+        longest, rows = min(TERMS, len(starts) // 12, limits.MONOMIALS // record.n - 2), []
+        for target in (record.z[starts + step] - record.z[starts]).T[: record.n]:
+            best, size = Choice([], self._margin * float(np.ptp(target))), 0
+            for chosen in proposer.lists(target, longest):
+                own = columns[:, chosen]
+                constant = bool(np.any(np.abs(own.mean(axis=0)) > 2 * own.std(axis=0)))
+                width = _width(own, target, self._margin, constant)
+                if width < best.width * GAIN ** (len(chosen) - size) - 1e-12 * np.abs(target).max():
+                    best, size = (
+                        Choice([offered[at].text for at in sorted(chosen)] + ["1"] * constant, width),
+                        len(chosen),
+                    )
+                elif len(chosen) >= size + PATIENCE:
+                    break
+            rows.append(best.terms)
+        return rows
