@@ -110,17 +110,18 @@ def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
 
 
 def findings(problem: Problem, record: Record, bound: Bound, rivals: dict[str, list[str]]) -> Findings:
-    """`rivals` are terms to hold against the model's own. Outliers would make any rival look good, or pass for drift."""
+    """`rivals` are terms to hold against the model's own. Those, and drift, are judged without the outliers."""
     (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, bound.least)
     spoilt = [row + later for own in outliers for row in own.starts for later in (0, 1)]  # a bad reading spoils two
     clean, signals = ~np.isin(starts, spoilt), problem.basis.signals
-    shares = {name: _better(record, signals, at, rivals[name], bound.least[at]) for at, name in enumerate(rivals)}
+    least = dict(enumerate(bound.least)) | {own.state: own.without for own in outliers}
+    shares = {name: _better(record, signals, at, rivals[name], least[at]) for at, name in enumerate(rivals)}
     spans = np.nanmax(record.z, axis=0) - np.nanmin(record.z, axis=0)
     return Findings(
         equations=_equations(problem, record, bound),
         weakest=min((_weakest(problem.basis, own, terms) for own in problem.columns), key=lambda weakest: weakest[1]),
         outliers=outliers,
-        better={name: (rivals[name], share) for name, share in shares.items() if share < MUCH_BETTER and not outliers},
+        better={name: (rivals[name], share) for name, share in shares.items() if share < MUCH_BETTER},
         drift=_drift(np.column_stack([terms, np.ones(len(terms))])[clean], targets[clean]),
         wrapped={signals[at]: unit for at in range(record.n) for unit, turn in TURNS.items() if record.wraps(at, turn)},
         still=[name for name, span in zip(signals[record.n :], spans[record.n :], strict=True) if not span],
