@@ -36,8 +36,8 @@ spec:
           labelSelector: { matchLabels: { app: nats } }
       containers:
         - name: nats
-          image: nats:2.9
-          args: [--config, /etc/nats/nats.conf]
+          image: nats:2.12
+          args: [--config, /etc/nats/nats.conf, --http_port, "8222"]
           env:
             - { name: NATS_PASSWORD, valueFrom: { secretKeyRef: { name: nats, key: password } } }
             - { name: SERVER_NAME, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
@@ -48,7 +48,7 @@ spec:
             - { name: ROUTE_0, value: "nats://route:$(NATS_PASSWORD)@nats-0.nats:6222" }
             - { name: ROUTE_1, value: "nats://route:$(NATS_PASSWORD)@nats-1.nats:6222" }
             - { name: ROUTE_2, value: "nats://route:$(NATS_PASSWORD)@nats-2.nats:6222" }
-          readinessProbe: { tcpSocket: { port: 4222 } }
+          readinessProbe: { httpGet: { path: "/healthz?js-server-only=true", port: 8222 } }
           securityContext: { allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: { drop: [ALL] } }
           volumeMounts:
             - { name: config, mountPath: /etc/nats }

@@ -72,12 +72,14 @@ def _outliers(problem: Problem, record: Record, least: Floats) -> list[Outlier]:
     return found
 
 
-def _better(record: Record, signals: list[str], state: int, terms: list[str], least: float) -> float:
+def _better(problem: Problem, record: Record, spoilt: list[int], state: int, rivals: list[str]) -> float:
     """The share of the present bound that these terms would need for the state's change."""
-    basis = Basis.parse(signals, dict.fromkeys([*terms, "1"]))
-    starts = record.starts(1, basis.lag)
-    target = record.z[starts + 1, state] - record.z[starts, state]
-    return fit(record.terms(basis, starts), target)[1] / least if least > 1e-9 * np.abs(target).max() else 1.0
+    starts, terms, targets = record.transitions(problem)
+    basis = Basis.parse(problem.basis.signals, dict.fromkeys([*rivals, "1"]))
+    usable = np.isin(starts, record.starts(1, basis.lag)) & ~np.isin(starts, np.add.outer(spoilt, range(basis.lag + 1)))
+    starts, least = starts[usable], fit(terms[usable][:, problem.own[state]], targets[usable, state])[1]
+    change = record.z[starts + 1, state] - record.z[starts, state]
+    return fit(record.terms(basis, starts), change)[1] / least if least > 1e-9 * np.abs(change).max() else 1.0
 
 
 def _weakest(basis: Basis, own: Ints, regressors: Floats) -> tuple[str, float]:
@@ -114,8 +116,7 @@ def findings(problem: Problem, record: Record, bound: Bound, rivals: dict[str, l
     (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, bound.least)
     spoilt = [row + later for own in outliers for row in own.starts for later in (0, 1)]  # a bad reading spoils two
     clean, signals = ~np.isin(starts, spoilt), problem.basis.signals
-    least = dict(enumerate(bound.least)) | {own.state: own.without for own in outliers}
-    shares = {name: _better(record, signals, at, rivals[name], least[at]) for at, name in enumerate(rivals)}
+    shares = {name: _better(problem, record, spoilt, at, rivals[name]) for at, name in enumerate(rivals)}
     spans = np.nanmax(record.z, axis=0) - np.nanmin(record.z, axis=0)
     return Findings(
         equations=_equations(problem, record, bound),

@@ -7,18 +7,8 @@ from typing import Any, cast
 import tomlkit
 
 from streamreach.calibration.procedure import Calibration
+from streamreach.formats.config import PATH_KEYS
 
-PATH_KEYS = (
-    "path",
-    "offline",
-    "password_file",
-    "ca_file",
-    "cert_file",
-    "key_file",
-    "secret_key_file",
-    "server_key",
-    "allowed_keys",
-)
 MARK = "#: "  # starts the lines that the next calibration replaces
 NOTES = {
     "angles": "in radians, reported modulo a turn",

@@ -23,6 +23,9 @@ class _Commands(click.Group):
         except StreamreachError as error:
             click.echo(f"error: {error}", err=True)
             sys.exit(1 if isinstance(error, TransportError) else 2)
+        except MemoryError:
+            click.echo("error: there is not enough memory for this; try a shorter log or a smaller model", err=True)
+            sys.exit(2)
         except KeyboardInterrupt:
             sys.exit(130)
 

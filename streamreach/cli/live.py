@@ -103,7 +103,10 @@ def run(config: Path, page: int | None, log_format: str) -> None:
                 await service.run()
 
         terminal.run_loop(serve(), service.stopping.set)
-        counts = sum((plant.engine.counts for plant in service.plants.values()), service.dispatcher.counts)
+        counts = sum(
+            (plant.engine.counts for plant in service.plants.values()),
+            service.dispatcher.counts + service.dispatcher.retired,
+        )
         service.log(
             f"stopped; {', '.join(f'{kind} {count}' for kind, count in counts.items()) or 'no samples came'}", **counts
         )
@@ -138,7 +141,7 @@ def watch(
     from streamreach.formats.wiring import Login
     from streamreach.runtime.subscriber import Subscriber
     from streamreach.transports.base import alongside
-    from streamreach.view.board import Board
+    from streamreach.view.board import Board, Description
 
     if address and address.endswith(".toml"):
         raise ConfigError(f"{address} is a config; give it with --config")
@@ -148,14 +151,16 @@ def watch(
         address = sink.local_address
         login = login if any(login.values()) else sink.model_dump(include=set(Login.model_fields))
     address = address or "tcp://127.0.0.1:5556"
-    description = (design.settings.plant.states, design.regions) if design else None
+    description = Description.of(design) if design else None
     subscriber = Subscriber(address, plant or (design.settings.plant.name if design else None), **login)
     board = Board(subscriber.liveness, lambda name: description)
 
     async def follow() -> None:
         async with AsyncExitStack() as stack:
             show = (
-                None if as_json else stack.enter_context(showing(subscriber.liveness, description and description[0]))
+                None
+                if as_json
+                else stack.enter_context(showing(subscriber.liveness, description.states if description else None))
             )
             if page is not None:
                 from streamreach.view.page import serving
@@ -220,7 +225,7 @@ def simulate(
     else:
         config, messages = simulation.simulated(plant, seed, episode_length)
     if out:
-        with terminal.output(out, logs) as file:
+        with terminal.output(out, [*([Path(plant)] if logs else []), *logs, *config.files]) as file:
             file.writelines(
                 documents.encode(own, "json") + b"\n" for own in islice(messages, steps or (None if logs else 1000))
             )

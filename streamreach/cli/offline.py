@@ -58,12 +58,20 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
     from streamreach.view import pictures
 
     loaded = load_config(config)
-    with terminal.output(out, logs) as file, terminal.progress("calibrating") as done, compiling_notice():
+    picture = picture or (
+        None if str(out) == "-" or (out.exists() and not out.is_file()) else out.with_suffix(".held-out.png")
+    )
+    if picture:
+        terminal.refuse_inputs(picture, [config, out, *logs, *loaded.files])
+    with (
+        terminal.output(out, [*logs, *loaded.files]) as file,
+        terminal.progress("calibrating") as done,
+        compiling_notice(),
+    ):
         samples = read_logs(loaded, loaded.log, logs, lambda share: done(0.2 * share))
         lines = report.report(loaded, result := procedure.calibrate(loaded, samples, margin, done))
         file.write(rewriting.rewritten(read_text(config), lines, result, config.parent, out.parent).encode())
     lines.append(f"wrote {out}")
-    picture = picture or (out.with_suffix(".held-out.png") if out.is_file() else None)
     if picture and (trial := result.trial):
         figure = pictures.held_out(trial.rows, trial.actual, trial.boxes, trial.likely, loaded.plant.states)
         pictures.save(figure, picture)
@@ -95,14 +103,16 @@ def replay(
     if save and save.exists():
         raise ConfigError(f"{save} exists already; choose another name, or delete it")
     loaded, on_screen = load_config(config), out is None and sys.stdout.isatty()
+    if out and save:
+        terminal.refuse_inputs(out, [save])
     with (
-        terminal.output(out, [config, *logs]) as file,
+        terminal.output(out, [config, *logs, *loaded.files]) as file,
         terminal.progress("replaying", not on_screen) as done,
         compiling_notice(),
     ):
         engine, summary = replaying.replay(loaded, logs, file, sets, plan_from_log, done)
-    if save:
-        state.write_state(save, engine)
+        if save:
+            state.write_state(save, engine)
     click.echo(summary, err=True)
 
 
@@ -133,6 +143,7 @@ def plot(
     from streamreach.runtime.warmup import compiling_notice
     from streamreach.view import pictures
 
+    terminal.refuse_inputs(out, [forecasts, *([config, *load_config(config).files] if config else [])])
     saved, at = replaying.read_forecasts(forecasts, plant, k)
     n = next(own.lo.shape[1] for own in saved if own.lo is not None)
     names = load_config(config).plant.states if config else [f"x{i + 1}" for i in range(n)]

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Coroutine, Iterator, Sequence
@@ -84,6 +85,14 @@ def run_loop(job: Coroutine[Any, Any, Result], stop: Callable[[], None] | None =
                 signal.signal(number, handler)
 
 
+def refuse_inputs(path: Path, inputs: Sequence[Path]) -> None:
+    """An input may be a folder, such as a bag, or a file that is still to be made."""
+    real = Path(os.path.realpath(path))
+    for own in inputs:
+        if real.is_relative_to(os.path.realpath(own)) or (path.exists() and own.exists() and path.samefile(own)):
+            raise ConfigError(f"{path} is also an input, or named in the config; choose another name for the output")
+
+
 @contextmanager
 def output(path: Path | None, inputs: Sequence[Path] = ()) -> Iterator[IO[bytes]]:
     """Standard output, or a file that replaces `path` only once it is whole."""
@@ -91,16 +100,16 @@ def output(path: Path | None, inputs: Sequence[Path] = ()) -> Iterator[IO[bytes]
         yield sys.stdout.buffer
         sys.stdout.flush()
         return
-    if any(path.exists() and own.exists() and path.samefile(own) for own in inputs):
-        raise ConfigError(f"{path} is also an input; choose another name for the output")
-    direct = path.is_symlink() or (path.exists() and not path.is_file())
-    draft = path if direct else path.with_name(f".{path.name}.tmp")
+    refuse_inputs(path, inputs)
+    direct = path.exists() and not path.is_file()  # a device or a pipe
+    target = path if direct else Path(os.path.realpath(path))
+    draft = path if direct else target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("wb") as file:
             yield file
         if not direct:
-            draft.replace(path)
+            draft.replace(target)
     except OSError as error:
         raise ConfigError(f"cannot write {path}: {error.strerror}") from None
     finally:

@@ -4,13 +4,12 @@ import socket
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from streamreach import transports
 from streamreach.errors import StreamreachError
 from streamreach.formats.config import Config
 from streamreach.formats.wiring import FleetConfig
 from streamreach.runtime.plants import Plants
 from streamreach.runtime.saving import Saver
-from streamreach.runtime.service import sources_of
+from streamreach.runtime.service import outlet_of, sources_of
 from streamreach.transports.base import Link, alongside, happens
 
 
@@ -50,7 +49,7 @@ async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIte
         yield f"{plants.name if plants.sole else pattern}: {', '.join(f'{k} {v}' for k, v in sizes.items() if v)}", None
     if seconds is None:
         return
-    links: list[tuple[str, Link]] = [("sink", transports.sink(sink)) for sink in config.sink]
+    links: list[tuple[str, Link]] = [("sink", outlet_of(sink, plants.name)) for sink in config.sink]
     if isinstance(config, FleetConfig) and config.cluster:
         from streamreach.transports.jetstream import JetStream
 

@@ -18,6 +18,18 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import RESERVED, Settings, nearest
 
+PATH_KEYS = (
+    "path",
+    "offline",
+    "password_file",
+    "ca_file",
+    "cert_file",
+    "key_file",
+    "secret_key_file",
+    "server_key",
+    "allowed_keys",
+)
+
 
 class Config(Settings, Wiring):
     log: LogOptions = Field(default_factory=lambda: LogOptions.model_validate({}))
@@ -39,6 +51,13 @@ class Config(Settings, Wiring):
     def offline_paths(self) -> list[Path]:
         names = [self.model.offline] if isinstance(self.model.offline, str) else self.model.offline or []
         return [(self._path.parent if self._path else Path()) / name for name in names]
+
+    @property
+    def files(self) -> list[Path]:
+        """All that this config names."""
+        sections = [own for own in (*self.source, *self.sink, self.state, self.log) if own]
+        values = [getattr(section, key, None) or [] for section in sections for key in PATH_KEYS]
+        return self.offline_paths + [Path(name) for own in values for name in ([own] if isinstance(own, str) else own)]
 
     def offline_samples(self) -> Iterable[Sample]:
         return read_logs(self, self.log, self.offline_paths)

@@ -19,6 +19,7 @@ from streamreach.reach.tube import Limits, Tube
 from streamreach.sets.rounding import Floats
 
 VERSION = 1
+LIVE = ("sent", "age", "sender")
 TERM_DEGREE = 1024
 FACTORS = 1 << 20
 _LAST_KEY = documents.encode("constraints", "msgpack")
@@ -44,8 +45,12 @@ def _document(forecast: Forecast, format: str) -> Document:
     }
     if forecast.t is not None:
         document["t"] = forecast.t
+    if forecast.sent is not None:
+        document |= {key: value for key in LIVE if (value := getattr(forecast, key)) not in (None, math.inf)}
     if forecast.x is not None:
         document["x"] = forecast.x.tolist()
+    if forecast.u is not None:
+        document["u"] = forecast.u.tolist()
     for key in ("reason", "overflow", "safety", "uncertainty", "skipped", "events"):
         if value := getattr(forecast, key):
             document[key] = value
@@ -72,10 +77,8 @@ class Encoder:
             self._kept[key] = _, data = parts, documents.encode(make(), self._format)
         return data
 
-    def __call__(self, forecast: Forecast, sent: float | None = None) -> bytes:
+    def __call__(self, forecast: Forecast) -> bytes:
         document = _document(forecast, self._format)
-        if sent is not None:
-            document["sent"] = sent
         if not (self._sets and forecast._tube):
             return documents.encode(document, self._format)
         tube = forecast._tube()
@@ -96,7 +99,9 @@ def encode_forecast(forecast: Forecast, format: str, sets: bool) -> bytes:
 
 def _typed(document: Document, key: str, kind: type, default: Any = None) -> Any:
     value = document.get(key, default)
-    if type(value) is not kind and not (value is None and default is None and key in ("reason", "overflow", "sets")):
+    if type(value) is not kind and not (
+        value is None and default is None and key in ("reason", "overflow", "sets", "sender")
+    ):
         raise MessageError(f"{key} is missing from the forecast, or is not of type {kind.__name__}")
     return value
 
@@ -198,10 +203,16 @@ def decode_forecast(payload: bytes | str) -> Forecast:
         plant=_typed(document, "plant", str),
         k=integer("k", document.get("k")),
         episode=episode_of(document.get("episode")),
-        t=None if document.get("t") is None else vector("t", document["t"], 1)[0],
+        **{
+            key: None if document.get(key) is None else vector(key, document[key], 1)[0] for key in ("t", "sent", "age")
+        },
+        sender=_typed(document, "sender", str),
         status=status,
         reason=_typed(document, "reason", str),
         x=np.array(vector("x", x, n), np.float64) if x else None,
+        u=np.array(vector("u", u, min(len(u), limits.INPUTS)), np.float64)
+        if (u := _typed(document, "u", list, []))
+        else None,
         lo=None if box is None else box[0],
         hi=None if box is None else box[1],
         overflow=_typed(document, "overflow", int),

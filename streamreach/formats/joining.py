@@ -1,5 +1,7 @@
 """Put together samples whose signals arrive in separate messages, in no common order."""
 
+from typing import Any
+
 import numpy as np
 
 from streamreach.monitor.sample import Sample
@@ -7,6 +9,8 @@ from streamreach.monitor.settings import Stream
 from streamreach.sets.rounding import Floats
 
 DEPTH = 32  # steps that one topic may run ahead of another
+WAIT = 1.0  # seconds that a state waits for its input, by default
+DEAD = 3, 0.1  # an input topic is given up after this many states, and seconds, without it
 
 
 def _values(part: Sample) -> Floats:
@@ -22,6 +26,8 @@ class Joiner:
         self.waiting: list[Sample] = []
         self.latest: list[Sample] = []  # the last part of each topic, as told by the signals in it
         self.unmatched = 0
+        self.inputless = 0  # states since the last part with an input
+        self._wait = stream.wait or max(WAIT, min(stream.period or 0, 60) / 2)
 
     def _order(self, first: Sample, second: Sample) -> float:
         """Zero for the same step, and below zero if `first` is the earlier. NaN for another episode."""
@@ -49,6 +55,8 @@ class Joiner:
             lead, other = (part, match) if given[0] else (match, part)
             merged = (a if a is not None else b for a, b in zip(lead[1:], other[1:], strict=True))
             whole = Sample(np.where(given, _values(part), _values(match)), *merged)  # type: ignore[arg-type]
+            if whole.born and all(not np.isnan(_values(own)[: self._states]).all() for own in (part, match)):
+                whole = whole._replace(born=match.born)
             self.waiting = [whole if other is match else other for other in self.waiting]
         if not np.isnan(_values(whole)).any():
             at = next(at for at, other in enumerate(self.waiting) if other is whole)
@@ -58,7 +66,35 @@ class Joiner:
                 if self._order(o, whole) < 0 or (i < at and np.isnan(self._order(o, whole)))
             ]
             released += self._release([*earlier, whole])
-        return released + self._release(self.waiting[:-DEPTH])
+        self.inputless = 0 if given[self._states :].any() else self.inputless + bool(given[0])
+        return released + self._release(self.waiting[:-DEPTH]) + (self.expire(part.born) if part.born else [])
+
+    def _overdue(self, part: Sample) -> float:
+        """When a whole state goes on without its input."""
+        if part.born is None or np.isnan(_values(part)[: self._states]).any():
+            return np.inf
+        return part.born + (min(DEAD[1], self._wait) if self.inputless >= DEAD[0] else self._wait)
+
+    @property
+    def due(self) -> float:
+        """When `expire` has next something to release."""
+        return min(map(self._overdue, self.waiting), default=np.inf)
+
+    def expire(self, now: float) -> list[Sample]:
+        """Once one state has waited in vain for a dead topic, later ones do not wait."""
+        overdue = [part for part in self.waiting if self._overdue(part) <= now]
+        if self.inputless >= DEAD[0] and (overdue or self.inputless > DEPTH):
+            overdue, self.inputless = [part for part in self.waiting if self._overdue(part) < np.inf], DEPTH + 1
+        return self._release(overdue)
+
+    def saved(self) -> Any:
+        return [self.latest, self.waiting, self.inputless]
+
+    def restore(self, saved: Any) -> None:
+        """What a resampler saved is left out."""
+        if isinstance(saved, list):
+            self.latest, self.waiting = ([Sample(part[0].copy(), *part[1:]) for part in parts] for parts in saved[:2])
+            self.inputless = saved[2] if saved[2:] else 0
 
     def flush(self) -> list[Sample]:
         return self._release(self.waiting)

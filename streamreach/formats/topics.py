@@ -41,3 +41,9 @@ def addressee(name: str | None, filters: list[str], stated: object) -> object:
 def token(plant: str) -> str:
     """The name as one token of a NATS subject, or the stem of a file."""
     return quote(plant, safe="").replace(".", "%2E")
+
+
+def spellings(plant: str | None, channel: str) -> list[str]:
+    """The topic, and the one under which a cluster's MQTT listener gives the same."""
+    own = topic(plant, channel)
+    return [own] if plant is None else list(dict.fromkeys([own, f"streamreach/{token(plant)}/{channel}"]))

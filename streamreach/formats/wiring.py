@@ -12,7 +12,7 @@ from streamreach.monitor.settings import Name, Section
 
 Checked = TypeVar("Checked", bound=Section)
 ZMQ_ONLY = {"socket", "connect", "secret_key_file", "secret_key_env", "allowed_keys", "server_key"}
-MQTT_ONLY = {"qos", "username", "password_file", "password_env", "ca_file", "cert_file", "key_file"}
+MQTT_ONLY = {"qos", "client_id", "username", "password_file", "password_env", "ca_file", "cert_file", "key_file"}
 MAY_HOLD_SECRETS = ("source", "sink", "cluster", "option")
 
 
@@ -103,6 +103,7 @@ class Endpoint(Login):
     mqtt: str | None = None
     connect: bool = False
     qos: Literal[0, 1] | None = None
+    client_id: Name | None = None
     secret_key_file: File | None = None
     secret_key_env: str | None = None
     allowed_keys: list[File] = []

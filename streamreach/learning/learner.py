@@ -13,6 +13,7 @@ from streamreach.sets.handles import Handle, Held
 from streamreach.sets.rounding import Floats
 
 SETTLE = 64  # most transitions for which forecasts use the previous frame while the new box is tightened
+GLITCH = 30  # times a signal's usual deviation
 EAGER = 100  # transitions, up to which every cut shows in the next forecast
 THOROUGH = 200  # times the budget of one sample, for the rare steps that start a box afresh
 
@@ -148,7 +149,7 @@ class Learner:
             return None
         self.next_try = self.count + 1 + max(0, size - 4 * problem.size) // 16
         data = np.array(self.waiting)
-        if store := self._ready(data):
+        if store := self._ready(data) or self._ready_without_glitches(data):
             self.store, self.waiting = store, []
             contradiction = self._take_batch(store, data)
             return contradiction or (self._reframe_batch(store) if problem.pseudoinverse else None)
@@ -174,6 +175,13 @@ class Learner:
                 return None
         frames.remember(problem, store, regressors)
         return store
+
+    def _ready_without_glitches(self, data: Floats) -> Store | None:
+        """Beside one huge reading all others look alike. The frame is then made without it; it still cuts."""
+        deviations = np.abs(data - np.median(data, axis=0))
+        usual = np.array([np.median(own[own > 0]) if own.any() else np.inf for own in deviations.T])
+        typical = np.all(deviations <= GLITCH * usual, axis=1)
+        return self._ready(data[typical]) if self.problem.batch <= typical.sum() < len(data) else None
 
     def _plant_rounding(self, store: Store, data: Floats) -> Floats:
         """Room along the columns of mix for a plant that is computed in doubles, in the user's coordinates.

@@ -9,6 +9,7 @@ so the true model lies in the union of the lanes that are not contradicted. Mere
 would be unsound: an earlier outlier may have cut the true model off without contradicting anything.
 """
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -43,6 +44,11 @@ class Verdict(NamedTuple):
     contradiction: Contradiction
     action: str  # what was done
     learner: Learner
+
+
+def _lane(turn: int, count: int) -> int:
+    """Each round starts at another lane, or under a periodic input a lane could see one value only."""
+    return (turn + zlib.crc32(b"%d" % (turn // count)) // 7) % count if count > 1 else 0
 
 
 class Supervisor:
@@ -96,7 +102,7 @@ class Supervisor:
         return verdicts
 
     def _deal(self, model: int, transition: Floats) -> Verdict | None:
-        action, lane, verdict = self.policy.action, self.turns[model] % (self.policy.outliers + 1), None
+        action, lane, verdict = self.policy.action, _lane(self.turns[model], self.policy.outliers + 1), None
         self.turns[model] += 1
         began = self.turns[0] - self.problems[model].step
         for generation in self.generations:

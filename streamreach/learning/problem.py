@@ -179,10 +179,10 @@ class Problem:
 
     @cached_property
     def capacity(self) -> int:
-        """The most slabs that one polytope keeps."""
+        """The most slabs that one polytope keeps. With under three for each axis it would forget as it learns."""
         d = max(self.blocks[1], 1)
         affordable = max(2400 // d, 6 * d) * (3 if self.thorough else 1)
-        return 1 if self.theta is not None else self.facets or max(min(24 * d, affordable), 64)
+        return 1 if self.theta is not None else max(self.facets or max(min(24 * d, affordable), 64), 3 * d)
 
     @cached_property
     def buffer(self) -> int:

@@ -4,40 +4,47 @@ Each forecast runs from an anchor, at first the initial set, with the newest mod
 no trace on a short episode. On a long one the anchor moves up by STRIDE steps at a time and is reduced.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from streamreach.learning.models import ModelSet
-from streamreach.monitor.sample import Episode
+from streamreach.monitor.sample import Episode, Sample
 from streamreach.monitor.sequence import Arrival
 from streamreach.reach.predictor import Predictor, Shape
 from streamreach.sets.cpz import CPZ
+from streamreach.sets.rounding import Floats
 
 STRIDE = 16
 TERMS = 40  # in a moved anchor, beyond twice the number of states
 DEGREE = 32  # of a term in a moved anchor
 EPISODES = 8  # whose starts are remembered, for samples that come late
 CATCH_UP = 4  # strides for one forecast
+LOST = "this episode began before the transitions that the model set rests on, so the initial set is lost"
 
 
 class Episodes:
     """How many steps an episode has run. Guessing would misplace every set, so its start must have been seen.
 
     With a counter, an episode starts at `first_k`, or where the label changes while the counter runs on. Without one,
-    it starts at its first sample, and any break loses the count.
+    it starts at its first sample, and any break loses the count. Only `first_k` is proof: the samples before any other
+    start may have been lost, so there the state must be seen to lie in the initial set.
     """
 
-    def __init__(self, first_k: int) -> None:
-        self._first_k = first_k
+    def __init__(self, first_k: int, may_start: Callable[[Floats], bool]) -> None:
+        self._first_k, self._may_start = first_k, may_start
         self.origins: dict[Episode, int | None] = {}  # the k at which the latest episodes began
         self.elapsed: int | None = None  # at the last sample
 
-    def place(self, k: int, episode: Episode, arrival: Arrival, counted: bool, previous: int | None) -> None:
+    def place(self, sample: Sample, arrival: Arrival, counted: bool, previous: int | None) -> None:
+        k, episode = sample.k or 0, sample.episode
         origin, new = self.origins.get(episode), episode not in self.origins
         if counted and k == self._first_k:
             origin = k
         elif arrival is Arrival.FIRST and (not counted or previous == k - 1):
             if new:
-                origin = k
+                restarts = counted and list(self.origins.values()).count(self._first_k) > 1
+                origin = k if sample.z is not None and not restarts and self._may_start(sample.z) else None
             elif not counted or (origin != k and set(self.origins.values()) != {self._first_k}):
                 origin = None  # an old episode's sample come late, or its label used again
         elif not counted and arrival is not Arrival.NEXT:
@@ -56,16 +63,23 @@ class Anchor:
         self.rewind()
 
     def rewind(self) -> None:
-        self.shape, self.step, self.overflowed = self._initial, 0, False
+        self.shape, self.step, self.overflowed, self._retry = self._initial, 0, False, 0
 
-    def catch_up(self, models: ModelSet, elapsed: int) -> bool:
-        """Move towards this step of the episode. False if that is still too far off."""
-        if elapsed < self.step + STRIDE * self.overflowed:
+    def catch_up(self, models: ModelSet, elapsed: int, transitions: int, forgetful: bool) -> str | None:
+        """Move towards this step of the episode, or say why it cannot be reached.
+
+        The model set rests on the latest `transitions`. If earlier ones were forgotten, it says nothing of their steps.
+        """
+        if elapsed < self.step + STRIDE * self.overflowed or (self.overflowed and transitions > self._retry):
             self.rewind()
+        if forgetful and not self.overflowed and elapsed - self.step > transitions:
+            return LOST
         for _ in range(CATCH_UP):
             if elapsed - self.step >= 2 * STRIDE and not self.overflowed:
                 self._move(models)
-        return self.overflowed or elapsed - self.step < 2 * STRIDE
+                self._retry = 2 * transitions  # by when the model set may be narrow enough
+        reached = self.overflowed or elapsed - self.step < 2 * STRIDE
+        return None if reached else "the initial set is still being carried up to this step"
 
     def _move(self, models: ModelSet) -> None:
         trace = self._predictor.trace(job := self._predictor.job(models, self.shape, self._free, 0, STRIDE))

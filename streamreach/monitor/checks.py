@@ -63,6 +63,8 @@ class Checker:
         self._angles, self._faces, self._slack = angles, faces, sensor.copy()
         self._slack[angles] += GRAIN
         self.state_left = self.input_left = False  # since the last forecast
+        self.outside = False  # whether the last sample's input was
+        self.strayed = False  # whether a state has left a forecast since this was last cleared
         self.forget()
 
     def forget(self) -> None:
@@ -80,7 +82,8 @@ class Checker:
             self._expected[:, slot, angles] += TURN * np.rint((z[angles] - start[:, angles].mean(axis=0)) / TURN)
         left, outside = inspect(self._expected, slot, self._slack, self._faces, self._rates, z)
         self.state_left |= left >= 0
-        self.input_left |= outside
+        self.strayed |= left >= 0
+        self.input_left, self.outside = self.input_left | outside, outside
         return left, outside
 
     def expect(self, box: Floats) -> None:

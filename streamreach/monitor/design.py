@@ -14,7 +14,9 @@ from streamreach.monitor.regions import region_of
 from streamreach.monitor.settings import Settings
 from streamreach.reach.predictor import Predictor, Shape
 from streamreach.sets.cpz import CPZ
+from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import Floats
+from streamreach.terms.angles import TURN
 
 KEPT_TERMS = 4  # whose products stay exact, a step; two more where the shape of the sets is the point
 
@@ -77,6 +79,16 @@ class Design:
             "initial": bool(self.initial),
         }
         self.assumptions |= {key: value for key, value in optional.items() if value}
+
+    def may_start(self, z: Floats) -> bool:
+        """Whether a sample's state may lie in the initial set."""
+        assert self.initial is not None
+        x, (lo, hi) = z[: self.states].copy(), self.initial_box
+        x[self.angles] -= TURN * np.rint((x - (lo + hi) / 2)[self.angles] / TURN)
+        slack = self.sensor + 1e-9 * (hi - lo + np.abs(x))
+        if np.any((x < lo - slack) | (x > hi + slack)):
+            return False
+        return self.initial.intersects(Polytope.box(x - slack, x + slack), 50) is not False
 
     def _rate(self) -> Floats | None:
         if (rate := self.settings.forecast.rate) is None or (rate == [] and not self.inputs):

@@ -34,7 +34,8 @@ class Engine:
 
     def __init__(self, design: Design, name: str | None = None, offline: bool = True) -> None:
         self.design, self.name = design, name or design.settings.plant.name
-        self.sequencer, self.episodes = Sequencer(design.settings.stream), Episodes(design.settings.forecast.first_k)
+        self.sequencer = Sequencer(design.settings.stream)
+        self.episodes = Episodes(design.settings.forecast.first_k, design.may_start)
         self.history, self.supervisor = History(design.problems), Supervisor(design.problems, design.policy)
         self.journal = Journal()
         self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.rate)
@@ -71,7 +72,7 @@ class Engine:
     def break_stream(self) -> None:
         """Treat the next sample as the first."""
         self.sequencer.head, self.journal.unanswered = None, 0
-        self._checker.state_left = self._checker.input_left = False
+        self._checker.state_left = self._checker.input_left = self._checker.strayed = False
         self.forget_recent()
 
     def forget_recent(self) -> None:
@@ -97,8 +98,9 @@ class Engine:
             self.forget_recent()
         journal.unanswered += arrival is not LATE
         if self.design.initial:
-            self.episodes.place(head.k, head.episode, arrival, sample.k is not None, previous.k if previous else None)
-            self._checker.input_left &= self.episodes.elapsed != 0
+            self.episodes.place(head, arrival, sample.k is not None, previous.k if previous else None)
+            if self.episodes.elapsed == 0:
+                self._checker.input_left = self._checker.strayed = False
         self._unusable = "this row has no state" if sample.z is None else self._take(head, sample.z)
         if self._unusable:
             journal.note(Arrival.GAP.value, head, **({} if sample.z is None else {"text": self._unusable}))

@@ -53,10 +53,18 @@ class Forecast:
     skipped: int
     events: Sequence[Event]
     _tube: Callable[[], Tube] | None = field(repr=False)
+    u: Floats | None = None
     likely: dict[str, Any] | None = None
+    sent: float | None = None  # this and the next two are for live forecasts
+    age: float | None = None
+    sender: str | None = None
 
     def __init__(self, **fields: Any) -> None:
         object.__setattr__(self, "__dict__", fields)  # several times quicker than a frozen dataclass's own
+
+    def _stamp(self, **fields: Any) -> None:
+        """For whoever carries it, before any user sees it."""
+        self.__dict__.update(fields)
 
     @property
     def sets(self) -> Sequence[CPZ] | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
-from streamreach.monitor.anchor import Anchor
+from streamreach.monitor.anchor import LOST, Anchor
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Later
 from streamreach.monitor.history import History
@@ -24,7 +24,7 @@ class Reach:
     box: Floats  # (2, horizon, states)
     steps: int  # before the sets overflow
     tube: Callable[[], Tube]
-    undefined: str | None = None  # the term whose domain ended them
+    cause: str | None = None  # of that, unless they just grew
     direct: list[int] = field(default_factory=list)  # the direct models that narrowed the box
     clash: int | None = None  # a step whose direct model allows no state that the iterated one does
 
@@ -33,7 +33,7 @@ def _extend(reach: Reach) -> None:
     """Where direct models bound steps that the iterated sets do not, the boxes stand in for the sets."""
     if len(boxes := Tube.of_boxes(reach.box)) > reach.steps:
         reach.steps, reach.tube = len(boxes), Later(Tube.of_boxes, reach.box)
-        reach.undefined = reach.undefined if reach.steps < reach.box.shape[1] else None
+        reach.cause = reach.cause if reach.steps < reach.box.shape[1] else None
 
 
 class Forecaster:
@@ -95,19 +95,21 @@ class Forecaster:
             box, worst = hull([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
         if past := box.shape[1] - self._design.horizon:
             box = np.ascontiguousarray(box[:, past:])
-        undefined = self._design.problems[0].basis.name_of(worst.undefined) if worst.undefined >= 0 else None
+        term = self._design.problems[0].basis.name_of(worst.undefined) if worst.undefined >= 0 else None
         tube = Later(Tube.of_boxes, box) if len(jobs) > 1 else Later(self._tube, jobs[0], trace, box)
-        return Reach(box, max(worst.steps - past, 0), tube, undefined)
+        return Reach(box, max(worst.steps - past, 0), tube, term and f"{term} may be outside its domain")
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:
         design, angles = self._design, self._design.angles
         if elapsed is None:
             return "the start of this episode was not seen, so the initial set has no place; see forecast.first_k"
-        if not anchor.catch_up(models, elapsed):
-            return "the initial set is still being carried up to this step"
-        if anchor.overflowed:
+        supervisor = self._supervisor
+        why = anchor.catch_up(models, elapsed, supervisor.transitions, supervisor.generations[0].birth > 0)
+        if why and why != LOST:
+            return why
+        if why or anchor.overflowed:
             box = np.full((2, design.horizon, design.states), [[[-np.inf]], [[np.inf]]])
-            return Reach(box, 0, Later(Tube.of_boxes, box))
+            return Reach(box, 0, Later(Tube.of_boxes, box), why)
         reported, known[0] = known[0, angles], np.nan
         known = np.vstack([np.full((elapsed - anchor.step, known.shape[1]), np.nan), known])
         known[0, : design.states] = 0

@@ -1,13 +1,21 @@
 """The monitor as Python programs see it."""
 
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
 from numpy.typing import ArrayLike
 
+from streamreach.errors import MessageError
+from streamreach.monitor.containers import has_names, plan_of, seconds_of, values_of
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import Episode, Sample, make_sample
 from streamreach.monitor.settings import Settings
 from streamreach.sets.cpmz import CPMZ
+
+Signals = ArrayLike | Mapping[str, float]
 
 
 class Monitor:
@@ -18,28 +26,40 @@ class Monitor:
 
     def step(
         self,
-        x: ArrayLike,
-        u: ArrayLike | None = None,
+        x: Signals,
+        u: Signals | None = None,
         *,
         k: int | None = None,
         episode: Episode = None,
-        t: float | None = None,
+        t: float | datetime | None = None,
         plan: ArrayLike | None = None,
     ) -> Forecast:
         """Learn from the state `x` at step `k` and the input `u` applied to it, and forecast the steps that follow.
 
-        Without `k`, each call is the next step. A malformed sample raises MessageError and counts as a gap.
+        A mapping or a pandas Series is read by name, and may hold the inputs too. Without `k`, each call is the next
+        step. A malformed sample raises MessageError and counts as a gap.
         """
-        engine = self._engine
+        self._engine.observe(self._sample(x, u, k, episode, t, plan))
+        return self._engine.forecast()
+
+    def _sample(self, x: Any, u: Any, k: Any, episode: Any, t: Any, plan: Any) -> Sample:
+        engine, design = self._engine, self._engine.design
         try:
-            sample = make_sample(engine.design.states, engine.design.inputs, x, u, k, episode, t, plan)
+            return make_sample(design.states, design.inputs, x, u, k, episode, t, plan)
+        except MessageError:  # only the usual containers take the quick way
+            pass
+        try:
+            plant = design.settings.plant
+            u = x if u is None and has_names(x, plant.inputs) else u
+            x, u = values_of("x", x, plant.states), None if u is None else values_of("u", u, plant.inputs)
+            return make_sample(
+                design.states, design.inputs, x, u, k, episode, seconds_of(t), plan_of(plan, plant.inputs)
+            )
         except ValueError:
             if k is None and t is None and engine.head:  # the call itself was the step
                 engine.observe(Sample(None, None, engine.head.episode))
             engine.forget_recent()
             raise
-        engine.observe(sample)
-        return engine.forecast()
 
     @property
     def monomials(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Put a forecast together: the sets, what they rest on, what they mean for the regions, and what has happened."""
 
+from math import isnan
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,19 @@ class Reporter:
             self._summary = lanes[0] if lanes else None, lasting, uncertainty
         return lasting | {"transitions": supervisor.transitions}, uncertainty
 
+    def _broken(self, head: Sample, reach: Reach) -> str | None:
+        """An assumption of this forecast that is known not to hold."""
+        design, checker = self._design, self._checker
+        if reach.clash:
+            return "the direct and the iterated model contradict each other"
+        if design.initial and (checker.input_left or checker.strayed):
+            return f"{'an input' if checker.input_left else 'the state'} has left its set in this episode"
+        if checker.outside and design.horizon > 1:
+            plan = np.zeros((0, 1)) if head.plan is None else head.plan[: design.horizon - 1]
+            if len(plan) < design.horizon - 1 or np.isnan(plan).any():
+                return "the input is outside the set, or beyond the rate, that later inputs are assumed to keep to"
+        return None
+
     def forecast(
         self, head: Sample, lanes: list[ModelSet], reach: Reach | str, likely: dict[str, Any] | None
     ) -> Forecast:
@@ -57,16 +71,20 @@ class Reporter:
         else:
             box, tube = reach.box, reach.tube
             checker.expect(box)
+            broken = self._broken(head, reach) if design.regions else None
             for region in design.regions:
-                step = region.first_risk(box, tube)
+                step = 1 if broken else region.first_risk(box, tube)
                 safety[region.name] = {"safe": step is None, "step": step}
             box.setflags(write=False)  # the sets are made from it later
             lo, hi, overflow = box[0], box[1], reach.steps + 1 if reach.steps < design.horizon else None
-            if reach.undefined:
-                reason = f"from step {overflow} on nothing is known, as {reach.undefined} may be outside its domain"
+            if reach.cause:
+                reason = f"from step {overflow} on nothing is known, as {reach.cause}"
+            elif broken:
+                reason = f"no region is proved safe, as {broken}"
         events, skipped = journal.hand_over()
         state_left, input_left, checker.state_left = checker.state_left, checker.input_left, False
         checker.input_left &= design.initial is not None  # an initial set's course stays void for the episode
+        z = None if head.z is None else head.z.copy()
         return Forecast(
             plant=self._name,
             k=head.k,
@@ -74,7 +92,8 @@ class Reporter:
             t=head.t,
             status=status,
             reason=reason,
-            x=None if head.z is None else head.z[: design.states].copy(),
+            x=None if z is None else z[: design.states],
+            u=None if z is None or not design.inputs or isnan(z[-1]) else z[design.states :],
             lo=lo,
             hi=hi,
             overflow=overflow,

@@ -19,6 +19,7 @@ class Sample(NamedTuple):
     episode: Episode = None
     t: float | None = None
     plan: Floats | None = None  # a row for each step after k; NaNs where the input set holds
+    born: float | None = None  # live only: when its state is taken to have been measured, in seconds since 1970
 
 
 def check_name(name: str) -> str:

@@ -233,6 +233,8 @@ class Stream(Section):
     tolerance: Positive | None = None
     wrap: int | None = Field(None, ge=4, le=1 << 64)
     join: Literal["k", "t"] | None = None
+    wait: Positive | None = None
+    stamped: bool = False
     silence: Positive = 5.0
     fields: dict[str, str | list[str]] = {}
 

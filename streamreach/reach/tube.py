@@ -15,6 +15,7 @@ from streamreach.sets.cpz import CPZ
 from streamreach.sets.polynomial import Polynomial
 from streamreach.sets.rounding import Floats, Ints, middles
 
+LOOSE = 1000  # a state whose terms are this many times as wide as its box is given as the box
 Term = list[int]  # the factors multiplied, counted from zero; a factor stands once for each power
 
 
@@ -90,10 +91,14 @@ class Tube(Sequence[CPZ]):
         step, n = range(len(self))[step], self.box.shape[2]
         (monomials, shared), first, width = self._shared, n * sum(self.widths[:step]), self.widths[step]
         coefficients = self.values[first : first + n * width].reshape(n, width).T
+        lo, hi = self.box[:, step]
+        loose = np.abs(coefficients[1:]).sum(axis=0) > LOOSE * (hi - lo) + 1e-12 * np.abs(hi)
+        coefficients = np.where(loose, 0.0, coefficients)
         points = Polynomial(coefficients, monomials[:width]).select(np.r_[True, coefficients[1:].any(axis=1)])
         body = reduction.pruned(shared._replace(points=points))
-        lo, hi = self.box[:, step]
+        if loose.any():
+            points = (body := algebra.add(body, algebra.box(np.where(loose, lo, 0.0), np.where(loose, hi, 0.0)))).points
         least, most = points.box()
         worth = 1e-9 * (most - least)
         lo, hi = np.where(lo > least + worth, lo, -np.inf), np.where(hi < most - worth, hi, np.inf)
-        return CPZ._of(algebra.confine(body, points, lo, hi))
+        return CPZ._of(algebra.confine(body, points, lo, hi), self.box[:, step])

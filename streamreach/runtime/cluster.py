@@ -6,8 +6,6 @@ Who owns a partition is decided by compare-and-set in the key-value store.
 
 import asyncio
 import contextlib
-import secrets
-import socket
 import time
 
 import orjson
@@ -35,7 +33,7 @@ def plan(partitions: int, held: dict[str, set[int]]) -> dict[str, set[int]]:
 
 class Worker:
     def __init__(self, cluster: Cluster, dispatcher: Dispatcher) -> None:
-        self.name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
+        self.name = dispatcher.name
         self.stream = JetStream(cluster, self._hear)
         self._cluster, self._dispatcher, self._throttle = cluster, dispatcher, Throttle()
         self._peers: dict[str, tuple[float, dict[int, int]]] = {}  # when last heard, and the claims it named
@@ -45,6 +43,12 @@ class Worker:
         self._stopping = asyncio.Event()
         self.fault: str | None = None
         self.round_seconds = 0.0
+
+    @property
+    def hindrance(self) -> str | None:
+        if time.monotonic() - self._echo > self._cluster.lease:
+            return "the cluster does not answer"
+        return next((partition.hindrance for partition, _ in self._owned.values() if partition.hindrance), None)
 
     def _hear(self, payload: bytes) -> None:
         with contextlib.suppress(ValueError, TypeError, KeyError):

@@ -6,9 +6,12 @@ A backlog that can all be answered within one slice is a hiccup and no overload,
 """
 
 import asyncio
+import secrets
+import socket
 import time
 from collections import Counter
 from collections.abc import Callable
+from math import inf, isnan
 from typing import Any
 
 from streamreach import limits
@@ -16,7 +19,9 @@ from streamreach.errors import MessageError
 from streamreach.formats import documents, topics
 from streamreach.formats.forecasts import VERSION, Encoder
 from streamreach.monitor.forecast import Forecast
+from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival
+from streamreach.runtime.cadence import HOLD
 from streamreach.runtime.plants import Plant, Plants, Refused
 from streamreach.transports.base import Outlet, Throttle, logger
 
@@ -40,6 +45,9 @@ class Dispatcher:
         self.outlets: list[tuple[Outlet, str, bool]] = []  # each with its format, and whether it takes the sets
         self.observers: list[Callable[[Forecast], None]] = []
         self.counts: Counter[str] = Counter()  # of messages that no plant can be blamed for
+        self.retired: Counter[str] = Counter()  # the counts of plants that another worker serves now
+        self.name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
+        self.failing = False  # whether the last turn ended in a fault of ours
         self.busy_seconds = 0.0
         self._ready: dict[str, Plant] = {}
         self._throttle = Throttle()
@@ -49,14 +57,20 @@ class Dispatcher:
         if retained:
             self._pass_over(None, "retained", "it was retained by the broker, so it is not new")
             return
-        self.take(topic, payload)
+        if plant := self.take(topic, payload):
+            self._set_timer(plant)
         self._arrivals += 1
+        self._schedule()
+
+    def _schedule(self) -> None:
         if not self._scheduled:
             self._scheduled = True
             asyncio.get_running_loop().call_soon(self._after_lull, self._arrivals, LULL)
 
-    def take(self, topic: str | None, payload: bytes, plant: Plant | None = None) -> None:
-        """Queue the sample in a message, or count the message and pass over it."""
+    def take(
+        self, topic: str | None, payload: bytes, plant: Plant | None = None, born: float | None = None
+    ) -> Plant | None:
+        """Queue the sample in a message, or count the message and pass over it. By default it is dated on arrival."""
         try:
             document = documents.decode(payload, limits.SAMPLE_BYTES)
             if plant is None:
@@ -72,13 +86,39 @@ class Dispatcher:
         except MessageError as error:
             kind_of_fault = "refused" if isinstance(error, Refused) else "malformed"
             self._pass_over(plant, "oversized" if len(payload) > limits.SAMPLE_BYTES else kind_of_fault, str(error))
-            return
-        plant.heard, queue = time.monotonic(), plant.queue
-        for whole in plant.joiner.add(sample) if plant.joiner else (sample,):
-            if len(queue) == queue.maxlen:
+            return None
+        plant.heard, stream = time.monotonic(), plant.engine.design.settings.stream
+        if stream.stamped and sample.t is not None:
+            born = min(sample.t, born or time.time())
+        elif born is None:
+            born = time.time() if sample.z is None or isnan(sample.z[0]) else plant.cadence.born(time.time())
+        sample = Sample(*sample[:5], born)
+        self._queue(plant, plant.joiner.add(sample) if plant.joiner else [sample])
+        return plant
+
+    def _queue(self, plant: Plant, samples: list[Sample]) -> None:
+        for sample in samples:
+            if len(plant.queue) == plant.queue.maxlen:
                 self._pass_over(plant, "dropped", "samples come faster than they can be learnt from")
-            queue.append(whole)
+            plant.queue.append(sample)
+        if plant.queue and not plant.cadence.doubtful:
             self._ready[plant.name] = plant
+
+    def _set_timer(self, plant: Plant) -> None:
+        """For a sample that waits: for its other signals, or to see whether it heads a backlog."""
+        if plant.timer:
+            plant.timer.cancel()
+        wait = HOLD if plant.cadence.doubtful else plant.joiner.due - time.time() if plant.joiner else inf
+        plant.timer = asyncio.get_running_loop().call_later(wait, self._expire, plant) if wait < inf else None
+
+    def _expire(self, plant: Plant) -> None:
+        if plant.cadence.doubtful:
+            born = plant.cadence.confirm()
+            if plant.queue:
+                plant.queue[-1] = plant.queue[-1]._replace(born=born)
+        self._queue(plant, plant.joiner.expire(time.time()) if plant.joiner else [])
+        self._set_timer(plant)
+        self._schedule()
 
     def _pass_over(self, plant: Plant | None, kind: str, why: str) -> None:
         self.counts[kind] += 1
@@ -111,15 +151,18 @@ class Dispatcher:
         end = now + seconds
         try:
             while queue and now < end:
-                arrival = plant.engine.observe(queue.popleft())
+                arrival = plant.engine.observe(sample := queue.popleft())
                 if arrival is not Arrival.DUPLICATE:
+                    plant.born = sample.born or 0.0
                     plant.owed, plant.unsaved = arrival is not Arrival.LATE, True
                     if plant.owed and queue and (each or plant.engine.follows(queue[0]) is Arrival.LATE):
                         self._answer(plant)  # before a late sample, this is the newest, though not the last
                 now = time.monotonic()
             if plant.owed and (not queue or now - plant.answered > PATIENCE):
                 self._answer(plant)
+            self.failing = False
         except Exception:  # a fault of ours in one plant must not stop the rest
+            self.failing = self.plants.sole
             self.counts["failed"] += 1
             plant.engine.break_stream()
             plant.owed = False
@@ -129,10 +172,11 @@ class Dispatcher:
     def _answer(self, plant: Plant) -> None:
         began = time.monotonic()
         forecast, payloads = plant.engine.forecast(), dict[tuple[str, bool], bytes]()
+        forecast._stamp(sent=(sent := time.time()), age=max(sent - plant.born, 0.0), sender=self.name)
         for outlet, format, sets in self.outlets:
             if (form := (format, sets)) not in payloads:
                 encoder = plant.encoders.get(form) or plant.encoders.setdefault(form, Encoder(*form))
-                payloads[form] = encoder(forecast, time.time())
+                payloads[form] = encoder(forecast)
             outlet.send(plant.topic, payloads[form])
         plant.owed, plant.answered = False, time.monotonic()
         # The estimate rises slowly, as one long answer more often means that the process was paused.
@@ -151,6 +195,7 @@ class Dispatcher:
             "plant": plant.name if plant else self.plants.name,
             "state": state,
             "sent": time.time(),
+            "sender": self.name,
         }
         if plant is None:
             return document | {"plants": len(self.plants), "counts": dict(self.counts)}

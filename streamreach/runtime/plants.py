@@ -1,5 +1,6 @@
 """The plants that one process serves."""
 
+from asyncio import TimerHandle
 from collections import deque
 from collections.abc import Callable
 from fnmatch import fnmatchcase
@@ -16,6 +17,7 @@ from streamreach.formats.wiring import FleetConfig
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample, check_name, shown
+from streamreach.runtime.cadence import Cadence
 
 QUEUE = 4096  # samples that wait for one plant; beyond this the oldest are dropped, which makes a gap
 
@@ -39,11 +41,13 @@ class Plant:
         self.queue: deque[Sample] = deque(maxlen=QUEUE)
         self.encoders: dict[tuple[str, bool], Encoder] = {}
         self.heard: float | None = None  # when its last sample came, by the monotonic clock
+        self.cadence, self.born = Cadence(), 0.0  # when the state that it last learnt from was measured
+        self.timer: TimerHandle | None = None
         self.answered = 0.0
         self.answer_seconds = 1.0  # what one forecast is expected to cost
         self.owed = False  # whether a sample has been learnt from and not yet answered
         self.unsaved = False
-        self.sequence = self.revision = 0  # in a cluster: of its last message, and of its saved state
+        self.life = self.sequence = self.revision = 0  # in a cluster: its last message's place, and its state's
 
     def liveness(self, now: float) -> str:
         return "waiting" if self.heard is None else "silent" if now - self.heard > self.silence else "live"

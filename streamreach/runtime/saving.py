@@ -1,6 +1,7 @@
 """Keep each plant's state on disk. Files are written by another thread, so no forecast waits for the disk."""
 
 import asyncio
+import hashlib
 import time
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from streamreach.runtime.plants import Plant, Plants
 from streamreach.transports.base import Throttle, happens, logger
 
 INTERVAL = 0.4  # seconds between rounds
+NAME_BYTES = 255  # of a file, on the usual file systems
 WRITERS = 8  # files that wait for the disk at one time
 
 
@@ -23,6 +25,7 @@ class Saver:
         self._claim = state.lock(path)
         self._stopping = asyncio.Event()
         self.fault: str | None = None
+        self.hindrance: str | None = None
         self.round_seconds = 0.0
         if not plants.sole:
             try:
@@ -33,7 +36,10 @@ class Saver:
         plants.recall = self._recall
 
     def _file(self, name: str) -> Path:
-        return self._path if self._plants.sole else self._path / f"{topics.token(name)}.state"
+        stem = topics.token(name)
+        if len(f"{stem}.state.tmp") > NAME_BYTES:
+            stem = f"{stem[:180]}+{hashlib.sha256(name.encode()).hexdigest()[:32]}"
+        return self._path if self._plants.sole else self._path / f"{stem}.state"
 
     def _recall(self, name: str, design: Design) -> Engine | None:
         try:

@@ -11,12 +11,12 @@ from streamreach.errors import ConfigError
 from streamreach.formats import documents, topics
 from streamreach.formats.config import Config
 from streamreach.formats.forecasts import VERSION
-from streamreach.formats.wiring import FleetConfig, Source
+from streamreach.formats.wiring import FleetConfig, Sink, Source
 from streamreach.runtime.dispatch import Dispatcher
 from streamreach.runtime.plants import Plants
 from streamreach.runtime.saving import Saver
 from streamreach.runtime.warmup import compiling_notice, warm_up
-from streamreach.transports.base import Inbox, Link, Throttle, Will, alongside, logger
+from streamreach.transports.base import Inbox, Link, Outlet, Throttle, Will, alongside, logger
 
 HEARTBEAT = 1.0  # seconds
 FRAME_BYTES = 1 << 23  # ZeroMQ drops the connection of a peer that sends more in one frame
@@ -25,8 +25,12 @@ FRAME_BYTES = 1 << 23  # ZeroMQ drops the connection of a peer that sends more i
 class Keeper(Protocol):
     """Looks after saved state, and needs time to finish."""
 
-    fault: str | None
+    fault: str | None  # why state cannot be saved
     round_seconds: float
+
+    @property
+    def hindrance(self) -> str | None:
+        """Why samples cannot be taken."""
 
     async def run(self) -> None: ...
     def stop(self) -> None: ...
@@ -41,6 +45,11 @@ def sources_of(config: Config | FleetConfig, inbox: Inbox) -> list[Link]:
         raise ConfigError('the config has no [[source]]; add one, such as zmq = "tcp://127.0.0.1:5555"')
     plant = config.plant.name if isinstance(config, Config) else None
     return [transports.source(source, filters_of(source, plant), inbox, FRAME_BYTES) for source in config.source]
+
+
+def outlet_of(sink: Sink, name: str) -> Outlet:
+    last = documents.encode({"v": VERSION, "plant": name, "state": "offline"}, sink.format)
+    return transports.sink(sink, Will(topics.topic(name, "status"), last))
 
 
 class Service(ExitStack):
@@ -64,9 +73,7 @@ class Service(ExitStack):
         else:
             self._sources = sources_of(config, dispatcher)
         for sink in config.sink:
-            last = documents.encode({"v": VERSION, "plant": plants.name, "state": "offline"}, sink.format)
-            outlet = transports.sink(sink, Will(topics.topic(plants.name, "status"), last))
-            dispatcher.outlets.append((outlet, sink.format, sink.sets))
+            dispatcher.outlets.append((outlet_of(sink, plants.name), sink.format, sink.sets))
         self.links: list[Link] = [*self._sources, *(outlet for outlet, _, _ in dispatcher.outlets)]
         with ExitStack() as undo, compiling_notice():
             if config.state:
@@ -78,8 +85,15 @@ class Service(ExitStack):
             self.push(undo.pop_all())
 
     @property
-    def ready(self) -> bool:
-        return all(link.up.is_set() for link in self.links) and not self.stopping.is_set()
+    def hindrances(self) -> list[str]:
+        """Why samples cannot be taken and answered now."""
+        found = [f"{link.address}: {why}" for link in self.links if (why := link.hindrance)]
+        found += [self.keeper.hindrance] if self.keeper and self.keeper.hindrance else []
+        return (
+            found
+            + ["the last sample could not be handled"] * self.dispatcher.failing
+            + ["stopping"] * self.stopping.is_set()
+        )
 
     async def run(self) -> None:
         """Until `stopping` is set. Then what is queued is learnt from, state is saved, and subscribers are told."""

@@ -4,60 +4,15 @@ import asyncio
 import contextlib
 import threading
 import time
-from collections import deque
 from typing import Any, Self
 
 from streamreach import limits, transports
-from streamreach.errors import MessageError, StreamreachError, TransportError
-from streamreach.formats import documents, topics
-from streamreach.formats.forecasts import decode_forecast
+from streamreach.errors import StreamreachError, TransportError
+from streamreach.formats import topics
 from streamreach.formats.wiring import dial
 from streamreach.monitor.forecast import Forecast
-from streamreach.transports.base import Throttle, alongside
-
-QUEUE, QUEUE_BYTES = 1024, 1 << 28  # unread forecasts; beyond either the oldest are dropped
-OFFLINE = 3.5  # seconds without a heartbeat
-PLANTS = 100_000  # whose liveness is remembered
-
-
-class _Mailbox:
-    """Filled on the event loop and emptied from any thread. Forecasts are decoded by whoever takes them."""
-
-    def __init__(self) -> None:
-        self.payloads: deque[bytes] = deque()
-        self.bytes = self.dropped = 0
-        self.states: dict[str, tuple[str, float]] = {}
-        self.changed, self.wake = threading.Condition(), asyncio.Event()
-        self.ended: BaseException | None = None
-
-    def deliver(self, topic: str | None, payload: bytes, retained: bool = False) -> None:
-        plant, state = topics.plant_in(topic or "", "streamreach/+"), "live"
-        if topic and topic.endswith("/status"):
-            try:
-                state = str(documents.decode(payload, limits.SAMPLE_BYTES).get("state"))
-            except MessageError:
-                return
-        elif retained:
-            return
-        else:
-            with self.changed:
-                self.payloads.append(payload)
-                self.bytes += len(payload)
-                while len(self.payloads) > QUEUE or self.bytes > QUEUE_BYTES:
-                    self.bytes, self.dropped = self.bytes - len(self.payloads.popleft()), self.dropped + 1
-                self.changed.notify()
-            self.wake.set()
-        if plant and (plant in self.states or len(self.states) < PLANTS):
-            self.states[plant] = state, time.monotonic()
-
-    def flush(self) -> bool:
-        return True
-
-    def end(self, why: BaseException) -> None:
-        with self.changed:
-            self.ended = self.ended or why
-            self.changed.notify_all()
-        self.wake.set()
+from streamreach.runtime.mailbox import Mailbox
+from streamreach.transports.base import alongside
 
 
 class _Closed(TransportError):
@@ -72,8 +27,8 @@ class Subscriber:
     """
 
     def __init__(self, address: str = "tcp://127.0.0.1:5556", plant: str | None = None, **options: Any) -> None:
-        wanted = [topics.topic(plant, "forecasts"), topics.topic(plant, "status")]
-        self._plant, self._box, self._throttle = plant, _Mailbox(), Throttle()
+        wanted = [own for channel in ("forecasts", "status") for own in topics.spellings(plant, channel)]
+        self._plant, self._box = plant, Mailbox()
         self._link = transports.source(
             dial(address, topic=wanted, **options), wanted, self._box, limits.FORECAST_BYTES + 1
         )
@@ -86,14 +41,11 @@ class Subscriber:
         return self._box.dropped
 
     def liveness(self, plant: str | None = None) -> str:
-        """ "live"; "waiting" for its first sample; "silent" if the plant has stopped; "offline" if the runtime has.
+        """One of "live", "waiting" for a first sample, "silent" if the plant stopped, "offline" if the runtime did.
 
-        Only while it is "live" is the newest forecast about the present.
+        It says nothing of a forecast in hand; `latest` does.
         """
-        states = self._box.states.copy()
-        name = plant or self._plant or max(states, key=lambda name: states[name][1], default="")
-        state, when = states.get(name, ("offline", 0.0))
-        return state if time.monotonic() - when < OFFLINE and state in ("live", "waiting", "silent") else "offline"
+        return self._box.liveness(plant or self._plant)
 
     async def _listen(self) -> None:
         try:
@@ -101,24 +53,13 @@ class Subscriber:
                 await asyncio.Future()
         except StreamreachError as error:
             self._box.end(error)
+        except Exception as error:
+            self._box.end(TransportError(f"the subscriber to {self._link.address} failed: {error!r}"))
         finally:
             self._box.end(_Closed("the subscriber is closed"))
 
-    def _take(self) -> Forecast | None:
-        box = self._box
-        while box.payloads:
-            with box.changed:
-                payload = box.payloads.popleft()
-                box.bytes -= len(payload)
-            try:
-                return decode_forecast(payload)
-            except MessageError as error:
-                self._throttle.warn("malformed", f"a forecast was passed over: {error}")
-        if box.ended:
-            raise box.ended
-        return None
-
     def __enter__(self) -> Self:
+        """It listens on a thread of its own, so a busy reader delays nothing and any event loop will do."""
         if self._task is None:
             loop = asyncio.SelectorEventLoop()
             self._task = task = loop.create_task(self._listen())
@@ -136,16 +77,45 @@ class Subscriber:
             with contextlib.suppress(RuntimeError):  # the loop has ended by itself
                 self._task.get_loop().call_soon_threadsafe(self._task.cancel)
             self._thread.join()
+            self._box.end(_Closed("the subscriber is closed"))
+
+    def _timed_out(self, max_age: float | None, timeout: float | None) -> TimeoutError:
+        why = self._link.fault or (max_age is not None and self._box.refusal) or f"the plant is {self.liveness()}"
+        what = "forecast" if max_age is None else "fresh forecast"
+        return TimeoutError(f"no {what} from {self._link.address} in {timeout:g} s: {why}")
+
+    def _wait(self, max_age: float | None, timeout: float | None) -> Forecast:
+        box, end = self.__enter__()._box, None if timeout is None else time.monotonic() + timeout
+        while (forecast := box.take(max_age)) is None:
+            if (end and time.monotonic() > end) or not box.wait(end and end - time.monotonic()):
+                raise self._timed_out(max_age, timeout)
+        return forecast
+
+    async def _await(self, max_age: float | None, timeout: float | None) -> Forecast:
+        box = self.__enter__()._box
+        try:
+            async with asyncio.timeout(timeout):
+                while (forecast := box.take(max_age)) is None:
+                    await box.arrival()
+        except TimeoutError:
+            raise self._timed_out(max_age, timeout) from None
+        return forecast
 
     def receive(self, timeout: float | None = None) -> Forecast:
-        """The next forecast. Raises TimeoutError, or TransportError if the login is refused."""
-        box, end = self.__enter__()._box, None if timeout is None else time.monotonic() + timeout
-        while (forecast := self._take()) is None:
-            with box.changed:
-                if not box.changed.wait_for(lambda: box.payloads or box.ended, end and end - time.monotonic()):
-                    why = self._link.fault or f"the plant is {self.liveness()}"
-                    raise TimeoutError(f"no forecast from {self._link.address} in {timeout:g} s: {why}")
-        return forecast
+        """The next forecast, however old. Raises TimeoutError, or TransportError if the login is refused."""
+        return self._wait(None, timeout)
+
+    def latest(self, max_age: float, timeout: float | None = None) -> Forecast:
+        """The newest unread forecast, if its state is at most `max_age` seconds old. All older ones are dropped.
+
+        Raises TimeoutError if none comes in time. The age rests on this machine's clock and the runtime's; where they
+        are seen to disagree, no forecast is fresh.
+        """
+        return self._wait(float(max_age), timeout)
+
+    async def latest_async(self, max_age: float, timeout: float | None = None) -> Forecast:
+        """As `latest`."""
+        return await self._await(float(max_age), timeout)
 
     def __iter__(self) -> Self:
         return self
@@ -157,23 +127,16 @@ class Subscriber:
             raise StopIteration from None
 
     async def __aenter__(self) -> Self:
-        self._task = self._task or asyncio.create_task(self._listen())
-        return self
+        return self.__enter__()
 
     async def __aexit__(self, *_: object) -> None:
-        if self._task:
-            self._task.cancel()
-            await asyncio.wait([self._task])
+        await asyncio.to_thread(self.__exit__)
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Forecast:
-        await self.__aenter__()
         try:
-            while (forecast := self._take()) is None:
-                self._box.wake.clear()
-                await self._box.wake.wait()
+            return await self._await(None, None)
         except _Closed:
             raise StopAsyncIteration from None
-        return forecast

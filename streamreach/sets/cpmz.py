@@ -194,6 +194,9 @@ class CPMZ:
         """True, False, or None where undecided within the budget."""
         return self._entries.contains(numbers("the matrix", matrix, *self._shape).ravel(), budget)
 
+    def __contains__(self, matrix: ArrayLike) -> bool:
+        return numbers("the matrix", matrix, *self._shape).ravel() in self._entries
+
     def is_empty(self, budget: int = BUDGET) -> bool | None:
         return self._entries.is_empty(budget)
 

@@ -1,7 +1,7 @@
 """The constrained polynomial zonotope."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,7 +44,8 @@ class CPZ:
     """
 
     __array_ufunc__ = None  # makes `array @ set` come here
-    __slots__ = ("_body",)
+    __slots__ = ("_body", "_cut")
+    _cut: Floats | None  # a box that the set was cut to. Searches have tolerances that scale with the uncut set
 
     def __init__(
         self,
@@ -62,15 +63,15 @@ class CPZ:
         if (A is None) != (b is None) or (A is None and R is not None):
             raise SetError("constraints need both A and b")
         generators = numbers("G", [] if G is None else G, len(center), None)
-        rhs = _vector("b", [] if b is None else b)
+        rhs, self._cut = _vector("b", [] if b is None else b), None
         self._body = checks.body(
             center, generators.T, E, numbers("A", [] if A is None else A, len(rhs), None).T, rhs, R, ids
         )
 
     @classmethod
-    def _of(cls, body: Body) -> Self:
+    def _of(cls, body: Body, cut: Floats | None = None) -> Self:
         made = cls.__new__(cls)
-        made._body = body
+        made._body, made._cut = body, cut
         return made
 
     @classmethod
@@ -125,6 +126,8 @@ class CPZ:
     # Exact operations
 
     def _operand(self, other: "CPZ | ArrayLike", broadcast: bool = False) -> Body:
+        if isinstance(other, Polytope):
+            raise SetError("this operation takes a CPZ or a vector; a Polytope serves in intersection and the queries")
         if not isinstance(other, CPZ):
             values = _vector("the operand", other)
             other = CPZ(np.repeat(values, self.dimension) if len(values) == 1 else values)
@@ -172,13 +175,17 @@ class CPZ:
             raise SetError(f"{coordinates} does not index the {self.dimension} coordinates of this set") from None
         if not np.size(chosen):
             raise SetError("a projection needs at least one coordinate")
-        points = self._body.points
-        return CPZ._of(self._body._replace(points=points.with_coefficients(points.coefficients[:, np.ravel(chosen)])))
+        points = self._body.points.with_coefficients(self._body.points.coefficients[:, np.ravel(chosen)])
+        return CPZ._of(
+            self._body._replace(points=points), None if self._cut is None else self._cut[:, np.ravel(chosen)]
+        )
 
     def cartesian(self, *others: "CPZ") -> "CPZ":
         """The Cartesian product. Shared factors stay shared."""
         body = self._body
         for other in others:
+            if not isinstance(other, CPZ):
+                raise SetError(f"a Cartesian product takes CPZs, not a {type(other).__name__}")
             body = algebra.cartesian(body, other._body)
         return CPZ._of(body)
 
@@ -200,8 +207,11 @@ class CPZ:
     def intersection(self, other: "CPZ | Polytope") -> "CPZ":
         """The points in both. This set's factors keep their ids; those of `other` are made distinct from them."""
         if isinstance(other, Polytope):
-            return CPZ._of(algebra.confine(self._body, *self._inside(other)))
-        return CPZ._of(algebra.intersect(self._body, self._operand(other)))
+            body, cut = algebra.confine(self._body, *self._inside(other)), other.axis_bounds()
+        else:
+            body = algebra.intersect(self._body, operand := self._operand(other))
+            cut = np.array(operand.points.box())
+        return CPZ._of(body, cut if self._cut is None else _common(cut, self._cut))
 
     def union(self, other: "CPZ") -> "CPZ":
         return CPZ._of(algebra.union(self._body, self._operand(other)))
@@ -245,11 +255,14 @@ class CPZ:
 
     def support(self, direction: ArrayLike, tolerance: float = 1e-6, budget: int = BUDGET) -> float:
         """A guaranteed upper bound on direction @ x. Raises EmptySetError for a set that is proved empty."""
-        return self._search(budget).support(numbers("direction", direction, self.dimension), tolerance, budget)
+        direction = numbers("direction", direction, self.dimension)
+        support = self._search(budget).support(direction, tolerance, budget)
+        return support if self._cut is None else min(support, _support(self._cut, direction))
 
     def bounds(self, tolerance: float = 1e-4, budget: int = 200) -> tuple[Floats, Floats]:
         """A guaranteed box (lo, hi), with `budget` cells a side. Raises EmptySetError for a set proved empty."""
-        lo, hi = self._body.points.box()
+        box = np.array(self._body.points.box())
+        lo, hi = box if self._cut is None else _common(box, self._cut)
         if self._body.constraints or self._body.points.degrees.max() > 1:
             search = self._search(budget)
             for i, axis in enumerate(np.eye(self.dimension)):
@@ -260,6 +273,10 @@ class CPZ:
         return lo, hi
 
     def _inside(self, region: Polytope) -> tuple[Polynomial, Floats, Floats]:
+        if not isinstance(region, Polytope):
+            raise SetError(
+                f"the region must be a Polytope, such as Polytope.box(lo, hi), not a {type(region).__name__}"
+            )
         if region.dimension != self.dimension:
             raise SetError(f"the operands have dimensions {self.dimension} and {region.dimension}")
         values, error = algebra.image(self._body.points, region.A)
@@ -268,14 +285,37 @@ class CPZ:
     def find(self, target: "ArrayLike | CPZ | Polytope | None" = None, budget: int = BUDGET) -> Answer:
         """Look for a member that equals a point, or lies in a set or polytope. The answer has a witness or a proof."""
         if target is None:
-            return Search(self._body).find(budget)
+            return self._checked(Search(self._body).find(budget), None)
         if isinstance(target, CPZ):
             return self.intersection(target).find(None, budget)
         if isinstance(target, Polytope):
-            return Search(self._body, [self._inside(target)]).find(budget)
+            return self._checked(Search(self._body, [self._inside(target)]).find(budget), target.axis_bounds())
         point, points = numbers("the point", _vector("the point", target), self.dimension), self._body.points
         blur = gamma(len(points.coefficients)) * np.abs(points.coefficients[1:]).sum(axis=0) + 2 * EPS * np.abs(point)
-        return Search(self._body, [(points, point - blur, point + blur)]).find(budget)
+        return self._checked(
+            Search(self._body, [(points, point - blur, point + blur)]).find(budget), np.array([point] * 2)
+        )
+
+    def _checked(self, answer: Answer, wanted: Floats | None) -> Answer:
+        """Hold an answer against the box that the set was cut to. `wanted` is a box around the target."""
+        if self._cut is None or answer.found is False:
+            return answer
+        sizes = np.where(np.isfinite(self._cut), np.abs(self._cut), 0).max(axis=0)
+        lo, hi = self._cut if wanted is None else _common(self._cut, wanted)
+        if np.any(lo - hi > 4 * EPS * sizes):
+            return Answer(False, proof=())
+        slack = 1e-6 * np.maximum(sizes, np.where(np.isfinite(width := self._cut[1] - self._cut[0]), width, 1))
+        slack = np.maximum(slack, 1e-8 * (sizes == 0))
+        stray = answer.point is not None and np.any((answer.point < lo - slack) | (answer.point > hi + slack))
+        return Answer(None) if stray else answer
+
+    def __contains__(self, point: ArrayLike) -> bool:
+        if (found := self.contains(point)) is None:
+            raise SetError("whether the set holds the point is undecided; call contains() with a larger budget")
+        return found
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("a set cannot be iterated over; sample() gives some of its points")
 
     def contains(self, point: ArrayLike, budget: int = BUDGET) -> bool | None:
         """True, False, or None where undecided within the budget."""
@@ -309,6 +349,16 @@ class CPZ:
     def sample(self, count: int, seed: int | np.random.Generator | None = None) -> Floats:
         """True members, one a row. They cover the set, but not uniformly."""
         return Search(self._body).sample(count, np.random.default_rng(seed))
+
+
+def _common(first: Floats, second: Floats) -> Floats:
+    return np.array([np.maximum(first[0], second[0]), np.minimum(first[1], second[1])])
+
+
+def _support(box: Floats, direction: Floats) -> float:
+    terms = direction[direction != 0] * np.where(direction > 0, box[1], box[0])[direction != 0]
+    exact = len(terms) == 1 and np.abs(direction).max() == 1
+    return float(terms.sum() + (0 if exact else gamma(len(terms)) * np.abs(terms).sum()))
 
 
 def _vector(name: str, value: Any) -> Floats:

@@ -47,14 +47,18 @@ def _cache_folder(module: str) -> str:
 
 def _compile(function: Function, **options: Any) -> Function:
     options |= OPTIONS | {"no_cpython_wrapper": function.__name__.startswith("_")}
-    config = cast(Any, numba.config)
-    usual, config.CACHE_DIR = config.CACHE_DIR, _cache_folder(function.__module__)
+    config, folder = cast(Any, numba.config), _cache_folder(function.__module__)
+    usual, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to write: compile at every start
-        return cast(Function, numba.njit(**options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
+        # Where it cannot write to the folder, Numba falls back to one that knows nothing of the digest.
+        if config.DISABLE_JIT or Path(compiled.stats.cache_path).is_relative_to(folder):
+            return cast(Function, compiled)
+    except RuntimeError:
+        pass
     finally:
         config.CACHE_DIR = usual
+    return cast(Function, numba.njit(**options)(function))  # nowhere to write: compile at every start
 
 
 def kernel(function: Function) -> Function:

@@ -132,8 +132,12 @@ class Polynomial:
 
     def box(self) -> tuple[Floats, Floats]:
         """A guaranteed box, from the range of each monomial by itself."""
-        terms, even = self.coefficients[1:], mono.is_even(self.monomials[1:])[:, None]
+        constant = ~self.monomials[:, :, 1].any(axis=1)
+        terms, even = self.coefficients[~constant], mono.is_even(self.monomials[~constant])[:, None]
+        lo = hi = self.coefficients[0]
+        for more in self.coefficients[constant][1:]:
+            lo, hi = -add_up(-lo, -more), add_up(hi, more)
         outward = 1 + gamma(len(terms)) if len(terms) > 1 else 1
         down = np.where(even, np.maximum(-terms, 0), np.abs(terms)).sum(axis=0) * outward
         up = np.where(even, np.maximum(terms, 0), np.abs(terms)).sum(axis=0) * outward
-        return -add_up(-self.coefficients[0], down), add_up(self.coefficients[0], up)
+        return -add_up(-lo, down), add_up(hi, up)

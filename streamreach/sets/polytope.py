@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from streamreach.errors import SetError
 from streamreach.sets.checks import numbers
+from streamreach.sets.rounding import Floats
 
 
 class Polytope:
@@ -30,6 +31,19 @@ class Polytope:
     @property
     def dimension(self) -> int:
         return self.A.shape[1]
+
+    def axis_bounds(self) -> Floats:
+        """A box (lo, hi) around it, from those faces that bound one coordinate alone."""
+        box = np.outer([-np.inf, np.inf], np.ones(self.dimension))
+        for face in np.flatnonzero(np.count_nonzero(self.A, axis=1) == 1):
+            axis = int(np.flatnonzero(self.A[face])[0])
+            weight, side = abs(self.A[face, axis]), int(self.A[face, axis] > 0)
+            bound = self.b[face] if weight == 1 else np.nextafter(self.b[face] / weight, np.inf)
+            box[side, axis] = min(box[1, axis], bound) if side else max(box[0, axis], -bound)
+        return box
+
+    def __contains__(self, point: ArrayLike) -> bool:
+        return bool(np.all(self.A @ numbers("the point", np.ravel(point), self.dimension) <= self.b))
 
     def __repr__(self) -> str:
         return f"Polytope(dimension={self.dimension}, inequalities={len(self.b)})"

@@ -5,14 +5,24 @@ import logging
 import ssl
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from streamreach.errors import ConfigError
 from streamreach.formats.wiring import Login
 
+OUTBOX_BYTES = 1 << 25  # waiting for a slow link; beyond this the oldest messages are dropped
+PATIENCE = 0.1  # seconds that a message may wait in front of a newer one
 logger = logging.getLogger("streamreach")
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
 
 
 class Will(NamedTuple):
@@ -59,6 +69,11 @@ class Link(ABC):
     async def run(self) -> None:
         """Raises TransportError for what retrying cannot mend: an address in use, or a refusal at the first login."""
 
+    @property
+    def hindrance(self) -> str | None:
+        """Why it cannot do its job now."""
+        return None if self.up.is_set() else self.fault or "starting"
+
     def _connected(self) -> None:
         if self._reported:
             self._reported = False
@@ -74,7 +89,11 @@ class Link(ABC):
 
 
 class Outlet(Link):
-    dropped = 0
+    _unsent = 0
+
+    @property
+    def dropped(self) -> int:
+        return self._unsent
 
     @property
     def waiting(self) -> int:
@@ -88,6 +107,76 @@ class Outlet(Link):
     async def drain(self) -> None:
         """Give what has been sent a moment to leave."""
         await asyncio.sleep(0.05)
+
+
+class Outbox:
+    """Messages that wait for a slow link. One that has waited gives way to a newer one on its topic."""
+
+    def __init__(self) -> None:
+        self._messages: deque[tuple[float, Message]] = deque()
+        self._newest: dict[str, Message] = {}
+        self._bytes, self.dropped, self._filled = 0, 0, asyncio.Event()
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    def put(self, message: Message) -> None:
+        self._messages.append((time.monotonic(), message))
+        self._newest[message.topic], self._bytes = message, self._bytes + len(message.payload)
+        while self._bytes > OUTBOX_BYTES and len(self._messages) > 1:
+            self._pop()
+            self.dropped += 1
+        self._filled.set()
+
+    def _pop(self) -> Message | None:
+        """None if the oldest message has been overtaken."""
+        since, message = self._messages.popleft()
+        self._bytes -= len(message.payload)
+        if self._newest[message.topic] is message:
+            return self._newest.pop(message.topic)
+        return message if time.monotonic() - since < PATIENCE else None
+
+    async def get(self) -> Message:
+        while True:
+            while not self._messages:
+                self._filled.clear()
+                await self._filled.wait()
+            if message := self._pop():
+                return message
+            self.dropped += 1
+
+    def clear(self) -> None:
+        self.dropped += len(self._messages)
+        while self._messages:
+            self._pop()
+
+
+class QueuedOutlet(Outlet):
+    """Its `run` empties the outbox."""
+
+    @cached_property
+    def _outbox(self) -> Outbox:
+        return Outbox()
+
+    @property
+    def waiting(self) -> int:
+        return len(self._outbox)
+
+    @property
+    def dropped(self) -> int:
+        return self._unsent + self._outbox.dropped
+
+    def send(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        if self.up.is_set():
+            self._outbox.put(Message(topic, payload, retain))
+        else:  # a forecast is worth nothing later
+            self._unsent += 1
+
+    async def drain(self) -> None:
+        for _ in range(40):
+            await super().drain()
+            if not self.waiting or not self.up.is_set():
+                break
 
 
 class Sender(Link):

@@ -6,14 +6,17 @@ streamreach.<plant>.samples.<partition>. docs/fleets.md lists what this relies o
 
 import asyncio
 import contextlib
+import json
+import time
 from collections.abc import AsyncIterator, Callable, Iterator
+from datetime import datetime
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from streamreach.errors import ConfigError, TransportError
 from streamreach.formats import topics
 from streamreach.formats.wiring import Cluster, secret
-from streamreach.transports.base import Outlet, logger, tls_context
+from streamreach.transports.base import QueuedOutlet, alongside, logger, tls_context
 
 try:
     import nats
@@ -25,9 +28,9 @@ except ImportError:
 STREAM, STATES, OWNERS = "STREAMREACH", "streamreach-states", "streamreach-owners"
 ROLL_CALL = "streamreach-workers"
 TIMEOUT = 1.0  # seconds for a request; one sent during an election is never answered
+REDIAL = 3.0  # seconds, at least, between connections for messages that are too large
 BATCH = 256
-WRONG_REVISION = 10071
-OUTBOX_BYTES = 1 << 25
+WRONG_REVISION = 10071, 10164  # newer servers give the second while another write is under way
 
 
 class Unavailable(TransportError):
@@ -47,6 +50,7 @@ class Delivery(NamedTuple):
     plant: str
     payload: bytes
     sequence: int  # in the stream
+    time: float  # at which the stream took it
     message: Any
 
     async def acknowledge(self) -> None:
@@ -60,7 +64,7 @@ def _asking() -> Iterator[None]:
     try:
         yield
     except (nats.errors.Error, TimeoutError, OSError) as error:
-        if getattr(error, "err_code", None) == WRONG_REVISION or isinstance(error, js_errors.KeyWrongLastSequenceError):
+        if getattr(error, "err_code", None) in WRONG_REVISION or isinstance(error, js_errors.KeyWrongLastSequenceError):
             raise Overtaken(str(error)) from None
         raise Unavailable(str(error) or type(error).__name__) from None
 
@@ -106,7 +110,13 @@ class Consumer:
             if about.sequence.consumer != self._delivered or about.num_delivered != 1:
                 return None
             deliveries.append(
-                Delivery(unquote(message.subject.split(".")[1]), message.data, about.sequence.stream, message)
+                Delivery(
+                    unquote(message.subject.split(".")[1]),
+                    message.data,
+                    about.sequence.stream,
+                    about.timestamp.timestamp(),
+                    message,
+                )
             )
         return deliveries
 
@@ -115,13 +125,17 @@ class Consumer:
             await self._subscription.unsubscribe()
 
 
-class JetStream(Outlet):
+class JetStream(QueuedOutlet):
     def __init__(self, cluster: Cluster, hear: Callable[[bytes], None] | None = None) -> None:
         """`hear` gets what workers announce."""
         super().__init__(cluster.servers[0])
         self._hear = hear
-        self._cluster, self._outbox = cluster, asyncio.Queue[tuple[str, bytes]]()
-        self._bytes = 0
+        self._cluster, self._closed = cluster, asyncio.Event()
+        self._refusal: str | None = None  # of the last forecast
+
+    @property
+    def hindrance(self) -> str | None:
+        return super().hindrance or self._refusal
 
     @contextlib.asynccontextmanager
     async def connection(self) -> AsyncIterator[Any]:
@@ -140,7 +154,11 @@ class JetStream(Outlet):
         async def reconnected() -> None:
             self._connected()
 
-        client = nats.NATS()
+        async def closed() -> None:
+            ended.set()
+
+        client, ended = nats.NATS(), asyncio.Event()
+        self._closed = ended
         connecting = asyncio.ensure_future(
             client.connect(
                 list(cluster.servers),
@@ -153,6 +171,7 @@ class JetStream(Outlet):
                 error_cb=failed,
                 disconnected_cb=disconnected,
                 reconnected_cb=reconnected,
+                closed_cb=closed,
             )
         )
         try:
@@ -168,26 +187,60 @@ class JetStream(Outlet):
                     await client.close()
 
     async def run(self) -> None:
-        async with self.connection() as client:
-            self._client, self._js = client, client.jetstream(timeout=TIMEOUT)
+        """The library closes a client for good on most errors that a server sends, so this dials again."""
+        trusted = False
+        while True:
+            try:
+                async with self.connection() as client, alongside(self._serve(client)):
+                    trusted = True
+                    await self._closed.wait()
+                self._lost(f"the connection was closed ({self._refusal or client.last_error})")
+            except TransportError as error:
+                if not trusted:
+                    raise
+                self._lost(str(error))
+            await asyncio.sleep(0.3)
+
+    async def _serve(self, client: Any) -> None:
+        self._client, self._js = client, client.jetstream(timeout=TIMEOUT)
+        with _asking():
             await client.subscribe(ROLL_CALL, cb=self._heard)
-            while True:
-                try:
-                    await self._provide()
-                    break
-                except Unavailable as error:
-                    self._lost(f"JetStream is not ready ({error})")
-                    await asyncio.sleep(0.3)
-            self._connected()
-            while True:
-                subject, payload = await self._outbox.get()
-                self._bytes -= len(payload)
-                try:
-                    with _asking():
-                        await client.publish(subject, payload)
-                except Unavailable as error:
-                    self.dropped += 1
-                    self._throttle.warn("publish", f"a message to {subject} was dropped: {error}")
+        while True:
+            try:
+                await self._provide()
+                break
+            except Unavailable as error:
+                self._lost(f"JetStream is not ready ({error})")
+                await asyncio.sleep(0.3)
+        self._outbox.clear()
+        self._connected()
+        began = time.monotonic()
+        while True:
+            topic, payload, _ = await self._outbox.get()
+            prefix, plant, channel = topic.split("/")
+            subject, refusal = f"{prefix}.{topics.token(unquote(plant))}.{channel}", None
+            try:
+                with _asking():
+                    await client.publish(subject, payload)
+            except Unavailable as error:
+                self._unsent, refusal = self._unsent + 1, f"a message to {subject} was dropped: {error}"
+                self._throttle.warn("publish", refusal)
+                if len(payload) > client.max_payload and time.monotonic() > began + REDIAL:
+                    self._closed.set()  # a client learns of a raised limit only when it connects
+            self._refusal = refusal if channel == "forecasts" else self._refusal
+
+    async def began_anew(self, sequence: int, taken: float | None) -> bool:
+        """Whether the stream was made again since it took this message, at this time if that is known."""
+        with _asking():
+            info = json.loads((await self._client.request(f"$JS.API.STREAM.INFO.{STREAM}", timeout=TIMEOUT)).data)
+        if "error" in info or not info.get("cluster", {"leader": True}).get("leader"):
+            await self._provide()
+            raise Unavailable("the stream is missing, or has no leader")
+        made, first = (datetime.fromisoformat(own).timestamp() for own in (info["created"], info["state"]["first_ts"]))
+        if taken is None:
+            return bool(info["state"]["last_seq"] < sequence)
+        later = 0 < info["state"]["first_seq"] <= sequence and first > taken + 1e-3
+        return bool(made > taken and (later or info["state"]["last_seq"] < sequence))
 
     async def _provide(self) -> None:
         """Make the stream and the buckets, unless they are there."""
@@ -225,18 +278,6 @@ class JetStream(Outlet):
         with contextlib.suppress(Unavailable), _asking():
             if self.up.is_set():
                 await self._client.publish(ROLL_CALL, payload)
-
-    @property
-    def waiting(self) -> int:
-        return self._outbox.qsize()
-
-    def send(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        if not self.up.is_set() or self._bytes > OUTBOX_BYTES:
-            self.dropped += 1
-            return
-        prefix, plant, channel = topic.split("/")
-        self._bytes += len(payload)
-        self._outbox.put_nowait((f"{prefix}.{topics.token(unquote(plant))}.{channel}", payload))
 
     async def consume(self, partition: int, name: str, after: int) -> Consumer:
         """A durable consumer from after this sequence. A new name keeps a former owner from taking its messages."""

@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import math
+import secrets
 import socket
 from abc import abstractmethod
-from collections import deque
+from functools import cached_property
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -13,15 +15,29 @@ from aiomqtt.exceptions import MqttConnectError
 
 from streamreach.errors import ConfigError, TransportError
 from streamreach.formats.wiring import Endpoint, secret
-from streamreach.transports.base import Inbox, Link, Outlet, Sender, Will, alongside, tls_context
+from streamreach.transports.base import Inbox, Link, Message, QueuedOutlet, Sender, Will, alongside, tls_context
 
-OUTBOX_BYTES = 1 << 25  # waiting for a slow broker; beyond this the oldest messages are dropped
+IN_FLIGHT = 32  # messages that the broker has yet to acknowledge
+PROBE = 1.0  # seconds between questions to the broker
 KEEPALIVE = 5  # seconds; the broker sends the will after one and a half of these in silence
 _quiet = logging.getLogger("streamreach.mqtt")  # the library's own lines say again what ours do
 _quiet.setLevel(logging.CRITICAL)
 
 
 class _Client(aiomqtt.Client):
+    @cached_property
+    def room(self) -> asyncio.Semaphore:
+        """Taken for each `post`, and given back once the message has left or, with QoS 1, been acknowledged."""
+        return asyncio.Semaphore(IN_FLIGHT)
+
+    def post(self, message: Message, qos: int) -> None:
+        """Publish without waiting, as the library's own way would for a round trip."""
+        self._client.publish(message.topic, message.payload, qos, message.retain)
+
+    def _on_publish(self, *details: Any) -> None:
+        super()._on_publish(*details)
+        self.room.release()
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """The library watches the socket a round later by its number, which may be closed by then, or another's."""
 
@@ -44,10 +60,11 @@ class _MqttLink(Link):
 
     def __init__(self, endpoint: Endpoint, **options: Any) -> None:
         super().__init__(endpoint.address)
-        parts, self._endpoint = urlsplit(endpoint.address), endpoint
+        parts, self._endpoint, self._mute = urlsplit(endpoint.address), endpoint, False
         self._options: dict[str, Any] = options | {
             "hostname": parts.hostname,
             "port": parts.port or (8883 if parts.scheme == "mqtts" else 1883),
+            "identifier": endpoint.client_id or f"streamreach{secrets.token_hex(6)}",  # 23 characters suit any broker
             "username": endpoint.username,
             "password": secret("password", endpoint.password_file, endpoint.password_env),
             "tls_context": tls_context(endpoint) if parts.scheme == "mqtts" else None,
@@ -63,7 +80,7 @@ class _MqttLink(Link):
             try:
                 async with _Client(**self._options) as client:
                     trusted, pause = True, 0.05
-                    async with alongside(self._session(client)):
+                    async with alongside(self._session(client), self._probe(client)):
                         async for _ in client.messages:  # ends with an error when the connection does
                             pass
             except (aiomqtt.MqttError, OSError) as error:
@@ -79,8 +96,24 @@ class _MqttLink(Link):
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1.0)
 
+    async def _probe(self, client: _Client) -> None:
+        """A broker that is paused keeps its connections, and only a question that goes unanswered shows it."""
+        while True:
+            await asyncio.sleep(PROBE)
+            asking = asyncio.ensure_future(client.unsubscribe("streamreach/probe", timeout=math.inf))
+            try:
+                self._mute = not (await asyncio.wait([asking], timeout=PROBE))[0]
+                await asking
+            finally:
+                self._mute = False
+                asking.cancel()
+
+    @property
+    def hindrance(self) -> str | None:
+        return super().hindrance or ("the broker does not answer" if self._mute else None)
+
     @abstractmethod
-    async def _session(self, client: aiomqtt.Client) -> None: ...
+    async def _session(self, client: _Client) -> None: ...
 
 
 class MqttSource(_MqttLink):
@@ -97,7 +130,7 @@ class MqttSource(_MqttLink):
             raise ConfigError(f"source.topic: {error}") from None
         super().__init__(endpoint, queue_type=Direct)
 
-    async def _session(self, client: aiomqtt.Client) -> None:
+    async def _session(self, client: _Client) -> None:
         qos: int = 1 if self._endpoint.qos is None else self._endpoint.qos
         granted = await client.subscribe([(topic, qos) for topic in self._topics])
         if any(getattr(code, "value", code) >= 0x80 for code in granted):
@@ -105,48 +138,21 @@ class MqttSource(_MqttLink):
         self._connected()
 
 
-class MqttSink(_MqttLink, Outlet):
+class MqttSink(_MqttLink, QueuedOutlet):
     def __init__(self, endpoint: Endpoint, will: Will | None) -> None:
-        super().__init__(endpoint, will=will and aiomqtt.Will(*will, qos=1, retain=True))
-        self._outbox: deque[tuple[str, bytes, bool]] = deque()
-        self._bytes, self._wake = 0, asyncio.Event()
+        last = will and aiomqtt.Will(*will, qos=1, retain=True)
+        super().__init__(endpoint, will=last, max_inflight_messages=IN_FLIGHT)
 
-    @property
-    def waiting(self) -> int:
-        return len(self._outbox)
-
-    def send(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        if not self.up.is_set():  # a forecast is worth nothing later
-            self.dropped += 1
-            return
-        self._outbox.append((topic, payload, retain))
-        self._bytes += len(payload)
-        while self._bytes > OUTBOX_BYTES and len(self._outbox) > 1:
-            self._bytes -= len(self._outbox.popleft()[1])
-            self.dropped += 1
-        self._wake.set()
-
-    async def drain(self) -> None:
-        for _ in range(40):
-            await super().drain()
-            if not self._outbox or not self.up.is_set():
-                break
-
-    async def _session(self, client: aiomqtt.Client) -> None:
-        self.dropped, self._bytes = self.dropped + len(self._outbox), 0
+    async def _session(self, client: _Client) -> None:
         self._outbox.clear()
         self._connected()
         while True:
-            await self._wake.wait()
-            self._wake.clear()
-            while self._outbox:
-                topic, payload, retain = self._outbox.popleft()
-                self._bytes -= len(payload)
-                await client.publish(topic, payload, self._endpoint.qos or 0, retain)
+            await client.room.acquire()
+            client.post(await self._outbox.get(), self._endpoint.qos or 0)
 
 
 class MqttSender(_MqttLink, Sender):
-    async def _session(self, client: aiomqtt.Client) -> None:
+    async def _session(self, client: _Client) -> None:
         self._client = client
         self._connected()
 

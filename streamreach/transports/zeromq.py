@@ -1,9 +1,12 @@
 """ZeroMQ. Plain sockets are watched by the event loop, which is several times quicker than pyzmq's asyncio layer."""
 
 import asyncio
+import errno
 import re
+import socket as sockets
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import zmq
@@ -20,6 +23,16 @@ HIGH_WATER = 1000  # messages queued for each peer
 EVENTS, POLLIN, NOBLOCK, SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
 RCVMORE = int(zmq.RCVMORE)
 REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+
+
+def _refuse_if_served(address: str) -> None:
+    """ZeroMQ would take an ipc path away from the process that listens on it."""
+    if address.startswith("ipc://") and hasattr(sockets, "AF_UNIX"):
+        path = Path(address.removeprefix("ipc://"))
+        with sockets.socket(sockets.AF_UNIX) as probe, suppress(OSError):
+            probe.settimeout(1)
+            if path.exists() and (not path.is_socket() or probe.connect_ex(str(path)) != errno.ECONNREFUSED):
+                raise zmq.ZMQError(errno.EADDRINUSE)
 
 
 class _ZmqLink(Link):
@@ -43,7 +56,10 @@ class _ZmqLink(Link):
                 stack.callback(guard.stop)
             events = stack.enter_context(socket.get_monitor_socket())
             stack.callback(socket.disable_monitor)
+            socket.immediate = kind == zmq.PUB  # or it would keep the oldest messages for a peer that is away
             try:
+                if not endpoint.connect:
+                    _refuse_if_served(self.address)
                 socket.connect(self.address) if endpoint.connect else socket.bind(
                     self.address.replace("//localhost:", "//127.0.0.1:")
                 )
@@ -160,8 +176,8 @@ class ZmqSink(_ZmqLink, Outlet):
                 self._socket = None
 
     def send(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        if self._socket is None:
-            self.dropped += 1
+        if self._socket is None or not self.up.is_set():
+            self._unsent += 1
             return
         self._socket.send(topic.encode(), SNDMORE)
         self._socket.send(payload, NOBLOCK)

@@ -2,11 +2,12 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Forecast
 from streamreach.reach.safety import Region
 from streamreach.runtime.dispatch import describe
@@ -15,26 +16,59 @@ RECENT = 200  # forecasts
 TREND = 256  # points of the uncertainty curve, which is thinned to span the whole run
 EVENTS = 40
 PLANTS = 10_000
-Description = tuple[Sequence[str], Sequence[Region]]
+STALE = 1.0  # seconds after which a forecast is stale, unless samples come more slowly
+
+
+class Description(NamedTuple):
+    states: Sequence[str]
+    inputs: Sequence[str]
+    regions: Sequence[Region]
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        return cls(design.settings.plant.states, design.settings.plant.inputs, design.regions)
+
+
+def _safety_changes(before: Forecast | None, now: Forecast) -> Iterator[dict[str, Any]]:
+    earlier = before.safety if before else {}
+    for name in {**earlier, **now.safety}:
+        safe, step = now.safety.get(name, {}).get("safe"), now.safety.get(name, {}).get("step")
+        if safe != earlier.get(name, {}).get("safe") and not (safe and name not in earlier):
+            text = (
+                "is safe again" if safe else "is no longer checked" if safe is None else f"is at risk from step {step}"
+            )
+            yield {"kind": "safe" if safe else "at_risk", "k": now.k, "text": f"{name} {text}"}
 
 
 class Track:
     def __init__(self, forecast: Forecast) -> None:
         self.latest, self.heard, self.count, self._stride = forecast, 0.0, 0, 1
+        self._intervals: deque[float] = deque(maxlen=9)
         self.recent: deque[tuple[Any, ...]] = deque(maxlen=RECENT)
         self.trend: list[tuple[int, list[float]]] = []
         self.events: deque[tuple[float, dict[str, Any]]] = deque(maxlen=EVENTS)
 
     def add(self, forecast: Forecast) -> None:
+        if forecast.safety != self.latest.safety or not self.count:
+            self.events.extend(
+                (time.time(), own) for own in _safety_changes(self.latest if self.count else None, forecast)
+            )
+        if self.count:
+            self._intervals.append(time.monotonic() - self.heard)
         self.latest, self.heard, lo, hi = forecast, time.monotonic(), forecast.lo, forecast.hi
         self.count += 1 + forecast.skipped
         last = None if lo is None or hi is None else (len(lo), lo[-1].tolist(), hi[-1].tolist())
-        self.recent.append((forecast.k, forecast.episode, forecast.x, last))
+        self.recent.append((forecast.k, forecast.episode, forecast.x, forecast.u, last))
         self.events.extend((time.time(), event) for event in forecast.events[-EVENTS:])
         if forecast.uncertainty and (not self.trend or self.count - self.trend[-1][0] >= self._stride):
             self.trend.append((self.count, forecast.uncertainty))
             if len(self.trend) > TREND:
                 self.trend, self._stride = self.trend[::2], 2 * self._stride
+
+    def freshness(self) -> dict[str, float]:
+        """The age of the latest state, and that from which it is stale."""
+        usual = sorted(self._intervals)[(len(self._intervals) - 1) // 2] if self._intervals else 0.0
+        return {"age": min(self.latest.age or 0.0, 1e9) + time.monotonic() - self.heard, "limit": max(STALE, 3 * usual)}
 
 
 class Board(dict[str, Track]):
@@ -57,22 +91,28 @@ class Board(dict[str, Track]):
             "risks": [region for region, answer in forecast.safety.items() if not answer.get("safe")],
             "width": None if lo is None or hi is None else float(np.max(hi[-1] - lo[-1])),
             "samples": track.count,
+            **track.freshness(),
         }
 
     def details(self, name: str) -> dict[str, Any]:
         track = self[name]
         forecast, history, place = track.latest, [], 0
         n = forecast.lo.shape[1] if forecast.lo is not None else 0 if forecast.x is None else len(forecast.x)
-        promised = {(episode, k + last[0]): last[1:] for k, episode, _, last in track.recent if last}
-        for (before, episode_before, *_), (k, episode, x, _) in zip(
+        promised = {(episode, k + last[0]): last[1:] for k, episode, _, _, last in track.recent if last}
+        for (before, episode_before, *_), (k, episode, x, u, _) in zip(
             [track.recent[0], *track.recent], track.recent, strict=False
         ):
             joined = episode == episode_before and 0 < k - before <= RECENT
             place += k - before if joined else 1
-            history.append({"at": place, "joined": joined, "x": x, "bounds": promised.get((episode, k))})
-        description = self.description(name)
+            history.append({"at": place, "joined": joined, "x": x, "u": u, "bounds": promised.get((episode, k))})
+        inputs = max((len(own["u"]) for own in history if own["u"] is not None), default=0)
+        unknown = Description([f"x{i + 1}" for i in range(n)], [f"u{i + 1}" for i in range(inputs)], ())
+        description = self.description(name) or unknown
         return self.summary(name) | {
-            "states": description[0] if description else [f"x{i + 1}" for i in range(n)],
+            "states": description.states,
+            "inputs": description.inputs,
+            "limits": [{"name": own.name, "box": own.polytope.axis_bounds()} for own in description.regions],
+            "likely": forecast.likely,
             "episode": None if forecast.episode is None else str(forecast.episode),
             "reason": forecast.reason,
             "overflow": forecast.overflow,

@@ -46,7 +46,7 @@ function chart(canvas, xs, ys, { xLabels = true, log = false, right = 10 } = {})
   pen.beginPath();
   pen.rect(left, top, width - left, bottom - top);
   pen.clip();
-  const draw = (rings, { fill, stroke, alpha = 1, width: lineWidth = 1.5, closed = Boolean(fill) }) => {
+  const draw = (rings, { fill, stroke, alpha = 1, width: lineWidth = 1.5, dashed = false, closed = Boolean(fill) }) => {
     pen.beginPath();
     for (const ring of rings) {
       ring.forEach(([a, b], i) => pen[i ? "lineTo" : "moveTo"](x(a), y(b)));
@@ -55,6 +55,7 @@ function chart(canvas, xs, ys, { xLabels = true, log = false, right = 10 } = {})
     Object.assign(pen, { globalAlpha: alpha, fillStyle: fill, strokeStyle: stroke, lineWidth });
     if (fill) pen.fill("evenodd");
     pen.globalAlpha = 1;
+    pen.setLineDash(dashed ? [5, 4] : []);
     if (stroke) pen.stroke();
   };
   const text = (words, a, b, fillStyle, textAlign = "left") => {
@@ -81,17 +82,36 @@ function runs(history, pick) {
 
 const band = (run) => [...run.map(([at, lo]) => [at, lo ?? -1e300]), ...run.map(([at, , hi]) => [at, hi ?? 1e300]).reverse()];
 
-export function drawTube(canvas, plant, state, last) {
-  const now = plant.history.at(-1), horizon = plant.lo?.length ?? 0;
+function timeline(plant) {
+  const now = plant.history.at(-1), horizon = (plant.lo ?? plant.likely?.lo)?.length ?? 0;
   const history = plant.history.filter((entry) => now.at - entry.at <= Math.max(40, 8 * horizon));
+  return { now, history, span: [Math.min(history[0].at - now.at, -1), Math.max(horizon, 1)] };
+}
+
+export function drawInput(canvas, plant, input, last) {
+  const { now, history, span } = timeline(plant), held = runs(history, (e) => e.u && [e.at - now.at, e.u[input]]);
+  const view = chart(canvas, span, range(held.flat().map(([, value]) => value), 0.3), { xLabels: last });
+  view.draw(held.map((run) => run.flatMap(([at, value]) => [[at, value], [at + 1, value]])), { stroke: SERIES[4], width: 1.3 });
+  view.text(`${plant.inputs[input]}  ${now.u ? Number(now.u[input].toPrecision(5)) : ""}`, view.left + 8, view.top + 10, SERIES[4]);
+}
+
+export function drawTube(canvas, plant, state, last) {
+  const { now, history, span } = timeline(plant);
   const measured = runs(history, (e) => e.x && [e.at - now.at, e.x[state]]);
   const past = runs(history, (e) => e.bounds && [e.at - now.at, e.bounds[0][state], e.bounds[1][state]]);
   const future = (plant.lo ?? []).map((lo, j) => [j + 1, lo[state], plant.hi[j][state]]);
   const seen = [...measured.flat().map(([, value]) => value), ...future.flatMap(([, lo, hi]) => [lo, hi])];
-  const view = chart(canvas, [Math.min(history[0].at - now.at, -1), Math.max(horizon, 1)], range(seen, 0.22), { xLabels: last });
+  const limits = plant.limits.flatMap(({ name, box }) => box.map((side) => [name, side[state]])).filter(([, value]) => value !== null);
+  const [least, most] = range(seen, 1.5), near = limits.filter(([, value]) => least <= value && value <= most);
+  const view = chart(canvas, span, range([...seen, ...near.map(([, value]) => value)], 0.22), { xLabels: last });
+  for (const [name, value] of near) {
+    view.draw([span.map((at) => [at, value])], { stroke: colour("bad") });
+    view.text(name, view.width / 2, view.y(value) - 8, colour("bad"), "center");
+  }
   view.draw(past.map(band), { fill: colour("past"), alpha: 0.45 });
   if (now.x) future.unshift([0, now.x[state], now.x[state]]);
-  if (horizon) view.draw([band(future)], { fill: colour("good"), stroke: colour("good"), alpha: 0.4, width: 1 });
+  if (plant.lo) view.draw([band(future)], { fill: colour("good"), stroke: colour("good"), alpha: 0.4, width: 1 });
+  if (plant.likely) view.draw(["lo", "hi"].map((side) => plant.likely[side].map((row, j) => [j + 1, row[state]])), { stroke: colour("warn"), dashed: true });
   view.draw(measured, { stroke: colour("text"), width: 1.3 });
   if (now.x) view.dot(0, now.x[state]);
   view.text(`${plant.states[state]}  ${now.x ? Number(now.x[state].toPrecision(5)) : ""}`, view.left + 8, view.top + 10, colour("text"));
@@ -125,6 +145,7 @@ export function drawPlane(canvas, { sets, regions, x }, names) {
     if (highest && (i === 0 || i === sets.length - 1)) view.text(`step ${set.step}`, view.x(highest[0]), view.y(highest[1]) - 10, tone, "center");
   });
   if (x) view.dot(...x);
+  if (!sets.length) view.text("There is no set to draw", view.width / 2, view.bottom / 2, colour("warn"), "center");
   view.text(names[1], view.left + 8, view.top + 10, colour("dim"));
   view.text(names[0], view.width - 16, view.bottom - 12, colour("dim"), "right");
   canvas.dataset.sets = sets.length;

@@ -78,4 +78,14 @@ def outline(plane: CPZ, budget: int = 400) -> list[list[Floats]]:
                 ring if shapely.LinearRing(ring).is_ccw == (at == 0) else ring[::-1] for at, ring in enumerate(rings)
             ]
             polygons.append([ring + plane.center for ring in turned])
-    return polygons
+    return _flattened(plane, polygons) if polygons else polygons
+
+
+def _flattened(plane: CPZ, polygons: list[list[Floats]]) -> list[list[Floats]]:
+    """Without the padding along an axis on which the set has no extent. A plot would zoom in on it."""
+    corners, extent = np.vstack([polygon[0] for polygon in polygons]), np.abs(plane.generators).sum(axis=1)
+    if not np.any((np.ptp(corners, axis=0) < 1e-3 * extent) | (extent <= 1e-12 * np.abs(plane.center))):
+        return polygons
+    lo, hi = plane.bounds()
+    flat = hi - lo <= 1e-9 * extent + 1e-12 * np.abs(hi)
+    return [[np.where(flat, (lo + hi) / 2, ring) for ring in polygon] for polygon in polygons]

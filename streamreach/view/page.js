@@ -1,32 +1,42 @@
 // The live page. Whatever comes from a plant or a config is set as text, never as markup.
 
-import { drawPlane, drawTrend, drawTube, short } from "./charts.js";
+import { drawInput, drawPlane, drawTrend, drawTube, short } from "./charts.js";
 
 const $ = (id) => document.getElementById(id);
-const TONES = { ok: "good", live: "good", learning: "warn", waiting: "warn", silent: "bad", offline: "bad", falsified: "bad" };
-const ALARMS = { falsified: "bad", clash: "bad", state_left: "bad", input_left: "warn" };
+const TONES = { ok: "good", live: "good", learning: "warn", waiting: "warn", silent: "bad", stale: "bad", offline: "bad", falsified: "bad" };
+const ALARMS = { falsified: "bad", clash: "bad", state_left: "bad", input_left: "warn", at_risk: "bad", safe: "good" };
 const TILES = 600;
+const PATIENCE = 1500; // milliseconds without an answer, after which the runtime counts as unreachable
 let shown = null; // the name of the plant on screen
+let latest = null, plane = null; // as last fetched, each with when it was asked for
+let reached = performance.now();
 
 function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
 async function ask(route, query = {}) {
-  const response = await fetch(`api/${route}?${new URLSearchParams(query)}`);
-  return response.ok ? response.json() : null;
+  const asked = performance.now(), response = await fetch(`api/${route}?${new URLSearchParams(query)}`);
+  if (route !== "projection") reached = performance.now();
+  return response.ok ? { ...(await response.json()), asked } : null;
 }
+
+// Ages run on by this browser's own clock, so that a runtime which hangs cannot hold them still.
+const ageOf = (answer) => answer.age + (answer.asked ? (performance.now() - answer.asked) / 1000 : 0);
+const seconds = (age) => (age > 1e8 ? "age unknown" : `${age.toFixed(age < 10 ? 1 : 0)} s old`);
+const unreachable = () => performance.now() - reached > PATIENCE;
 
 function notify(text) {
   Object.assign($("notice"), { textContent: text ?? "", hidden: !text });
 }
 
-function badge(id, word) {
-  Object.assign($(id), { textContent: word ?? "", className: `badge ${TONES[word]}`, hidden: !word });
+function badge(id, word, tone) {
+  Object.assign($(id), { textContent: word ?? "", className: `badge ${tone || TONES[word]}`, hidden: !word });
 }
 
 function trouble(plant) {
   if (plant.liveness !== "live") return [plant.liveness, "bad"];
+  if (ageOf(plant) > plant.limit) return ["stale", "bad"];
   return plant.risks.length ? [`at risk: ${plant.risks.join(", ")}`, "bad"] : [plant.status, TONES[plant.status]];
 }
 
@@ -53,7 +63,8 @@ function showFleet(plants) {
 
 function prepare(plant) {
   shown = plant.name;
-  $("tubes").replaceChildren(...plant.states.map(() => element("div", "", "chart")));
+  plane = null;
+  $("tubes").replaceChildren(...[...plant.states, ...plant.inputs].map(() => element("div", "", "chart")));
   for (const holder of $("tubes").children) holder.append(element("canvas", ""));
   ["across", "up"].forEach((id, axis) => {
     $(id).replaceChildren(...plant.states.map((name) => element("option", name)));
@@ -66,22 +77,43 @@ function words(value) {
   return typeof value === "number" && !Number.isInteger(value) ? short(value) : String(value);
 }
 
-function showPlant(plant) {
-  if (shown !== plant.name || $("tubes").children.length !== plant.states.length) prepare(plant);
-  const stale = { silent: "The plant has fallen silent.", offline: "The runtime is offline." }[plant.liveness];
-  $("title").textContent = plant.name;
-  $("position").textContent = `k ${plant.k}${plant.episode === null ? "" : ` · episode ${plant.episode}`}`;
-  $("plant").classList.toggle("stale", Boolean(stale));
-  badge("status", plant.status);
-  badge("liveness", plant.liveness);
-  notify(stale ? `${stale} This forecast is stale.` : plant.reason ?? (plant.overflow && `The sets overflow at step ${plant.overflow}.`));
-  [...$("tubes").children].forEach((holder, i, all) => drawTube(holder.firstChild, plant, i, i === all.length - 1));
-  drawTrend($("trend"), plant);
+// What a glance must tell. It runs on a timer, whether or not the runtime answers.
+function judge() {
+  const lost = unreachable(), plant = shown === null ? null : latest;
+  const stale = lost ? "offline" : plant && (plant.liveness !== "live" ? plant.liveness : ageOf(plant) > plant.limit && "stale");
+  for (const id of ["plant", "fleet"]) $(id).classList.toggle("stale", Boolean(stale));
+  if (lost) notify("The runtime cannot be reached. What is shown is stale.");
+  if (!plant) return void Object.assign($("verdict"), { textContent: "OFFLINE", className: "unknown", hidden: !lost });
+  const answers = Object.entries(plant.safety), risks = answers.filter(([, { safe }]) => !safe);
+  const [text, tone] = stale ? [`${stale.toUpperCase()} · the last state is ${seconds(ageOf(plant))}`, "unknown"]
+    : risks.length ? [`AT RISK · ${risks.map(([name, { step }]) => `${name} from step ${step}`).join(", ")}`, "bad"]
+    : plant.status !== "ok" ? [`${plant.status.toUpperCase()} · nothing is guaranteed`, TONES[plant.status]]
+    : [answers.length ? "SAFE" : "LIVE", "good"];
+  Object.assign($("verdict"), { textContent: text, className: tone, hidden: false });
+  $("position").textContent = `k ${plant.k}${plant.episode === null ? "" : ` · episode ${plant.episode}`} · ${seconds(ageOf(plant))}`;
+  badge("status", plant.status, stale && "unknown");
+  badge("liveness", stale || plant.liveness);
   $("safety").replaceChildren(
-    ...Object.entries(plant.safety).map(([name, { safe, step }]) =>
-      element("span", `${name}: ${safe ? "safe" : `at risk from step ${step}`}`, `badge ${safe ? "good" : "bad"}`),
+    ...answers.map(([name, { safe, step }]) =>
+      element("span", `${name}: ${!safe ? `at risk from step ${step}` : stale ? "unknown" : "safe"}`, `badge ${!safe ? "bad" : stale ? "unknown" : "good"}`),
     ),
   );
+  $("plane-age").textContent = !plane ? "being drawn" : plane.k === undefined ? "" : `k ${plane.k} · ${seconds(ageOf(plane))}`;
+  $("plane").classList.toggle("stale", !plane || ageOf(plane) > plane.limit);
+}
+
+function showPlant(plant) {
+  if (shown !== plant.name || $("tubes").children.length !== plant.states.length + plant.inputs.length) prepare(plant);
+  const stale = { silent: "The plant has fallen silent.", offline: "The runtime is offline." }[plant.liveness];
+  latest = plant;
+  $("title").textContent = plant.name;
+  notify(stale ? `${stale} This forecast is stale.` : plant.reason ?? (plant.overflow && `The sets overflow at step ${plant.overflow}.`));
+  judge();
+  [...$("tubes").children].forEach(({ firstChild }, i, all) => {
+    const input = i - plant.states.length;
+    (input < 0 ? drawTube : drawInput)(firstChild, plant, input < 0 ? i : input, i === all.length - 1);
+  });
+  drawTrend($("trend"), plant);
   $("assumptions").replaceChildren(...Object.entries(plant.assumptions).flatMap(([key, value]) => [element("dt", key), element("dd", words(value))]));
   const events = plant.events.reverse().map(({ time, kind, text }) => {
     const item = element("li", text, ALARMS[kind]);
@@ -101,7 +133,7 @@ async function refresh() {
     $("fleet").hidden = plants.length < 2;
   }
   $("plant").hidden = !plant;
-  if (!plant) return (shown = null), 1000;
+  if (!plant) return (shown = null), 500;
   $("fleet").hidden = true;
   showPlant(plant);
   return 150;
@@ -109,21 +141,18 @@ async function refresh() {
 
 async function refreshPlane() {
   const [x, y] = [$("across").selectedIndex, $("up").selectedIndex], names = [$("across").value, $("up").value];
-  const plane = shown !== null && (await ask("projection", { name: shown, x, y }));
-  if (plane) drawPlane($("plane"), plane, names);
+  const name = shown, drawn = name !== null && (await ask("projection", { name, x, y }));
+  if (drawn && name === shown) drawPlane($("plane"), (plane = drawn), names);
   return 150;
 }
 
-async function keep(job, failed) {
+async function keep(job) {
   for (;;) {
-    const pause = await job().catch((error) => (error instanceof TypeError && /fetch|load/i.test(error.message) ? failed() : reportError(error)));
+    const pause = await job().catch((error) => (error instanceof TypeError && /fetch|load/i.test(error.message) ? undefined : reportError(error)));
     await new Promise((resolve) => setTimeout(resolve, pause ?? 1000));
   }
 }
 
-keep(refresh, () => {
-  $("plant").classList.add("stale");
-  badge("liveness", "offline");
-  notify("The runtime cannot be reached. What is shown is stale.");
-});
-keep(refreshPlane, () => undefined);
+keep(refresh);
+keep(refreshPlane);
+setInterval(judge, 100);

@@ -22,7 +22,7 @@ from streamreach.runtime.metrics import exposition
 from streamreach.runtime.service import Service
 from streamreach.transports.base import logger
 from streamreach.view import drawing
-from streamreach.view.board import Board
+from streamreach.view.board import Board, Description
 
 ASSETS = {
     "/": ("page.html", "text/html"),
@@ -44,7 +44,7 @@ def board_of(service: Service) -> Board:
 
     def description(name: str) -> Any:
         plant = service.plants.get(name)
-        return plant and (plant.engine.design.settings.plant.states, plant.engine.design.regions)
+        return plant and Description.of(plant.engine.design)
 
     board = Board(liveness, description)
     service.dispatcher.observers.append(board.add)
@@ -84,8 +84,9 @@ class _Routes:
         name, picks = self._name(request), [request.query.get(axis, "") for axis in "xy"]
         async with self._drawing:
             forecast, description = self._board[name].latest, self._board.description(name)
+            freshness = self._board[name].freshness()
             if forecast.lo is None:
-                return _json({"sets": [], "regions": []})
+                return _json({"sets": [], "regions": []} | freshness)
             if not set(picks) <= set(map(str, range(forecast.lo.shape[1]))):
                 raise web.HTTPBadRequest(text="x and y must be the numbers of states, from 0")
             self.pool = self.pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), drawing.settle_in)
@@ -93,9 +94,11 @@ class _Routes:
                 job = (
                     encode_forecast(forecast, "msgpack", True),
                     [*map(int, picks)],
-                    description[1] if description else (),
+                    description.regions if description else (),
                 )
-                return _json(await asyncio.get_running_loop().run_in_executor(self.pool, drawing.projection, *job))
+                began, loop = time.monotonic(), asyncio.get_running_loop()
+                drawn = await loop.run_in_executor(self.pool, drawing.projection, *job)
+                return _json(drawn | freshness | {"age": freshness["age"] + time.monotonic() - began})
             except MessageError as error:
                 raise web.HTTPBadGateway(text=str(error)) from None
             except BrokenExecutor:
@@ -106,11 +109,8 @@ class _Routes:
         return web.Response(text="ok\n")
 
     async def ready(self, request: web.Request) -> web.Response:
-        if self._service and not self._service.ready:
-            down = [
-                f"{link.address}: {link.fault or 'starting'}" for link in self._service.links if not link.up.is_set()
-            ]
-            raise web.HTTPServiceUnavailable(text="\n".join(down or ["stopping"]) + "\n")
+        if self._service and (hindrances := self._service.hindrances):
+            raise web.HTTPServiceUnavailable(text="\n".join(hindrances) + "\n")
         return web.Response(text="ready\n")
 
     async def metrics(self, request: web.Request) -> web.Response:

@@ -1,5 +1,6 @@
 """Whole figures: the one that the demo leaves, and those of the `plot` command."""
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,7 +9,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamreach.errors import ConfigError
+from streamreach.errors import ConfigError, StateError
+from streamreach.formats.state import write_atomically
 from streamreach.monitor.forecast import Forecast
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
@@ -21,7 +23,10 @@ def save(figure: Figure, path: Path) -> None:
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     try:
-        figure.savefig(path, dpi=110)
+        figure.savefig(picture := io.BytesIO(), dpi=110, format=path.suffix[1:] or "png")
+        write_atomically((path if path.suffix else path.with_suffix(".png")).resolve(), picture.getvalue())
+    except StateError as error:
+        raise ConfigError(str(error)) from None
     except (OSError, ValueError) as error:
         raise ConfigError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from None
 

@@ -11,6 +11,7 @@ from matplotlib.path import Path
 from streamreach.errors import SetError
 from streamreach.monitor.forecast import Forecast
 from streamreach.sets.cpz import CPZ
+from streamreach.sets.polytope import Polytope
 from streamreach.view.outline import outline
 
 if TYPE_CHECKING:
@@ -27,8 +28,19 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.gca()
 
 
+def _bounded(region: Polytope) -> CPZ:
+    from scipy.optimize import linprog
+
+    axes = np.eye(region.dimension)
+    sides = [[linprog(sign * axis, region.A, region.b, bounds=(None, None)) for axis in axes] for sign in (1, -1)]
+    if any(side.status for both in sides for side in both):
+        raise SetError("the polytope is empty or unbounded; draw CPZ.box(lo, hi).intersection(polytope) instead")
+    lo, hi = np.array([[side.fun for side in both] for both in sides]) * [[1], [-1]]
+    return CPZ.box(np.minimum(lo, hi), hi).intersection(region)
+
+
 def plot_set(
-    region: CPZ, dims: Sequence[int] = (0, 1), ax: "Axes | None" = None, budget: int = 400, **style: Any
+    region: CPZ | Polytope, dims: Sequence[int] = (0, 1), ax: "Axes | None" = None, budget: int = 400, **style: Any
 ) -> "Axes":
     """Draw the projection onto two coordinates, with its dents and holes. A set on a line is drawn as a segment.
 
@@ -37,6 +49,9 @@ def plot_set(
     ax = _axes(ax)
     if len(dims) not in (1, 2):
         raise SetError(f"dims must name two coordinates, not {len(dims)}")
+    if not isinstance(region, CPZ | Polytope):
+        raise SetError(f"plot_set draws a CPZ or a Polytope, not a {type(region).__name__}")
+    region = _bounded(region) if isinstance(region, Polytope) else region
     plane = region[dims[0]].cartesian(CPZ([0])) if region.dimension == 1 or len(dims) == 1 else region[list(dims)]
     rings = [ring for polygon in outline(plane, budget) for ring in polygon]
     color = style.pop("color", "C0")

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+import tomlkit
 from matplotlib.image import imread
 
 from streamreach import decode_forecast, load_config, load_monitor
@@ -48,6 +49,10 @@ def test_a_falsified_model_and_a_missing_state_are_results_and_not_errors(comman
         ("replay cart.toml none.csv --out kept", "cannot read none.csv"),
         ("replay cart.toml cart.toml --out kept", "there is no column 'p'"),
         ("replay cart.toml log.csv --out log.csv", "is also an input"),
+        ("replay offline.toml log.csv --out kept", "is also an input"),
+        ("calibrate offline.toml log.csv --out kept", "is also an input"),
+        ("simulate cart.toml --log log.csv --out cart.toml", "is also an input"),
+        ("replay cart.toml none.csv --out link", "cannot read none.csv"),
         ("replay cart.toml log.csv --out kept/in", "cannot write"),
         ("replay cart.toml log.csv --fast", "No such option"),
         ("run cart.toml", "no [[source]]"),
@@ -60,6 +65,8 @@ def test_a_falsified_model_and_a_missing_state_are_results_and_not_errors(comman
 )
 def test_a_bad_config_file_or_flag_exits_with_2_and_loses_nothing(command, tmp_path, words, cause):
     (tmp_path / "kept").write_text("precious")
+    (tmp_path / "link").symlink_to("kept")
+    (tmp_path / "offline.toml").write_text(tomlkit.dumps(cart(model={"offline": "kept"})))
     assert cause in command(*words.split(), status=2).stderr
     assert (tmp_path / "kept").read_text() == "precious" and not list(tmp_path.glob(".*tmp"))
 

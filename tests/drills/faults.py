@@ -15,6 +15,7 @@ import time
 import zmq
 
 from streamreach import Subscriber, load_monitor
+from tests.drills import freshness
 from tests.support.clients import Mqtt, Push, payload
 from tests.support.plants import THETA, cart, misses, stream
 from tests.support.servers import Broker, Processes, free_port, tcp, until
@@ -29,7 +30,7 @@ GARBAGE = [
     b'{"k": 1.5, "x": [0, 0]}',
     payload({"k": 1, "x": [float("inf"), 0.0]}),
     payload({"k": 1, "x": [1.0], "u": [0.0]}),
-    payload({"k": 1, "x": ["1", 2], "u": [0.0]}),
+    payload({"k": 1, "x": ["one", 2], "u": [0.0]}),
     payload({"k": 1, "x": [1.0, 2.0], "u": [0.0]})[:-3],
 ]
 
@@ -114,8 +115,8 @@ def drill(processes, kills, garbage, say=print):
 
 def main():
     with tempfile.TemporaryDirectory() as folder, Processes(folder) as processes:
-        faults = drill(processes, 50, 100_000)
-    print("\n".join(faults) or "no state was missed and no false transition was made")
+        faults = freshness.drill(processes, 4) + drill(processes, 50, 100_000)
+    print("\n".join(faults) or "no state was missed, no false transition was made, and nothing stale was acted on")
     sys.exit(bool(faults))
 
 

@@ -1,4 +1,4 @@
-"""Three servers and three workers serve a fleet while a worker is killed, another paused, and a server killed."""
+"""Three servers and three workers serve a fleet through server errors, a new stream, and kills and pauses."""
 
 import asyncio
 import contextlib
@@ -22,7 +22,7 @@ from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
 from streamreach.transports.jetstream import STATES, STREAM
 from tests.support.plants import misses, stream
-from tests.support.servers import STREAMREACH, Nats, Processes, find
+from tests.support.servers import STREAMREACH, Nats, Processes, Relay, find, listening, until
 
 PERIOD = 0.5  # seconds between one plant's samples
 TARGET = 10  # seconds to recover
@@ -35,11 +35,14 @@ class Cart:
     acknowledged: list = field(default_factory=list)
     first_sent: list = field(default_factory=list)
     forecasts: list = field(default_factory=list)  # with their times of arrival
+    going: asyncio.Event = field(default_factory=asyncio.Event)
 
     async def publish(self, js, seed, stop):
         """Each sample is sent until it is acknowledged. Its id lets the stream drop a repeat."""
         await asyncio.sleep(seed * 0.618 % 1 * PERIOD)
+        self.going.set()
         for row in stream(seed):
+            await self.going.wait()
             if stop.is_set():
                 return
             self.first_sent.append(began := time.monotonic())
@@ -63,6 +66,23 @@ async def _recovered(carts, fault):
     return max(cart.recovery(fault) for cart in carts)
 
 
+async def _close_client(relay):
+    """The client library closes for good on such an error."""
+    relay.interjection = b"-ERR 'Maximum Payload Violation'\r\n"
+    await asyncio.sleep(0.5)
+
+
+async def _remake(js, carts):
+    """Once the workers have all that the stream holds, as deleting it loses the rest."""
+    for cart in carts:
+        cart.going.clear()
+    await asyncio.sleep(PERIOD + 0.2)
+    await asyncio.gather(*(_stored(js, cart) for cart in carts))
+    await js.delete_stream(STREAM)  # a worker makes it again
+    for cart in carts:
+        cart.going.set()
+
+
 async def _stored(js, cart):
     """The plant's saved engine, once it has caught up or a while has passed."""
     saved, end = None, time.monotonic() + 20
@@ -83,7 +103,9 @@ def _undisturbed(design, cart):
 async def drill(processes, plants, say=print):
     """Returns what went wrong, and the seconds to recover from each fault."""
     cluster = Nats(processes)
-    workers = [cluster.worker() for _ in range(3)]
+    relay = Relay(processes, cluster.ports[0])
+    await asyncio.to_thread(until, lambda: listening(relay.target))
+    workers = [cluster.worker(), cluster.worker(), cluster.worker(servers=[f"nats://127.0.0.1:{relay.port}"])]
     for worker in workers:
         await asyncio.to_thread(worker.says, "took partition")
     client, stop = await cluster.connect(), asyncio.Event()
@@ -96,9 +118,18 @@ async def drill(processes, plants, say=print):
     await client.subscribe("streamreach.*.forecasts", cb=note)
     publishers = [asyncio.create_task(cart.publish(js, seed, stop)) for seed, cart in enumerate(carts.values())]
     await _recovered(carts.values(), time.monotonic())
-    await asyncio.sleep(3)
-    leader = cluster.servers[int((await js.stream_info(STREAM)).cluster.leader[-1])]
+    await asyncio.sleep(1.5)
     recoveries = {}
+    for what, trouble in (
+        ("a server error that closes the client", _close_client(relay)),
+        ("the stream made again", _remake(client.jetstream(timeout=10), carts.values())),
+    ):
+        await trouble
+        recoveries[what] = await _recovered(carts.values(), time.monotonic())
+        say(f"{what}: all {plants} plants were answered again after {recoveries[what]:.1f} s")
+    if not any("the connection was closed" in worker.output for worker in workers):
+        recoveries["no client was closed"] = np.inf
+    leader = cluster.servers[int((await js.stream_info(STREAM)).cluster.leader[-1])]
     for what, process, how in (
         ("a worker killed", workers[0], signal.SIGKILL),
         ("another paused", workers[1], signal.SIGSTOP),

@@ -12,6 +12,7 @@ from streamreach.errors import LogError
 from streamreach.formats.logs import read_logs, with_plans
 from tests.support.plants import cart
 
+pytestmark = pytest.mark.floors
 Z = np.array([[1.5, -2.25, 0.5], [1234.5, 1e-7, -1], [3, 4, np.nan]])
 PLAIN = "t,Position (°),v,f\n0,1.5,-2.25,0.5\n0.5,1234.5,1e-07,-1\n1,3,4,\n"
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")

@@ -1,17 +1,23 @@
 import asyncio
+import contextlib
 import json
+import signal
+from itertools import count
+from pathlib import Path
 
 import aiomqtt
+import nats
 import pytest
 
-from streamreach import decode_forecast
+from streamreach import Subscriber, decode_forecast
 from streamreach.formats import state
 from streamreach.runtime.cluster import plan
 from streamreach.runtime.partition import save_unless_newer
 from streamreach.transports.jetstream import STATES, Bucket
 from tests.drills.fleet import drill
-from tests.support.plants import samples
-from tests.support.servers import PASSWORD, Nats, require, until
+from tests.support.clients import metric
+from tests.support.plants import cart, samples, stream
+from tests.support.servers import PASSWORD, Nats, free_port, get, require, until
 
 
 @pytest.mark.parametrize(
@@ -38,9 +44,39 @@ def test_a_small_fleet_drill(processes):
     assert asyncio.run(drill(processes, 24))[0] == []
 
 
+def test_a_worker_is_not_ready_while_the_server_refuses_its_forecasts_and_comes_back(processes):
+    address, port, conf = f"127.0.0.1:{free_port()}", free_port(), processes.folder / "one.conf"
+    text = f'listen: {address}\njetstream {{ store_dir: "store" }}\nmax_payload: '
+    conf.write_text(text + "1MB")
+    server = processes.start(require("nats-server"), "--config", conf)
+    cluster, kind = {"servers": [f"nats://{address}"], "partitions": 1, "replicas": 1}, processes.write(cart()).name
+    worker = processes.serve({"kind": [{"match": "*", "config": kind}], "cluster": cluster, "http": {"port": port}})
+    rows = stream()
+
+    async def send():
+        client = await nats.connect(f"nats://{address}")
+        await client.publish("streamreach.cart.samples.0", json.dumps(next(rows)).encode())
+        await client.close()
+
+    def becomes(status):
+        until(
+            lambda: asyncio.run(send()) or get(f"http://127.0.0.1:{port}/readyz")[0] == status,
+            what=lambda: worker.output,
+        )
+
+    for limit, status in (("1MB", 200), ("600", 503), ("1MB", 200)):
+        conf.write_text(text + limit)
+        server.send_signal(signal.SIGHUP)
+        becomes(status)
+    before = metric(port, "forecasts_total")
+    until(lambda: asyncio.run(send()) or metric(port, "forecasts_total") > before + 5)
+
+
 def test_a_new_worker_takes_a_share_mqtt_plants_are_served_and_old_state_never_wins(processes):
     require("nats-server")
     cluster = Nats(processes)
+    cluster.config["kind"].append({"match": "cart*", "config": processes.write(cart(stream={"join": "k"})).name})
+    (password := processes.folder / "password").write_text(PASSWORD)
     first = cluster.worker()
     until(lambda: first.output.count("took partition") == 12, 90, lambda: first.output)
     second, intruder = cluster.worker(), cluster.worker(password="wrong")
@@ -62,12 +98,26 @@ def test_a_new_worker_takes_a_share_mqtt_plants_are_served_and_old_state_never_w
                 if (forecast := decode_forecast(message.payload)).k == 9:
                     break
         assert (forecast.plant, forecast.status) == ("cart-7", "ok")
-        assert second.end() == first.end() == 0
         client = await cluster.connect()
-        bucket = Bucket(await client.jetstream().key_value(STATES))
+        bucket = Bucket(await (js := client.jetstream()).key_value(STATES))
+        await bucket.swap("cart", Path(__file__).parents[1].joinpath("formats/version-1/bucket.value").read_bytes(), 0)
+        for _ in range(101):  # the stream's length when that was saved
+            await js.publish("streamreach.other.samples", b"{}")
+        login = {"username": "streamreach", "password_file": password}
+        async with Subscriber(f"mqtt://127.0.0.1:{cluster.mqtt[0]}", "cart:2", **login) as escaped:
+            for k in count():
+                await js.publish("streamreach.cart%3A2.samples", json.dumps({"k": k, "x": [0, 0], "u": [0]}).encode())
+                with contextlib.suppress(TimeoutError):
+                    assert (await escaped.latest_async(60, 0.2)).plant == "cart:2"
+                    break
+        answers, row = await client.subscribe("streamreach.cart.forecasts"), samples(51)[50]
+        await js.publish("streamreach.cart.samples", json.dumps({"k": 50, "episode": 0, "u": row["u"]}).encode())
+        forecast = decode_forecast((await answers.next_msg(30)).data)  # its state was waiting in the bucket
+        assert (forecast.status, forecast.assumptions["transitions"], forecast.x.tolist()) == ("ok", 50, row["x"])
+        assert second.end() == first.end() == 0 and ", samples " in (first.output + second.output).replace(";", ",")
         newer, revision = await bucket.get("cart-7")
         assert state.unseal(newer, "it")["engine"]["counts"]["samples"] == 10
-        await save_unless_newer(bucket, "cart-7", state.seal(state.pack({"sequence": 3})), 3, revision - 1)
+        await save_unless_newer(bucket, "cart-7", state.seal(state.pack({"sequence": 3})), (0, 3), revision - 1)
         assert await bucket.get("cart-7") == (newer, revision)
         await client.close()
 

@@ -28,6 +28,7 @@ def live(processes):
     return start
 
 
+@pytest.mark.floors
 def test_the_live_runtime_gives_what_the_monitor_gives_and_passes_over_bad_messages(live):
     runtime, plant, subscriber, port = live("--log-format", "json")
     rows = samples(60)
@@ -116,6 +117,7 @@ def test_the_async_client_and_a_connecting_sub_source_that_outlives_an_oversized
     assert asyncio.run(asyncio.wait_for(listen(), 20)).status == "learning"
 
 
+@pytest.mark.floors
 def test_mqtt_goes_on_after_a_broker_restart_and_makes_no_transition_across_it(processes, broker):
     rows, port = samples(30), free_port()
     Mqtt(processes, broker.port).send({"k": -1, "episode": 0, "x": [50, 50], "u": [0]}, retain=True)
@@ -201,6 +203,14 @@ def test_an_address_in_use_is_named(live, processes):
 
 def test_a_short_fault_drill(processes):
     assert faults.drill(processes, kills=2, garbage=3000) == []
+
+
+def test_a_plant_with_a_long_name_gets_a_state_file(processes):
+    inlet, outlet, name = tcp(), tcp(), "ü" * 100
+    wiring = {"source": [{"zmq": inlet}], "sink": [{"zmq": outlet}], "state": {"path": "states"}}
+    runtime = processes.serve({"kind": [{"match": "*", "config": processes.write(cart()).name}]} | wiring)
+    exchange(Push(processes, inlet), subscribed(processes, outlet, None), [row | {"plant": name} for row in samples(9)])
+    assert runtime.end() == 0 and load_monitor(next((processes.folder / "states").iterdir())).counts["samples"] == 9
 
 
 def test_a_fleet_keeps_plants_apart_caps_them_and_takes_turns(processes):

@@ -4,13 +4,16 @@ import json
 import queue
 import re
 import socket
+import threading
 import time
 
 import msgpack
+import numpy as np
 import zmq
 from paho.mqtt import client as paho
 
 from streamreach import Subscriber
+from tests.support.plants import linear
 from tests.support.servers import get, until
 
 
@@ -49,6 +52,25 @@ class Mqtt:
 
     def send(self, message, topic=None, retain=False):
         self.client.publish(topic or self.topic, payload(message), qos=1, retain=retain).wait_for_publish(10)
+
+
+class Steady(threading.Thread):
+    """The cart in real time. `sent` has the time at which each step was measured."""
+
+    def __init__(self, processes, send, period):
+        super().__init__(daemon=True)
+        self.send, self.period, self.sent, self.push, self.stop = send, period, [], 0.0, threading.Event()
+        processes.callback(self.join)
+        processes.callback(self.stop.set)
+        self.start()
+
+    def run(self):
+        rng, x, began = np.random.default_rng(0), np.zeros(2), time.monotonic()
+        while not self.stop.wait(began + len(self.sent) * self.period - time.monotonic()):
+            u = self.push + rng.uniform(-0.2, 0.2)
+            self.sent.append(time.monotonic())
+            self.send({"k": len(self.sent) - 1, "x": x.tolist(), "u": [u]})
+            x = linear(x, u) + rng.uniform(-0.01, 0.01, 2)
 
 
 def subscribed(processes, address, plant="cart", **options):

@@ -6,10 +6,11 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
 
@@ -116,6 +117,31 @@ class Processes(ExitStack):
         return self.streamreach("run", self.write(config), *words, **options).says("ready on")
 
 
+class Relay:
+    """A port that passes connections on to another. It can hold back the answers, or put one of its own among them."""
+
+    def __init__(self, processes, target, delay=0.0):
+        self.port, self.target, self.delay, self.interjection = free_port(), target, delay, b""
+        listener = processes.enter_context(socket.create_server(("127.0.0.1", self.port)))
+        threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
+
+    def _accept(self, listener):
+        with suppress(OSError):
+            while True:
+                near, far = listener.accept()[0], socket.create_connection(("127.0.0.1", self.target))
+                for ends in ((near, far, False), (far, near, True)):
+                    threading.Thread(target=self._pump, args=ends, daemon=True).start()
+
+    def _pump(self, source, target, answers):
+        with source, suppress(OSError):
+            while data := source.recv(1 << 20):
+                if answers:
+                    time.sleep(self.delay)
+                    data, self.interjection = data + self.interjection, b""
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+
 class Broker:
     def __init__(self, processes, *lines, scheme="mqtt"):
         self.processes, self.port, self.lines = processes, free_port(), lines or ["allow_anonymous true"]
@@ -166,8 +192,9 @@ class Nats:
         self.config["cluster"]["servers"] = self.addresses
         self.config["http"] = {"port": 0}
 
-    def worker(self, password=PASSWORD):
-        return self.processes.streamreach("run", self.processes.write(self.config), env={"NATS_PASSWORD": password})
+    def worker(self, password=PASSWORD, **cluster):
+        config = self.config | {"cluster": self.config["cluster"] | cluster}
+        return self.processes.streamreach("run", self.processes.write(config), env={"NATS_PASSWORD": password})
 
     async def connect(self):
         import nats

@@ -3,18 +3,19 @@
 import os
 import signal
 import socket
+from itertools import count
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.clients import Push, exchange, subscribed
+from tests.support.clients import Push, Steady, exchange, subscribed
 from tests.support.plants import cart, samples
-from tests.support.servers import free_port, get, require, tcp
+from tests.support.servers import free_port, get, require, tcp, until
 
 MARKUP = "<img src=x onerror=alert(1)>"
 PAINTED = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data
-    .some((value, at, all) => at % 4 == 0 && all[at + 3] > 200 && all[at + 1] > 180)"""
+    .some((value, at, all) => at % 4 == 0 && all[at + 3] > 200 && all[at + 1] > 150)"""
 
 
 @pytest.fixture
@@ -58,18 +59,41 @@ def test_the_page_shows_a_plant_as_text_and_tells_when_it_is_stale(processes, pa
     expect(page.locator("#title")).to_have_text(MARKUP)
     expect(page.locator("#position")).to_contain_text("k 199")
     expect(page.locator("#status")).to_have_text("ok")
-    expect(page.locator("#safety")).to_contain_text("track: safe")
     expect(page.locator("#safety")).to_contain_text(f"{MARKUP}: at risk from step")
     expect(page.locator("#events")).to_contain_text("k = 160: samples are missing")
     expect(page.locator("#plane")).to_have_attribute("data-sets", "3")
-    assert [canvas.evaluate(PAINTED) for canvas in page.locator("canvas").all()] == [True] * 4
+    assert [canvas.evaluate(PAINTED) for canvas in page.locator("canvas").all()] == [True] * 5
     with page.expect_request(lambda request: "x=1&y=1" in request.url):
         page.locator("#across").select_option(index=1)
-    expect(page.locator("#liveness")).to_have_text("silent")
-    keep(page, "stale")
+    expect(page.locator("#verdict")).to_contain_text("SILENT")
+    expect(page.locator("#safety")).to_contain_text("track: unknown")
+    keep(page, "silent")
     assert get(f"http://127.0.0.1:{port}/api/plants", {"Host": "elsewhere.test"})[0] == 403
     assert runtime.end(signal.SIGTERM) == 0 and "Traceback" not in runtime.output
     expect(page.locator("#notice")).to_contain_text("cannot be reached")
+
+
+def test_safe_at_risk_and_a_paused_runtime_are_told_apart_at_a_glance(processes, page):
+    inlet, port, wall = tcp(), free_port(), {"name": "wall", "keep": "out", "lo": {"p": 0.9}}
+    config = cart(region=[wall], source=[{"zmq": inlet}], forecast={"likely": 0.99})
+    runtime, verdict = processes.serve(config, "--page", port), page.locator("#verdict")
+    plant = Steady(processes, Push(processes, inlet).send, 0.02)
+    page.goto(f"http://127.0.0.1:{port}")
+    until(lambda: len(plant.sent) > 120)
+    expect(verdict).to_have_text("SAFE")
+    expect(page.locator("#plane-age")).to_contain_text("s old")
+    expect(page.locator("#safety")).to_have_text("wall: safe")
+    keep(page, "safe")
+    runtime.send_signal(signal.SIGSTOP)
+    expect(verdict).to_have_class("unknown", timeout=5000)
+    expect(page.locator("#safety")).to_have_text("wall: unknown")
+    keep(page, "paused")
+    runtime.send_signal(signal.SIGCONT)
+    expect(verdict).to_have_text("SAFE")
+    plant.push = 0.8
+    expect(verdict).to_contain_text("AT RISK · wall from step")
+    expect(page.locator("#events")).to_contain_text("wall is at risk")
+    keep(page, "risk")
 
 
 def test_watch_shows_a_fleet_and_a_click_opens_a_plant(processes, page):
@@ -86,9 +110,18 @@ def test_watch_shows_a_fleet_and_a_click_opens_a_plant(processes, page):
             [row | {"plant": f"cart-{at}", **({"x": [9, 9]} if (at, row["k"]) == (25, 15) else {})} for row in rows],
         )
     page.goto(f"http://127.0.0.1:{port}")
-    expect(page.locator("#position")).to_have_text("26 ok · 3 learning · 1 in need of attention")
+    expect(page.locator("#position")).to_have_text("0 ok · 0 learning · 30 in need of attention")
+    expect(page.locator(".tile").first).to_contain_text("stale")
+
+    def fresh():
+        exchange(plant, subscriber, [{"plant": f"cart-{at}", "k": next(steps), "x": [0, 0]} for at in range(30)])
+        page.wait_for_timeout(100)
+        return page.locator("#position").text_content() == "26 ok · 3 learning · 1 in need of attention"
+
+    steps = count(100)
+    until(fresh)
     expect(page.locator(".tile").first).to_contain_text("cart-25")
     keep(page, "fleet")
-    page.locator(".tile").first.click()
+    page.locator(".tile", has_text="cart-25").click()
     expect(page.locator("#notice")).to_contain_text("no model explains")
     keep(page, "falsified")

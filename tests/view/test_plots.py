@@ -22,6 +22,7 @@ def ink(draw):
     return int((np.asarray(canvas.buffer_rgba())[..., :3] < 250).any(axis=2).sum())
 
 
+@pytest.mark.floors
 def test_an_outline_encloses_the_set_and_shows_its_hole():
     (polygon,) = shape(ring()).geoms
     assert len(polygon.interiors) == 1 and 0.75 * np.pi < polygon.area < 0.8 * np.pi
