@@ -20,5 +20,11 @@ FORECAST_BYTES = 1 << 27
 STATE_BYTES = 1 << 30
 NESTING = 16
 
+LINE_CHARACTERS = 1 << 20  # of a log, or of one entry in a JSON list
+IDLE_LINES = 100_000  # in a row that hold no sample
+LOADED_BYTES = 1 << 29  # of a log that is read whole, once unpacked
+LOADED_ARRAYS = 100_000  # in such a log
+SHEET_BYTES = 1 << 31  # of a workbook, once unpacked
+
 EXPONENT = 1 << 20
 SET_BYTES = 1 << 30  # the result of one set operation

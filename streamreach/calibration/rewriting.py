@@ -7,7 +7,7 @@ from typing import Any, cast
 import tomlkit
 
 from streamreach.calibration.procedure import Calibration
-from streamreach.formats.config import PATH_KEYS
+from streamreach.formats.config import PATH_KEYS, inline
 
 MARK = "#: "  # starts the lines that the next calibration replaces
 NOTES = {
@@ -23,12 +23,6 @@ NOTES = {
 }
 
 
-def _inline(entries: dict[str, Any]) -> Any:
-    table = tomlkit.inline_table()
-    table.update(entries)
-    return tomlkit.value("{ " + table.as_string()[1:-1].strip() + " }")
-
-
 def _rebase(table: Any, old: Path, new: Path) -> None:
     """Keep relative paths pointing at the same files from the new config's folder."""
 
@@ -42,7 +36,7 @@ def _rebase(table: Any, old: Path, new: Path) -> None:
 
 def _direct(direct: dict[str, Any]) -> str:
     keys = {key: direct[key] for key in ("step", "change", "gain") if direct.get(key)} | {
-        "noise": _inline(direct["noise"])
+        "noise": inline(direct["noise"])
     }
     heading = "[[direct]]  # a model of its own for this step, with one more assumed bound"
     return f"\n{heading}\n{tomlkit.dumps(keys)}\n[direct.terms]\n{tomlkit.dumps(direct['terms'])}"
@@ -62,7 +56,7 @@ def rewritten(text: str, report: list[str], result: Calibration, old: Path, new:
             table.pop(key, None)
             continue
         plain = isinstance(table, tomlkit.items.Table)
-        table[key] = _inline(value) if isinstance(value, dict) and not (plain and key == "terms") else value
+        table[key] = inline(value) if isinstance(value, dict) and not (plain and key == "terms") else value
         if plain and key in NOTES:
             cast(Any, table).value.item(key).comment(NOTES[key].format(margin=result.margin))
     document.pop("direct", None)
@@ -70,6 +64,7 @@ def rewritten(text: str, report: list[str], result: Calibration, old: Path, new:
         for table in [
             document["model"],
             document.get("state", {}),
+            document.get("log", {}),
             *document.get("source", []),
             *document.get("sink", []),
         ]:

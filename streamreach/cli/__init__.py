@@ -8,7 +8,7 @@ import sys
 import click
 
 from streamreach import __version__
-from streamreach.cli import live, offline
+from streamreach.cli import drafting, live, offline
 from streamreach.cli.terminal import set_up_logging
 from streamreach.errors import StreamreachError, TransportError
 
@@ -42,7 +42,7 @@ def main() -> None:
 
 for command in (
     live.demo,
-    offline.init,
+    drafting.init,
     offline.calibrate,
     offline.replay,
     offline.plot,

@@ -147,7 +147,7 @@ def watch(
         raise ConfigError(f"{address} is a config; give it with --config")
     loaded = load_config(config) if config else None
     design = loaded.design() if loaded else None
-    if not address and loaded and (sink := next((own for own in loaded.sink if not own.connect), None)):
+    if not address and loaded and (sink := next((own for own in loaded.sink if not (own.connect or own.ros2)), None)):
         address = sink.local_address
         login = login if any(login.values()) else sink.model_dump(include=set(Login.model_fields))
     address = address or "tcp://127.0.0.1:5556"
@@ -261,7 +261,9 @@ def record(config: Path, out: Path, count: int | None, seconds: float | None) ->
 
 @click.command()
 @click.argument("config", type=PATH)
-@click.option("--timeout", type=click.FloatRange(0, 3600), default=3.0, help="Seconds to wait for each connection.")
+@click.option(
+    "--timeout", type=click.FloatRange(0, 3600), default=3.0, help="Seconds to wait for each connection, and to listen."
+)
 @click.option("--offline", is_flag=True, help="Check the config alone.")
 def check(config: Path, timeout: float, offline: bool) -> None:
     """Check a config, its connections and its saved state."""

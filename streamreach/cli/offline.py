@@ -1,8 +1,6 @@
 """The commands that work on files."""
 
-import shlex
 import sys
-import tomllib
 from pathlib import Path
 
 import click
@@ -14,30 +12,8 @@ PATH = click.Path(path_type=Path)
 LOGS = click.argument("logs", type=PATH, nargs=-1, required=True, metavar="LOG...")
 
 
-def _names(text: str | None) -> list[str]:
+def names_in(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
-
-
-@click.command()
-@click.argument("log", type=PATH)
-@click.option("--out", type=PATH, help="A new file.  [default: standard output]")
-@click.option("--states", metavar="A,B", help="The columns that are states.")
-@click.option("--inputs", metavar="C,D", help="The columns that are inputs.")
-def init(log: Path, out: Path | None, states: str | None, inputs: str | None) -> None:
-    """Draft a config from the header of LOG."""
-    from streamreach.commands.init import draft
-
-    if out and out.is_file():
-        raise ConfigError(f"{out} exists already; choose another name, or delete it")
-    text = draft(log, _names(states), _names(inputs))
-    with terminal.output(out) as file:
-        file.write(text.encode())
-    if out:
-        plant = tomllib.loads(text)["plant"]
-        inputs = ", ".join(plant["inputs"]) or "none; name any with --inputs"
-        click.echo(f"wrote {out}\n  states: {', '.join(plant['states'])}\n  inputs: {inputs}", err=True)
-        command = shlex.join(["streamreach", "calibrate", str(out), str(log), "--out", "rig.toml"])
-        click.echo(f"Check those, then: {command}", err=True)
 
 
 @click.command()
@@ -148,11 +124,11 @@ def plot(
     n = next(own.lo.shape[1] for own in saved if own.lo is not None)
     names = load_config(config).plant.states if config else [f"x{i + 1}" for i in range(n)]
     places = {str(i + 1): i for i in range(n)} | {name: i for i, name in enumerate(names)}
-    if len(names) != n or not places.keys() >= set(_names(states)):
+    if len(names) != n or not places.keys() >= set(names_in(states)):
         raise ConfigError(
             f"the forecasts have {n} states: give numbers from 1 to {n}, or names with the right --config"
         )
-    chosen = [places[name] for name in _names(states)] or list(range(n))
+    chosen = [places[name] for name in names_in(states)] or list(range(n))
     with compiling_notice():
         figure = (
             pictures.tubes(saved, chosen, step, names)

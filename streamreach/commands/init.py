@@ -1,154 +1,281 @@
-"""Draft a first config from a log."""
+"""Draft a first config from the signals of a log or a live stream. Their roles are guessed from their names."""
 
 import re
-from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tomlkit
 
+from streamreach import limits
 from streamreach.errors import LogError
-from streamreach.formats import logs
-from streamreach.formats.config import load_config
-from streamreach.formats.logs import arrays, cells, records, tables
-from streamreach.formats.logs.options import LogOptions, Place, folded
+from streamreach.formats.config import inline
+from streamreach.formats.logs.options import folded
+from streamreach.formats.logs.survey import Found
+from streamreach.formats.logs.tables import DAY, SERIAL_DATES
 from streamreach.monitor.settings import RESERVED, nearest
 
 ROLES = {
-    "t": re.compile(r"t|time|timestamp|stamp|date|datetime|seconds?|secs?|zeit|time(s|ms|us|ns|sec)"),
+    "t": re.compile(
+        r"ts?|(date|unix|epoch|elapsed)?time(stamp)?(s|ms|us|ns|sec|sample|utc)?|stamp|date|seconds?|secs?|zeit"
+    ),
     "k": re.compile(r"k|step|seq|sequence|counter|sample"),
     "episode": re.compile(r"episode|run|trial|trajectory"),
 }
 INPUT = re.compile(
-    r"u\d*$|input|cmd|command|control|torque|tau\d*$|force|thrust|throttle|steer|pwm|duty|heater|valve|pump|volt"
+    r"u\d*$|input|cmd|command|control(?!ler)|torque|tau\d*$|force|thrust|throttle|steer|pwm|duty|heater|valve|pump|volt|"
+    r"effort|actuator|action"
 )
 IGNORED = re.compile(r"setpoint|reference|target|desired|^index$|^unnamed|^plan|^plant$")
+CHATTER = re.compile(
+    r"^/(rosout|tf|clock|parameter_events|diagnostics)|header|covariance|variance|timestamp|_dt$|counter|status|armed|flag"
+)
+MOTION = (
+    "odom",
+    "joint_state",
+    "pose",
+    "attitude$",
+    "local_position$",
+    "angular_velocity$",
+    "imu",
+    "",
+)  # the best first
+MOST_STATES, MOST_INPUTS = 12, 6  # that are guessed from topics
 UNITS = re.compile(r"\s*[(\[][^\d)\]][^)\]]*[)\]]")
-WORDS = re.compile(r"[^\W\d]")
+WIRING = {"source": [{"zmq": "tcp://127.0.0.1:5555"}], "sink": [{"zmq": "tcp://127.0.0.1:5556"}]}
 
 
-def _is_number(cell: str) -> bool:
-    return bool(cells.NUMBER.fullmatch(cell.strip().replace("\u2212", "-")))
+class Draft(NamedTuple):
+    text: str
+    listing: list[str]  # the signals found, in words
 
 
-def _table_columns(path: Path, head: bytes) -> dict[str, bool]:
-    """Each column's name, and whether it holds numbers. The header is the line of words that cuts the rows best."""
-    best, most = {}, 0
-    for layout in tables.layouts(head, len(head) < logs.HEAD, LogOptions.model_validate({})):
-        header = [cell.strip() for cell in layout.header]
-        if all(WORDS.search(cell) and not _is_number(cell) for cell in header if cell):
-            rows = [row for _, row in islice(layout.body(), 30) if len(row) == len(header)]
-            columns = {name: any(_is_number(row[at]) for row in rows) for at, name in enumerate(header) if name}
-            if len(rows) > 1 and sum(columns.values()) > most:
-                best, most = columns, sum(columns.values())
-    if not most:
-        raise LogError(f"{path}: no header row with numbers below it was found; add a row that names the columns")
-    return best
+def _bare(found: Found) -> str:
+    return found.name if found.topic else UNITS.sub("", found.name)
 
 
-def _leaves(value: Any, path: str) -> dict[str, bool]:
-    if not isinstance(value, dict | list):
-        return {path: type(value) in (int, float)}
-    entries = value.items() if isinstance(value, dict) else enumerate(value)
-    return {name: flag for key, entry in entries for name, flag in _leaves(entry, f"{path}.{key}".lstrip(".")).items()}
+def _identifier(found: Found, others: list[Found]) -> str:
+    """On a topic, as few of the last words as tell it from the others."""
+
+    def words(own: Found) -> list[str]:
+        parts = re.findall(r"[^\W_]+", f"{own.topic or ''} {_bare(own)}")
+        return [word for word in parts if word not in ("data", "value", "state")] or parts
+
+    if not found.topic:
+        vector = re.fullmatch(r"([xu])\.(\d+)", found.name)
+        plain = re.sub(r"\W+", "_", _bare(found)).strip("_")[:60] or f"column{found.number}"
+        return f"{vector[1]}{int(vector[2]) + 1}" if vector else plain
+    own = words(found)
+    for count in range(1, len(own)):
+        if (
+            not own[-count].isdigit()
+            and len("".join(own[-count:])) > 1
+            and not any(words(other)[-count:] == own[-count:] for other in others if other is not found)
+        ):
+            return "_".join(own[-count:])
+    return "_".join(dict.fromkeys(own))[-60:]
 
 
-def _columns(path: Path) -> dict[str, bool]:
-    with logs.opened(path) as (file, head, _):
-        form, found = logs.form_of(head), dict[str, bool]()
-        if form == "bag":
-            raise LogError(f"{path}: a bag has no header to draft from; name its topics as docs/logs.md shows")
-        if form == "table":
-            return _table_columns(path, head)
-        if form == "arrays":
-            for name, array in arrays.load_arrays(path, head):
-                found |= (
-                    _leaves([0.0] * min(array.shape), name)
-                    if array.ndim == 2
-                    else {name: array.dtype.kind in "biuf" and len(array) > 1}
-                )
-        else:
-            for _, document in islice(records.read_documents(Place(path), file, head, None), 20):
-                found |= _leaves(document, "")
-        return found
-
-
-def _identifier(column: str, taken: set[str]) -> str:
-    name = re.sub(r"\W+", "_", UNITS.sub("", column)).strip("_")[:60] or "signal"
-    if vector := re.fullmatch(r"([xu])\.(\d+)", column):
-        name = f"{vector[1]}{int(vector[2]) + 1}"
-    while name in taken:
-        name += "_"
-    taken.add(name)
-    return name
-
-
-def _words(column: str) -> list[str]:
-    return re.split(r"[\W_]+", UNITS.sub("", column).casefold())
-
-
-def _chosen(path: Path, wanted: list[str], columns: list[str]) -> list[str]:
-    names = {folded(form): column for column in columns for form in (_identifier(column, set()), column)}
-    if unknown := [name for name in wanted if folded(name) not in names]:
-        raise LogError(f"{path}: there is no column {unknown[0]!r}; the nearest is {nearest(unknown[0], columns)!r}")
-    return [name if name in columns else names[folded(name)] for name in wanted]
-
-
-def _period(path: Path, config: dict[str, Any]) -> float | None:
-    loaded = load_config(config)
-    stamps = [sample.t for sample in islice(logs.read_logs(loaded, loaded.log, [path]), 2000) if sample.t is not None]
-    steps = np.diff(stamps)
-    period = float(np.median(steps)) if len(steps) else 0.0
-    return float(f"{period:.4g}") if period > 0 and np.mean(np.abs(steps - period) < period / 4) > 0.8 else None
-
-
-def draft(path: Path, states: list[str], inputs: list[str]) -> str:
-    """The roles of columns are guessed from their names, unless `states` or `inputs` give them."""
-    columns = _columns(path)
-    states, inputs, roles = _chosen(path, states, list(columns)), _chosen(path, inputs, list(columns)), dict[str, str]()
-    for column in sorted(columns, key=lambda column: (column not in ROLES, folded(column) == "date")):
-        for role, pattern in ROLES.items():
-            if (
-                role not in roles
-                and column not in ("T", "K", *states, *inputs)
-                and pattern.fullmatch(folded(UNITS.sub("", column)))
-            ):
-                roles[role] = column
-    rest = [
-        c
-        for c, numeric in columns.items()
-        if numeric and c not in (*roles.values(), *states, *inputs) and not IGNORED.search(folded(c))
-    ]
-    inputs = inputs or [column for column in rest if INPUT.match(folded(UNITS.sub("", column)).replace(".", ""))]
-    if not inputs:
-        inputs = [column for column in rest if any(map(INPUT.match, _words(column)))]
-    states = states or [column for column in rest if column not in inputs]
-    if not states:
-        raise LogError(f"{path}: no column looks like a state; name them with --states")
-    taken = set(RESERVED)
-    names = {column: _identifier(column, taken) for column in states + inputs}
-    mapping = {name: column for column, name in names.items() if not re.fullmatch(r"[xu]\.\d+", column)} | roles
-    mapping = {name: column for name, column in mapping.items() if name != column}
-    name = re.sub(r"[^\w-]+", "-", path.name.split(".")[0])[:60] or "plant"
-    plant = {
-        "name": name,
-        "states": [names[column] for column in states],
-        "inputs": [names[column] for column in inputs],
+def _chosen(where: str, wanted: list[str], signals: list[Found]) -> list[Found]:
+    names = {
+        folded(form): own for own in signals for form in (str(own.number), _identifier(own, signals[:200]), own.label)
     }
-    period = _period(path, {"plant": plant, "log": {"columns": mapping}})
-    unused = [column for column in columns if column not in names and column not in roles.values()]
-    return "".join(
-        [
-            "# A draft. Which columns are states and which are inputs is a guess from their names: check it.\n",
-            f"# Left out: {', '.join(map(repr, unused))}\n" * bool(unused),
-            f"\n{tomlkit.dumps({'plant': plant})}",
-            "\n# There is no [model], so `streamreach calibrate` chooses one.\n",
-            "\n[forecast]\nhorizon = 5  # steps\n",
-            f"\n[stream]\nperiod = {period}  # of the time column; a sample that misses it by a quarter is a gap\n"
-            * bool(period),
-            f"\n{tomlkit.dumps({'log': {'columns': mapping}})}" * bool(mapping),
-            '\n[[source]]\nzmq = "tcp://127.0.0.1:5555"  # or mqtt = "mqtt://127.0.0.1:1883"\n',
-            '\n[[sink]]\nzmq = "tcp://127.0.0.1:5556"\n',
-        ]
+    names |= {own.label: own for own in signals}
+    if unknown := [name for name in wanted if name not in names and folded(name) not in names]:
+        labels = [own.label for own in signals] or [""]
+        raise LogError(f"{where}: there is no column {unknown[0]!r}; the nearest is {nearest(unknown[0], labels)!r}")
+    return [names.get(name) or names[folded(name)] for name in wanted]
+
+
+def _is_input(found: Found, by_word: bool) -> bool:
+    words = re.split(r"[\W_]+", f"{found.topic or ''} {_bare(found)}".casefold())
+    return any(map(INPUT.match, words)) if by_word else bool(INPUT.match(folded(_bare(found)).replace(".", "")))
+
+
+def _rises(found: Found) -> bool:
+    return len(found.values) > 2 and bool(np.mean(np.diff(found.values) > 0) > 0.98)
+
+
+def _roles(signals: list[Found]) -> tuple[dict[str, Found], list[Found]]:
+    """The columns that keep the books, and the others that hold numbers."""
+    roles, rest = dict[str, Found](), []
+    for own in sorted(signals, key=lambda own: (own.name not in ROLES, folded(own.name) == "date")):
+        role = next((role for role, pattern in ROLES.items() if pattern.fullmatch(folded(_bare(own)))), None)
+        role = None if own.name in ("T", "K") or (folded(own.name) == "ts" and not (_rises(own) or own.dated)) else role
+        if role or own.dated or (not own.name and own.number == 1 and _rises(own)):
+            roles.setdefault(role or "t", own)
+        elif len(own.values) > 1 and not IGNORED.search(folded(own.name)):
+            rest.append(own)
+    named = any(own.name for own in signals)
+    if named and "t" in roles and not (roles["t"].name or roles["t"].dated):  # a table's index
+        del roles["t"]
+    return roles, [own for own in signals if own in rest and (own.name or (not named and own.varies))]
+
+
+def _guess_columns(rest: list[Found]) -> list[Found]:
+    """The inputs. Without names, they are the columns that take few values."""
+    if not any(own.name for own in rest):
+        return [own for own in rest if 1 < len(set(own.values)) <= len(own.values) / 20][: len(rest) - 1]
+    return [own for own in rest if _is_input(own, False)] or [own for own in rest if _is_input(own, True)]
+
+
+def _guess_topics(signals: list[Found]) -> tuple[list[Found], list[Found]]:
+    """A field that stands still is left out if others on its topic move, or the topic has many."""
+    fields = {own.topic: [other for other in signals if other.topic == own.topic] for own in signals}
+    usable = [
+        own
+        for own in signals
+        if not CHATTER.search(own.label)
+        and not IGNORED.search(own.label)
+        and not ROLES["t"].fullmatch(folded(own.name))
+        and (own.varies or (len(fields[own.topic]) <= 2 and not any(other.varies for other in fields[own.topic])))
+    ]
+    inputs = [own for own in usable if _is_input(own, True)]
+    rest = [own for own in usable if own not in inputs and own.interval]
+    states = next(
+        found for word in MOTION if (found := [own for own in rest if re.search(word, str(own.topic))]) or not word
     )
+    commands = [own for own in inputs if re.search("cmd|command|actuator_controls", own.label)]
+    return states[:MOST_STATES], sorted(commands or inputs, key=lambda own: not own.varies)[:MOST_INPUTS]
+
+
+def _timing(clock: Found | None, counted: bool, sparse: bool, steps: np.ndarray) -> dict[str, Any]:
+    if clock is None or not (steps > 0).any():
+        return {}
+    period = float(np.median(steps[steps > 0]))
+    even = np.mean(np.abs(steps - period) < period / 4) > 0.8
+    if even and not sparse:
+        return {"period": float(f"{period:.4g}")}
+    return (
+        {}
+        if counted or (np.mean(steps > 0) < 0.9 and not sparse)
+        else {"period": float(f"{period:.2g}"), "resample": True}
+    )
+
+
+def _are_days(times: np.ndarray) -> bool:
+    """A spreadsheet's dates step by whole seconds, which as a share of a day have no short decimal form."""
+    if len(times) < 2 or not SERIAL_DATES[0] < times.min() <= times.max() < SERIAL_DATES[1]:
+        return False
+    step = float(np.median(np.diff(times)))
+    return (
+        step * DAY > 0.5
+        and abs(step * DAY - round(step * DAY)) < 0.01
+        and abs(step - float(f"{step:.2g}")) > 1e-4 * step
+    )
+
+
+def _of_columns(names: dict[str, Found], states: int, roles: dict[str, Found], stamps: Any) -> dict[str, Any]:
+    """`stamps` reads the times of the log under these columns."""
+    columns = {
+        name: own.name or own.number
+        for name, own in (names | roles).items()
+        if not re.fullmatch(r"[xu]\.\d+", own.name) or name != _identifier(own, [])
+    }
+    columns = {name: column for name, column in columns.items() if name != column}
+    clock, times = roles.get("t"), np.array(stamps(columns) if "t" in roles else [])
+    steps = np.diff(times)
+    steps = steps * DAY if clock and not clock.dated and _are_days(times) else steps
+    filled = min(len(own.values) / max(own.rows, 1) for own in names.values())
+    slowest = min(len(own.values) / max(own.rows, 1) for own in list(names.values())[:states])
+    stream = _timing(clock, "k" in roles, filled < 0.7, steps / max(slowest, 0.01) if slowest < 0.7 else steps)
+    return {"stream": stream, "log": {"columns": columns}}
+
+
+def _of_topics(names: dict[str, Found], states: int, nodes: bool) -> dict[str, Any]:
+    fields = {
+        name: {"node" if nodes else "topic": own.topic} | ({"field": own.name} if own.name else {})
+        for name, own in names.items()
+    }
+    period = max(own.interval or 0 for own in list(names.values())[:states]) or 1.0
+    return {"stream": {"period": float(f"{period:.2g}"), "resample": True, "fields": fields}}
+
+
+def _listing(signals: list[Found], names: dict[str, Found], states: int) -> list[str]:
+    roles = {id(own): f"{'state' if at < states else 'input'} {name}" for at, (name, own) in enumerate(names.items())}
+    shown = [own for own in signals if id(own) in roles or (own.varies and not CHATTER.search(own.label))]
+    lines = []
+    for own in sorted(shown, key=lambda own: id(own) not in roles)[:60]:
+        rate = (
+            f"{1 / own.interval:.3g} Hz"
+            if own.interval
+            else "once"
+            if own.topic
+            else f"{len(own.values) / max(own.rows, 1):.0%} of rows"
+        )
+        span = f"{min(own.values):.4g} to {max(own.values):.4g}" if own.values else "no numbers"
+        lines.append(f"  {own.label:44} {rate:>13}  {span:24} {roles.get(id(own), '')}".rstrip())
+    return lines + [f"  and {len(shown) - 60} more"] * (len(shown) > 60)
+
+
+def _toml(name: str, table: dict[str, Any], notes: dict[str, str]) -> str:
+    plain = {key: value for key, value in table.items() if not isinstance(value, dict)}
+    lines = [
+        tomlkit.dumps({key: value}).rstrip() + f"  # {notes.get(key)}" * (key in notes) for key, value in plain.items()
+    ]
+    text = "\n".join([f"\n[{name}]", *lines, ""]) * bool(lines)
+    for key, inner in table.items():
+        if key not in plain and inner:
+            text += f"\n[{name}.{key}]\n" + tomlkit.dumps(
+                {own: inline(value) if isinstance(value, dict) else value for own, value in inner.items()}
+            )
+    return text
+
+
+def draft(
+    where: str, signals: list[Found], wanted: tuple[list[str], list[str]], given: dict[str, Any], stamps: Any
+) -> Draft:
+    """`wanted` may name the states and the inputs. `given` holds sections that are known, and the plant's name."""
+    states, inputs = (_chosen(where, own, signals) for own in wanted)
+    free, on_topics = [own for own in signals if own not in states + inputs], any(own.topic for own in signals)
+    roles, rest = ({}, []) if on_topics else _roles(free)
+    if on_topics:
+        guessed = _guess_topics(free)
+        states, inputs = states or guessed[0], inputs or guessed[1]
+    else:
+        inputs = inputs or _guess_columns(rest if not states else [*rest, *states[:1]])
+        inputs = [own for own in inputs if own not in states]
+        states = states or [own for own in rest if own not in inputs]
+    if not states:
+        seen = ", ".join(own.label for own in signals[:20]) or "no numbers at all"
+        raise LogError(f"{where}: nothing looks like a state; name them with --states. It has {seen}")
+    if len(states) > limits.STATES or len(inputs) > limits.INPUTS:
+        raise LogError(
+            f"{where}: there are over {limits.STATES} signals; name the ones that matter with --states and --inputs"
+        )
+    names: dict[str, Found] = {}
+    for own in states + inputs:
+        name = _identifier(own, states + inputs)
+        while name in names or name in RESERVED:
+            name += "_"
+        names[name] = own
+    plant = {"name": given["name"], "states": list(names)[: len(states)], "inputs": list(names)[len(states) :]}
+    if angles := [name for name in plant["states"] if names[name].topic and names[name].name.endswith(("yaw", "roll"))]:
+        plant["angles"] = angles
+    wiring = {key: given.get(key, own) for key, own in WIRING.items()}
+    if on_topics:
+        sections = _of_topics(names, len(states), "opcua" in wiring["source"][0])
+    else:
+        sections = _of_columns(names, len(states), roles, lambda columns: stamps(plant, columns))
+    unused = [own.label for own in signals if own not in [*states, *inputs, *roles.values()] and not on_topics]
+    notes = {
+        "horizon": "steps",
+        "period": "between steps, in the unit of the time",
+        "resample": "the signals come at uneven times, or at rates of their own",
+    }
+    sections = {
+        "plant": plant,
+        "forecast": {"horizon": 5},
+        "stream": sections["stream"],
+        "log": given["log"] | sections.get("log", {}),
+    }
+    text = (
+        "# A draft. Which signals are states and which are inputs is a guess from their names: check it.\n"
+        "# There is no [model], so `streamreach calibrate` chooses one.\n"
+        + f"# Left out: {', '.join(map(repr, unused))}\n" * bool(unused)
+        + "".join(_toml(name, table, notes) for name, table in sections.items())
+        + f"\n{tomlkit.dumps(wiring)}"
+    )
+    resampled = [f"  The times are uneven, so they are resampled every {sections['stream'].get('period')}."] * (
+        "resample" in sections["stream"]
+    )
+    return Draft(text, _listing(signals, names, len(states)) + resampled)

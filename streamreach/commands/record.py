@@ -1,43 +1,46 @@
 """Write a plant's live samples to a file that `calibrate` and `replay` read."""
 
 import asyncio
+import time
 from typing import IO
 
-from streamreach import limits
 from streamreach.errors import MessageError
 from streamreach.formats import documents, topics
 from streamreach.formats.config import Config
-from streamreach.formats.joining import Joiner
+from streamreach.formats.documents import Document
+from streamreach.formats.joining import joiner_of
 from streamreach.formats.samples import Fields, document_of
 from streamreach.monitor.sample import Sample
-from streamreach.runtime.service import sources_of
+from streamreach.runtime.intake import is_held, opened, sources_of
 from streamreach.transports.base import Throttle, alongside, happens, logger
 
 
 class Recorder:
     def __init__(self, config: Config, limit: int | None) -> None:
-        self._name, self._states, self._limit = config.plant.name, len(config.plant.states), limit
-        self._fields, self._throttle = Fields(config), Throttle()
-        self._joiner = Joiner(config.stream, self._states) if config.stream.join else None
-        self._sources, self._lines = sources_of(config, self), list[bytes]()
+        self._config, self._name, self._states, self._limit = config, config.plant.name, len(config.plant.states), limit
+        self._fields, self._joiner, self._throttle = Fields(config), joiner_of(config), Throttle()
+        self._sources, self._lines = sources_of(config, [config], self), list[bytes]()
         self.count, self.done = 0, asyncio.Event()
 
-    def deliver(self, topic: str | None, payload: bytes, retained: bool = False) -> None:
+    def deliver(self, topic: str | None, payload: bytes | Document, retained: bool = False) -> None:
         try:
-            document = documents.decode(payload, limits.SAMPLE_BYTES)
-            name = topics.addressee(topic, [topics.STANDARD], document.get("plant", self._name))
-            if not retained and name == self._name:
-                sample = self._fields.sample(document)
-                self._keep(self._joiner.add(sample) if self._joiner else [sample])
+            document = opened(payload, self._fields.names(topic))
+            if topics.addressee(topic, [topics.STANDARD], document.get("plant", self._name)) == self._name:
+                sample = self._fields.sample(document, None, topic)
+                if not retained or is_held(self._config, sample.z):
+                    self._keep(self._joiner.add(sample, time.time()) if self._joiner else [sample])
         except MessageError as error:
             self._throttle.warn("malformed", f"a message was passed over: {error}")
+        if self._joiner and self._joiner.trouble:
+            self._throttle.warn("unmatched", self._joiner.trouble)
+            self._joiner.trouble = None
 
     def flush(self) -> bool:
         return True
 
     def _keep(self, samples: list[Sample]) -> None:
         for sample in samples:
-            if self.count != self._limit:
+            if self.count != self._limit and sample.z is not None:
                 self._lines.append(documents.encode(document_of(sample, self._states), "json") + b"\n")
                 self.count += 1
         if self.count == self._limit:

@@ -1,19 +1,23 @@
 """Logs in and forecast files out; and those files read back."""
 
+import io
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
+from streamreach import limits
 from streamreach.errors import LogError, MessageError
 from streamreach.formats.config import Config
 from streamreach.formats.forecasts import Encoder, decode_forecast
 from streamreach.formats.logs import opened, read_logs, with_plans
+from streamreach.formats.logs.lines import Lines
+from streamreach.formats.logs.options import Place
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
 
-PLOTTED = 200_000  # the latest forecasts of a file that are drawn
+PLOTTED = 200_000  # the latest forecasts of a file that are drawn; fewer where each has over 100 bounds
 
 
 def replay(
@@ -47,15 +51,20 @@ def read_forecasts(path: Path, plant: str | None, k: int | None) -> tuple[list[F
     """One plant's forecasts, and the position of the last with this k. Only that one keeps its sets."""
     forecasts, chosen = deque[Forecast](maxlen=PLOTTED), None
     with opened(path) as (file, _, _):
-        for row, line in enumerate(file, 1):
+        lines = Lines(Place(path), io.TextIOWrapper(file, "utf-8", errors="replace"), limits.FORECAST_BYTES)
+        for row, line in enumerate(lines, 1):
             try:
                 forecast = decode_forecast(line) if line.strip() else None
             except MessageError as error:
                 raise LogError(f"{path}, row {row}: {error}") from None
+            if forecast:
+                lines.used()
             if forecast and (plant := plant or forecast.plant) == forecast.plant:
+                if forecast.lo is not None and forecasts.maxlen == PLOTTED and forecast.lo.size > 100:
+                    forecasts = deque(forecasts, 100 * PLOTTED // forecast.lo.size)
                 if forecast.k == k:
                     chosen = forecast
-                if k is None or (chosen and len(forecasts) < PLOTTED):
+                if k is None or (chosen and len(forecasts) != forecasts.maxlen):
                     forecasts.append(forecast if forecast is chosen else replace(forecast, _tube=None))
     if k is not None and (chosen is None or not chosen.sets):
         why = (

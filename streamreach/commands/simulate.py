@@ -15,7 +15,7 @@ from streamreach.formats.documents import Document
 from streamreach.formats.logs import read_logs
 from streamreach.formats.samples import document_of
 from streamreach.formats.wiring import Source, dial
-from streamreach.runtime.service import filters_of
+from streamreach.runtime.intake import filters_of
 from streamreach.simulation import find_plant
 from streamreach.transports.base import alongside, happens, logger
 
@@ -71,8 +71,9 @@ def destination(config: Config, address: str | None, name: str | None, login: di
     topic = topics.topic(name or config.plant.name, "samples")
     if address or not config.source:
         return dial(address or DEFAULT, **login).model_copy(update={"socket": "pull"}), topic
-    source = config.source[0]
-    own = filters_of(source, name or config.plant.name)[0].replace("+", topic.split("/")[1]).replace("#", "samples")
+    if (source := config.source[0]).ros2 or source.opcua:
+        raise ConfigError("a log can be played over ZeroMQ or MQTT only; give such an address with --to")
+    own = filters_of(source, name or config.plant.name, [])[0].replace("+", topic.split("/")[1]).replace("#", "samples")
     if source.mqtt:
         return dial(source.mqtt, **login) if any(login.values()) else source, own
     endpoint = dial(source.local_address, **login)

@@ -1,6 +1,7 @@
 """Read a config from TOML."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,8 +12,9 @@ from pydantic import Field, PrivateAttr, model_validator
 from streamreach import limits
 from streamreach.errors import ConfigError
 from streamreach.formats.logs import read_logs
-from streamreach.formats.logs.options import BOOKKEEPING, LogOptions
-from streamreach.formats.text import encodings
+from streamreach.formats.logs.options import LogOptions
+from streamreach.formats.samples import BOOKKEEPING
+from streamreach.formats.text import encodings, garbled
 from streamreach.formats.wiring import FleetConfig, Wiring, validated
 from streamreach.monitor.design import Design
 from streamreach.monitor.sample import Sample
@@ -28,6 +30,7 @@ PATH_KEYS = (
     "secret_key_file",
     "server_key",
     "allowed_keys",
+    "messages",
 )
 
 
@@ -77,8 +80,14 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if len(data) > limits.CONFIG_BYTES:
         raise ConfigError(f"{path} is over {limits.CONFIG_BYTES:,} bytes, too large for a config")
-    text = data.decode(encodings(data)[0], errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    encoding = encodings(data)[0]
+    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    for number, line in enumerate(text.split("\n"), 1):
+        if garbled(re.sub(r"""("[^"]*"|'[^']*')|#.*""", r"\1", line), encoding):  # a comment does no harm
+            raise ConfigError(
+                f"{path}, line {number}: this is not UTF-8, so its names would be garbled; save it as UTF-8"
+            )
+    return text
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -120,3 +129,12 @@ def load_service(path: Path) -> Config | FleetConfig:
     if "kind" in data or "fleet" in data:
         return validated(FleetConfig, {"fleet": {}} | _plain(data), str(path), path.parent)
     return config_from(data, path)
+
+
+def inline(entries: dict[str, Any]) -> Any:
+    """A table for tomlkit to write on one line."""
+    import tomlkit
+
+    table = tomlkit.inline_table()
+    table.update(entries)
+    return tomlkit.value("{ " + table.as_string()[1:-1].strip() + " }")

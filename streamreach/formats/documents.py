@@ -10,6 +10,8 @@ from streamreach import limits
 from streamreach.errors import MessageError
 
 Document = dict[str, Any]
+BARE = "\0"  # the key of a message that is no map: a lone value, or an object of ROS
+BAD = "\0bad"  # marks a reading that its source says is not to be trusted
 
 
 def decode(payload: bytes, limit: int) -> Document:
@@ -28,6 +30,16 @@ def decode(payload: bytes, limit: int) -> Document:
     if type(document) is not dict:
         raise MessageError("the message is not a map")
     return document
+
+
+def decode_value(payload: bytes, limit: int) -> Document:
+    """As `decode`, but a device may also send a bare number, word or list."""
+    if len(payload) > limit or payload.lstrip()[:1] == b"{" or payload[:1] >= b"\x80":
+        return decode(payload, limit)
+    try:
+        return {BARE: orjson.loads(payload)}
+    except ValueError:
+        return {BARE: payload.decode(errors="replace").strip(" \t\r\n\0")}
 
 
 def check_nesting(value: Any) -> None:

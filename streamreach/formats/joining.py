@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from streamreach.formats.resampling import Resampler
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import Stream
+from streamreach.monitor.settings import Settings, Stream
 from streamreach.sets.rounding import Floats
 
 DEPTH = 32  # steps that one topic may run ahead of another
@@ -25,7 +26,8 @@ class Joiner:
         self._stream, self._states = stream, states
         self.waiting: list[Sample] = []
         self.latest: list[Sample] = []  # the last part of each topic, as told by the signals in it
-        self.unmatched = 0
+        self.unmatched = self._matched = 0
+        self.trouble: str | None = None
         self.inputless = 0  # states since the last part with an input
         self._wait = stream.wait or max(WAIT, min(stream.period or 0, 60) / 2)
 
@@ -39,7 +41,7 @@ class Joiner:
         apart, wrap = (first.k or 0) - (second.k or 0), self._stream.wrap
         return (apart + wrap // 2) % wrap - wrap // 2 if wrap else apart
 
-    def add(self, part: Sample) -> list[Sample]:
+    def add(self, part: Sample, arrived: float | None = None) -> list[Sample]:
         absent = np.isnan(_values(part))
         own = [other for other in self.latest if np.array_equal(np.isnan(_values(other)), absent)]
         order, released, given = self._order(own[0], part) if own else -1, [], ~absent
@@ -67,7 +69,7 @@ class Joiner:
             ]
             released += self._release([*earlier, whole])
         self.inputless = 0 if given[self._states :].any() else self.inputless + bool(given[0])
-        return released + self._release(self.waiting[:-DEPTH]) + (self.expire(part.born) if part.born else [])
+        return released + self._release(self.waiting[:-DEPTH]) + (self.expire(arrived) if arrived else [])
 
     def _overdue(self, part: Sample) -> float:
         """When a whole state goes on without its input."""
@@ -103,8 +105,19 @@ class Joiner:
         self.waiting, samples = [other for other in self.waiting if not any(other is part for part in parts)], []
         for part in parts:
             absent = np.isnan(z := _values(part))
-            self.unmatched += bool(absent.any())
+            self.unmatched, self._matched = self.unmatched + bool(absent.any()), self._matched + (not absent.any())
+            if absent.any() and self.unmatched > 10 + self._matched / 2:
+                self.trouble = (
+                    "most steps lack a signal; if they come at rates of their own, set resample = true in place of join"
+                )
             if not absent[: self._states].any():
                 z[self._states :] = np.nan if absent.any() else z[self._states :]
                 samples.append(part)
         return samples
+
+
+def joiner_of(settings: Settings) -> Joiner | Resampler | None:
+    """Whatever makes this plant's samples from parts."""
+    if settings.stream.resample:
+        return Resampler(settings)
+    return Joiner(settings.stream, len(settings.plant.states)) if settings.stream.join else None

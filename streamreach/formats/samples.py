@@ -1,55 +1,31 @@
 """From a decoded message to a sample, with the fields wherever the plant puts them."""
 
+import difflib
 import math
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from streamreach.errors import MessageError
-from streamreach.formats import times
-from streamreach.formats.documents import Document, check_nesting
-from streamreach.monitor.sample import Sample, make_sample, shown, vector
-from streamreach.monitor.settings import Settings
+from streamreach.formats import topics
+from streamreach.formats.documents import BAD, BARE, Document, check_nesting
+from streamreach.formats.values import follow, is_list, members, number_of, steps_of, time_of
+from streamreach.monitor.sample import Sample, make_sample, vector
+from streamreach.monitor.settings import Settings, Signal
 
+BOOKKEEPING = ("k", "t", "episode")
+RECEIVED = "\0t"  # the key of the time that stands in where an object of ROS has no stamp
+RESAMPLE = "or set a period and resample = true under [stream], and its arrival counts"
 STANDARD = {"k", "x", "u", "episode", "t", "plan", "plant"}
 
 
 class NoState(MessageError):
     """The message is well formed, but lacks a state."""
 
-    def __init__(self, text: str, sample: Sample) -> None:
+    def __init__(self, text: str, sample: Sample, unread: bool) -> None:
         super().__init__(text)
-        self.sample = sample._replace(z=None)
-
-
-def steps_of(path: str | list[str]) -> list[str]:
-    """A path such as "pose.joints[2]" as keys and indices. A list gives them as they are."""
-    return path if isinstance(path, list) else [step for step in re.split(r"[.\[\]]", path) if step]
-
-
-def follow(value: Any, steps: list[str]) -> Any:
-    for step in steps:
-        if isinstance(value, dict):
-            value = value.get(step)
-        elif isinstance(value, list | np.ndarray):
-            value = value[int(step)] if step.isdecimal() and int(step) < len(value) else None
-        else:
-            return None
-    return value
-
-
-def _time(value: Any) -> Any:
-    if isinstance(value, dict) and {"sec", "nanosec"} <= value.keys():
-        whole, part = vector("t", [value["sec"], value["nanosec"]], 2)
-        return whole + 1e-9 * part
-    if not isinstance(value, str):
-        return value
-    try:
-        return times.seconds(value[:100])
-    except (ValueError, OverflowError) as error:
-        raise MessageError(f"t is {shown(value)}, but {error}") from None
+        self.sample, self.unread = sample._replace(z=None), unread  # whether its field is there, but holds NaN
 
 
 def _is_standard(document: Document) -> bool:
@@ -62,57 +38,134 @@ def _is_standard(document: Document) -> bool:
 class Fields:
     """Reads the vectors `x` and `u`, or one field for each signal: under its name, or where `stream.fields` says."""
 
-    def __init__(self, settings: Settings, paths: Mapping[str, str | list[str]] | None = None) -> None:
+    def __init__(self, settings: Settings, paths: Mapping[str, str | list[str] | Signal] | None = None) -> None:
+        """`paths` are for the signals that `stream.fields` does not place."""
         self._states, self._inputs, self._stream = settings.plant.states, settings.plant.inputs, settings.stream
-        self._paths = {name: (path, steps_of(path)) for name, path in {**(paths or {}), **self._stream.fields}.items()}
-        self._plain = not self._paths and not self._stream.join
+        given = {**(paths or {}), **self._stream.fields}
+        self._specs = {name: own if isinstance(own, Signal) else Signal(field=own) for name, own in given.items()}
+        self._steps = {name: steps_of(own.field) for name, own in self._specs.items() if own.field is not None}
+        self._plain = not self._specs and not self._stream.in_parts
+        self.topics = list(dict.fromkeys(own.channel for own in self._specs.values() if own.channel))
 
-    def _get(self, document: Document, name: str) -> Any:
-        if name in self._paths:
-            path, steps = self._paths[name]
-            value = document[path] if isinstance(path, str) and path in document else follow(document, steps)
-            if value is not None:
-                return value
-        return document.get(name)
+    def _is_on(self, name: str, topic: str) -> bool:
+        channel = self._specs[name].channel if name in self._specs else None
+        return channel is not None and (channel == topic or topics.matches(topic, channel))
 
-    def _signals(self, document: Document, whole: str, names: list[str]) -> list[Any]:
-        value = self._get(document, whole) if whole not in self._states + self._inputs else document.get(whole)
-        if isinstance(value, list | np.ndarray):
+    def names(self, topic: str | None) -> bool:
+        return topic is not None and bool(self.topics) and any(self._is_on(name, topic) for name in self._specs)
+
+    def _get(self, document: Document, name: str, topic: str | None) -> Any:
+        """`topic` is one that a field names, or None. A signal that has a topic is looked for there alone."""
+        spec, message = self._specs.get(name), document.get(BARE, document)
+        if topic and not self._is_on(name, topic) and (name not in BOOKKEEPING or (spec and spec.channel)):
+            return None
+        value = None
+        if spec and spec.field is not None and (topic or not spec.channel):
+            whole = isinstance(spec.field, str) and isinstance(message, dict) and spec.field in message
+            value = message[spec.field] if whole else follow(message, self._steps[name])
+        elif spec and topic and spec.channel:
+            found = (follow(message, [key]) for key in (name, "value", "data"))
+            value = next((own for own in found if own is not None), None if members(message) else message)
+        return document.get(name) if value is None else self._in_units(name, value)
+
+    def _in_units(self, name: str, value: Any) -> Any:
+        spec = self._specs[name]
+        if (spec.scale, spec.offset) == (1, 0):
+            return value
+        if is_list(value):
+            return [self._in_units(name, own) for own in value]
+        value = time_of(value) if name == "t" else number_of(value)
+        return value * spec.scale + spec.offset if type(value) in (int, float) else value
+
+    def _signals(self, document: Document, whole: str, names: list[str], topic: str | None) -> list[Any]:
+        taken = whole in self._states + self._inputs
+        value: Any = (None if topic else document.get(whole)) if taken else self._get(document, whole, topic)
+        if is_list(value):
             if len(value) != len(names):
                 raise MessageError(f"{whole} has {len(value)} entries, but the config calls for {len(names)}")
             return list(value)
         inner = value if isinstance(value, dict) else {}
-        found = [inner[name] if name in inner else self._get(document, name) for name in names]
-        if value is None or inner or whole in self._states + self._inputs or any(entry is not None for entry in found):
+        found = [inner[name] if name in inner else self._get(document, name, topic) for name in names]
+        if value is None or inner or taken or any(entry is not None for entry in found):
             return found
-        return list(vector(whole, value, len(names)))
+        return list(vector(whole, number_of(value), len(names)))
 
-    def sample(self, document: Document, row: int | None = None) -> Sample:
-        """Where the stream is joined, any signal may be absent, and is then NaN. `row` stands in for an absent k."""
+    def _lacking(self, document: Document, name: str) -> str:
+        field, there = self._specs[name].field if name in self._specs else None, members(document.get(BARE, document))
+        what = f"no field {field!r} for {name}" if field else f"neither x nor a field for {name!r}"
+        return f"the message has {what}; it has {', '.join(str(key)[:40] for key in list(there)[:12]) or 'one value'}"
+
+    def sample(self, document: Document, row: int | None = None, topic: str | None = None) -> Sample:
+        """In a stream of parts any signal may be absent, and is then NaN. `row` stands in for an absent k."""
         n, inputs, get = len(self._states), len(self._inputs), document.get
         if self._plain and _is_standard(document):
-            return make_sample(n, inputs, document["x"], get("u"), document["k"], get("episode"), get("t"), get("plan"))
+            try:
+                return make_sample(
+                    n, inputs, document["x"], get("u"), document["k"], get("episode"), get("t"), get("plan")
+                )
+            except MessageError:  # it may hold numbers as text
+                pass
+        if not self.names(topic):
+            return self._search(document, row, None)
+        try:
+            return self._search(document, row, topic)
+        except MessageError as error:
+            error.args = (f"on {str(topic)[:200]}: {error}",)
+            raise
+
+    def _search(self, document: Document, row: int | None, topic: str | None) -> Sample:
+        n, names, stream = len(self._states), self._states + self._inputs, self._stream
         check_nesting(document)
-        k, t = self._get(document, "k"), _time(self._get(document, "t"))
-        values = self._signals(document, "x", self._states) + self._signals(document, "u", self._inputs)
-        absent, filled = [value is None for value in values], [0 if value is None else value for value in values]
-        for name, value in zip(self._states + self._inputs, filled, strict=True):
+        k, t = self._get(document, "k", topic), time_of(self._get(document, "t", topic))
+        k = number_of(k) if isinstance(k, str) else k
+        if t is None and BARE in document:
+            t = time_of(follow(document[BARE], ["header", "stamp"])) or document.get(RECEIVED)
+        if topic and BAD in document:
+            return Sample(np.array([math.inf if self._is_on(name, topic) else math.nan for name in names]), t=t)
+        values = self._signals(document, "x", self._states, topic) + self._signals(document, "u", self._inputs, topic)
+        unread = [
+            BARE in document and isinstance(own, float | np.floating) and not math.isfinite(own) for own in values
+        ]
+        values = [
+            None if bad else own for own, bad in zip(values, unread, strict=True)
+        ]  # how ROS says that it has none
+        absent, filled = [value is None for value in values], [0 if own is None else number_of(own) for own in values]
+        for name, value in zip(names, filled, strict=True):
             vector(name, [value], 1)
-        if self._stream.join and (k if self._stream.join == "k" else t) is None:
-            raise MessageError(f"the message has no {self._stream.join} to join it by")
-        if k is None and (self._stream.period is None or t is None):
+        if stream.join and (k if stream.join == "k" else t) is None:
+            raise MessageError(f"the message has no {stream.join} to join it by; {RESAMPLE}")
+        if k is None and not stream.resample and (stream.period is None or t is None):
             if row is None:
-                raise MessageError("the message has no k; send a step counter, or a time t and set stream.period")
+                raise MessageError(
+                    f"the message has no k; send a step counter, or a time t and set stream.period; {RESAMPLE}"
+                )
             k = row
-        episode, plan = self._get(document, "episode"), self._get(document, "plan")
-        sample = make_sample(n, inputs, filled[:n], filled[n:], k, episode, t, plan)
+        episode, plan = self._get(document, "episode", topic), self._get(document, "plan", topic)
+        sample = make_sample(n, len(self._inputs), filled[:n], filled[n:], k, episode, t, plan)
         assert sample.z is not None
-        if all(absent) or (any(absent[:n]) and not self._stream.join):
-            raise NoState(f"the message has neither x nor a field for {self._states[absent.index(True)]!r}", sample)
+        if all(absent) or (any(absent[:n]) and not stream.in_parts):
+            wanted = [
+                name
+                for name, lacks in zip(names, absent, strict=True)
+                if lacks and (not topic or self._is_on(name, topic))
+            ]
+            why = (
+                f"{names[unread.index(True)]} is not finite"
+                if any(unread)
+                else self._lacking(document, self._blamed(document, wanted or names))
+            )
+            raise NoState(why, sample, any(unread))
         sample.z[absent] = math.nan
-        if any(absent) and not self._stream.join:
+        if any(absent) and not stream.in_parts:
             sample.z[n:] = math.nan
         return sample
+
+    def _blamed(self, document: Document, names: list[str]) -> str:
+        """Of these absent signals, the one whose field is spelt most like one that the message has."""
+        paths = {".".join(self._steps.get(name, [name])): name for name in reversed(names)}
+        keys = [str(key)[:100] for key in list(members(document.get(BARE, document)))[:50] if key not in BOOKKEEPING]
+        near = (difflib.get_close_matches(key, paths, 1, 0.5) for key in keys)
+        return next((paths[own[0]] for own in near if own), names[0])
 
 
 def document_of(sample: Sample, states: int) -> Document:

@@ -8,11 +8,17 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, model_validator
 
 from streamreach.errors import ConfigError
-from streamreach.monitor.settings import Name, Section
+from streamreach.monitor.settings import Name, Positive, Section
 
 Checked = TypeVar("Checked", bound=Section)
-ZMQ_ONLY = {"socket", "connect", "secret_key_file", "secret_key_env", "allowed_keys", "server_key"}
-MQTT_ONLY = {"qos", "client_id", "username", "password_file", "password_env", "ca_file", "cert_file", "key_file"}
+LOGIN = {"username", "password_file", "password_env", "ca_file", "cert_file", "key_file"}
+KEYS = {  # that apply to some transports only
+    "zmq": {"socket", "connect", "secret_key_file", "secret_key_env", "allowed_keys", "server_key", "topic"},
+    "mqtt": LOGIN | {"qos", "client_id", "topic"},
+    "ros2": {"use_sim_time", "frame_id", "markers", "max_age", "topic"},
+    "opcua": LOGIN,
+}
+SCHEMES = {"zmq": ("tcp", "ipc"), "mqtt": ("mqtt", "mqtts"), "opcua": ("opc.tcp",)}
 MAY_HOLD_SECRETS = ("source", "sink", "cluster", "option")
 
 
@@ -36,7 +42,7 @@ def validated(kind: type[Checked], data: Any, where: str, folder: Path | None = 
             parts = [
                 p
                 for p in error["loc"]
-                if isinstance(p, int) or not ("[" in p or p.startswith("constrained-") or p in ("str", "float"))
+                if isinstance(p, int) or not ("[" in p or p.startswith("constrained-") or p in ("str", "float", "int"))
             ]
             key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
             text = "is missing" if error["type"] == "missing" else error["msg"].removeprefix("Value error, ")
@@ -101,6 +107,8 @@ class Login(Section):
 class Endpoint(Login):
     zmq: str | None = None
     mqtt: str | None = None
+    ros2: Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$", max_length=200)] | None = None
+    opcua: str | None = None
     connect: bool = False
     qos: Literal[0, 1] | None = None
     client_id: Name | None = None
@@ -111,12 +119,15 @@ class Endpoint(Login):
 
     @model_validator(mode="after")
     def _one_transport(self) -> Self:
-        if (self.zmq is None) == (self.mqtt is None):
-            raise ValueError("give either zmq or mqtt")
-        check_address(self.address, ("mqtt", "mqtts") if self.zmq is None else ("tcp", "ipc"))
-        if stray := self.model_fields_set & (MQTT_ONLY if self.zmq else ZMQ_ONLY):
-            raise ValueError(f"{min(stray)} does not apply to {'zmq' if self.zmq else 'mqtt'}")
-        if (self.ca_file or self.cert_file) and not self.address.startswith("mqtts"):
+        if len(given := [name for name in KEYS if getattr(self, name) is not None]) != 1:
+            raise ValueError("give one of zmq, mqtt, ros2 and opcua")
+        if given != ["ros2"]:
+            check_address(self.address, SCHEMES[given[0]])
+        if stray := self.model_fields_set & set().union(*KEYS.values()) - KEYS[given[0]]:
+            raise ValueError(f"{min(stray)} does not apply to {given[0]}")
+        if self.opcua and not bool(self.ca_file) == bool(self.cert_file) == bool(self.key_file):
+            raise ValueError("give cert_file and key_file of this client, and as ca_file the server's certificate")
+        if self.mqtt and (self.ca_file or self.cert_file) and not self.address.startswith("mqtts"):
             raise ValueError("certificates need an address that starts with mqtts://")
         if bool(self.secret_key_file or self.secret_key_env) != bool(self.allowed_keys or self.server_key):
             raise ValueError("CURVE needs a secret key, with allowed_keys on the server or server_key on the client")
@@ -124,7 +135,7 @@ class Endpoint(Login):
 
     @property
     def address(self) -> str:
-        return self.zmq or self.mqtt or ""
+        return self.zmq or self.mqtt or self.opcua or f"ROS 2 node {self.ros2}"
 
     @property
     def local_address(self) -> str:
@@ -135,11 +146,25 @@ class Endpoint(Login):
 class Source(Endpoint):
     socket: Literal["pull", "sub"] = "pull"
     topic: Topic | list[Topic] | None = None
+    use_sim_time: bool = False
 
 
 class Sink(Endpoint):
     format: Literal["msgpack", "json"] = "msgpack"
     sets: bool = True
+    frame_id: str = "map"
+    markers: list[str] | None = Field(None, max_length=3)
+    max_age: Positive | None = None
+
+    @model_validator(mode="after")
+    def _can_send(self) -> Self:
+        if self.opcua:
+            raise ValueError("OPC UA is a source only")
+        return self
+
+    @property
+    def encoding(self) -> str:
+        return "json" if self.ros2 else self.format
 
 
 def dial(address: str, **options: Any) -> Source:

@@ -76,6 +76,7 @@ class Design:
             "known": "model" if model.theta else "side information" if model.terms or model.side else None,
             "angles": plant.angles,
             "rate": None if self.rate is None else self.rate.tolist(),
+            "resampled": settings.stream.resample and settings.stream.period,
             "initial": bool(self.initial),
         }
         self.assumptions |= {key: value for key, value in optional.items() if value}

@@ -228,6 +228,20 @@ class RegionSpec(Section):
         return self
 
 
+class Signal(Section):
+    """Where a live signal stands, and in which unit."""
+
+    topic: Annotated[str, Field(min_length=1, max_length=1000)] | None = None
+    node: Annotated[str, Field(min_length=1, max_length=1000)] | None = None  # OPC UA's word for a topic
+    field: str | list[str] | None = None
+    scale: Number = 1.0
+    offset: Number = 0.0
+
+    @property
+    def channel(self) -> str | None:
+        return self.topic or self.node
+
+
 class Stream(Section):
     period: Positive | None = None
     tolerance: Positive | None = None
@@ -236,15 +250,33 @@ class Stream(Section):
     wait: Positive | None = None
     stamped: bool = False
     silence: Positive = 5.0
-    fields: dict[str, str | list[str]] = {}
+    resample: bool = False
+    stale: Positive | None = None
+    fields: dict[str, str | list[str] | Signal] = {}
 
     @model_validator(mode="after")
     def _timed(self) -> Self:
-        if self.period is None and (self.tolerance is not None or self.join == "t"):
-            raise ValueError('tolerance and join = "t" need a period')
+        if self.period is None and (self.tolerance is not None or self.join == "t" or self.resample):
+            raise ValueError('tolerance, resample and join = "t" need a period')
+        if self.resample and (self.join or self.wrap):
+            raise ValueError("resample makes its own steps from times, so it cannot go with join or wrap")
+        if len(self.topics) > 1 and not self.in_parts:
+            raise ValueError("the signals are on several topics; set a period and resample = true")
         if self.period and self.tolerance and self.tolerance >= self.period / 2:
             raise ValueError("tolerance must be under half the period, or a lost sample could pass unnoticed")
         return self
+
+    @property
+    def in_parts(self) -> bool:
+        """Whether a message may hold some of the signals only."""
+        return bool(self.join or self.resample)
+
+    @property
+    def topics(self) -> list[str]:
+        """Those that the fields name."""
+        return list(
+            dict.fromkeys(own.channel for own in self.fields.values() if isinstance(own, Signal) and own.channel)
+        )
 
     @property
     def slack(self) -> float:

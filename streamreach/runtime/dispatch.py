@@ -11,17 +11,19 @@ import socket
 import time
 from collections import Counter
 from collections.abc import Callable
-from math import inf, isnan
+from math import inf
 from typing import Any
 
 from streamreach import limits
 from streamreach.errors import MessageError
 from streamreach.formats import documents, topics
+from streamreach.formats.documents import Document
 from streamreach.formats.forecasts import VERSION, Encoder
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival
 from streamreach.runtime.cadence import HOLD
+from streamreach.runtime.intake import is_held, opened
 from streamreach.runtime.plants import Plant, Plants, Refused
 from streamreach.transports.base import Outlet, Throttle, logger
 
@@ -50,14 +52,12 @@ class Dispatcher:
         self.failing = False  # whether the last turn ended in a fault of ours
         self.busy_seconds = 0.0
         self._ready: dict[str, Plant] = {}
+        self._named = [kind for kind in plants.kinds if kind.fields.topics]
         self._throttle = Throttle()
         self._arrivals, self._scheduled = 0, False
 
-    def deliver(self, topic: str | None, payload: bytes, retained: bool = False) -> None:
-        if retained:
-            self._pass_over(None, "retained", "it was retained by the broker, so it is not new")
-            return
-        if plant := self.take(topic, payload):
+    def deliver(self, topic: str | None, payload: bytes | Document, retained: bool = False) -> None:
+        if plant := self.take(topic, payload, retained=retained):
             self._set_timer(plant)
         self._arrivals += 1
         self._schedule()
@@ -68,36 +68,49 @@ class Dispatcher:
             asyncio.get_running_loop().call_soon(self._after_lull, self._arrivals, LULL)
 
     def take(
-        self, topic: str | None, payload: bytes, plant: Plant | None = None, born: float | None = None
+        self,
+        topic: str | None,
+        payload: bytes | Document,
+        plant: Plant | None = None,
+        arrived: float | None = None,
+        retained: bool = False,
     ) -> Plant | None:
-        """Queue the sample in a message, or count the message and pass over it. By default it is dated on arrival."""
+        """Queue the sample in a message, or count the message and pass over it. By default it has just arrived."""
         try:
-            document = documents.decode(payload, limits.SAMPLE_BYTES)
+            document = opened(payload, any(kind.fields.names(topic) for kind in self._named))
             if plant is None:
                 stated = document.get("plant", self.plants.name if self.plants.sole else None)
                 name: Any = topics.addressee(topic, self._filters, stated)
                 plant = self.plants.get(name) if isinstance(name, str) else None
-            if plant is None:
-                kind = self.plants.kind_for(name)
-                sample = kind.fields.sample(document)
-                plant = self.plants.add(name, kind)
-            else:
-                sample = plant.fields.sample(document)
+            kind = plant.kind if plant else self.plants.kind_for(name)
+            sample = kind.fields.sample(document, None, topic)
+            if retained and not is_held(kind.design.settings, sample.z):
+                raise MessageError("it was retained by the broker, so it is not new")
+            plant = plant or self.plants.add(name, kind)
         except MessageError as error:
-            kind_of_fault = "refused" if isinstance(error, Refused) else "malformed"
-            self._pass_over(plant, "oversized" if len(payload) > limits.SAMPLE_BYTES else kind_of_fault, str(error))
+            oversized = isinstance(payload, bytes) and len(payload) > limits.SAMPLE_BYTES
+            fault = (
+                "retained"
+                if retained
+                else "oversized"
+                if oversized
+                else "refused"
+                if isinstance(error, Refused)
+                else "malformed"
+            )
+            self._pass_over(plant, fault, str(error))
             return None
-        plant.heard, stream = time.monotonic(), plant.engine.design.settings.stream
-        if stream.stamped and sample.t is not None:
-            born = min(sample.t, born or time.time())
-        elif born is None:
-            born = time.time() if sample.z is None or isnan(sample.z[0]) else plant.cadence.born(time.time())
-        sample = Sample(*sample[:5], born)
-        self._queue(plant, plant.joiner.add(sample) if plant.joiner else [sample])
+        now = arrived or time.time()
+        sample = sample._replace(born=now if arrived and not plant.stamped else plant.born_of(sample, now))
+        self._queue(plant, plant.joiner.add(sample, now) if plant.joiner else [sample])
         return plant
 
     def _queue(self, plant: Plant, samples: list[Sample]) -> None:
+        if plant.joiner and plant.joiner.trouble:
+            self._throttle.warn("unmatched", f"{plant.name}: {plant.joiner.trouble}")
+            plant.joiner.trouble = None
         for sample in samples:
+            plant.heard = time.monotonic()
             if len(plant.queue) == plant.queue.maxlen:
                 self._pass_over(plant, "dropped", "samples come faster than they can be learnt from")
             plant.queue.append(sample)

@@ -4,6 +4,7 @@ from asyncio import TimerHandle
 from collections import deque
 from collections.abc import Callable
 from fnmatch import fnmatchcase
+from math import isnan
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -11,7 +12,7 @@ from streamreach.errors import MessageError, StateError
 from streamreach.formats import topics
 from streamreach.formats.config import Config, load_config
 from streamreach.formats.forecasts import Encoder
-from streamreach.formats.joining import Joiner
+from streamreach.formats.joining import joiner_of
 from streamreach.formats.samples import Fields
 from streamreach.formats.wiring import FleetConfig
 from streamreach.monitor.design import Design
@@ -33,10 +34,11 @@ class Kind(NamedTuple):
 
 
 class Plant:
-    def __init__(self, engine: Engine, fields: Fields) -> None:
+    def __init__(self, engine: Engine, kind: Kind) -> None:
         stream = engine.design.settings.stream
-        self.name, self.engine, self.fields, self.silence = engine.name, engine, fields, stream.silence
-        self.joiner = Joiner(stream, engine.design.states) if stream.join else None
+        self.name, self.engine, self.kind = engine.name, engine, kind
+        self.silence, self.stamped = max(stream.silence, 3 * (stream.period or 0) * stream.resample), stream.stamped
+        self.joiner = joiner_of(engine.design.settings)
         self.topic = topics.topic(self.name, "forecasts")
         self.queue: deque[Sample] = deque(maxlen=QUEUE)
         self.encoders: dict[tuple[str, bool], Encoder] = {}
@@ -48,6 +50,12 @@ class Plant:
         self.owed = False  # whether a sample has been learnt from and not yet answered
         self.unsaved = False
         self.life = self.sequence = self.revision = 0  # in a cluster: its last message's place, and its state's
+
+    def born_of(self, sample: Sample, now: float) -> float:
+        """When a sample that has just arrived was measured."""
+        if self.stamped and sample.t is not None:
+            return min(sample.t, now)
+        return now if sample.z is None or isnan(sample.z[0]) else self.cadence.born(now)
 
     def liveness(self, now: float) -> str:
         return "waiting" if self.heard is None else "silent" if now - self.heard > self.silence else "live"
@@ -97,7 +105,7 @@ class Plants(dict[str, Plant]):
             if self.sole:
                 raise
             raise self.bar(name, error) from None
-        self[name] = plant = Plant(engine, kind.fields)
+        self[name] = plant = Plant(engine, kind)
         return plant
 
     def bar(self, name: str, error: StateError) -> Refused:

@@ -7,19 +7,18 @@ from pathlib import Path
 from typing import Protocol
 
 from streamreach import transports
-from streamreach.errors import ConfigError
 from streamreach.formats import documents, topics
 from streamreach.formats.config import Config
 from streamreach.formats.forecasts import VERSION
-from streamreach.formats.wiring import FleetConfig, Sink, Source
+from streamreach.formats.wiring import FleetConfig, Sink
 from streamreach.runtime.dispatch import Dispatcher
+from streamreach.runtime.intake import filters_of, sources_of
 from streamreach.runtime.plants import Plants
 from streamreach.runtime.saving import Saver
 from streamreach.runtime.warmup import compiling_notice, warm_up
-from streamreach.transports.base import Inbox, Link, Outlet, Throttle, Will, alongside, logger
+from streamreach.transports.base import Link, Outlet, Throttle, Will, alongside, logger
 
 HEARTBEAT = 1.0  # seconds
-FRAME_BYTES = 1 << 23  # ZeroMQ drops the connection of a peer that sends more in one frame
 
 
 class Keeper(Protocol):
@@ -36,20 +35,13 @@ class Keeper(Protocol):
     def stop(self) -> None: ...
 
 
-def filters_of(source: Source, plant: str | None) -> list[str]:
-    return [source.topic] if isinstance(source.topic, str) else source.topic or [topics.topic(plant, "samples")]
+def outlet_of(sink: Sink, plants: Plants) -> Outlet:
+    if sink.ros2:
+        from streamreach.transports.ros_sink import RosSink
 
-
-def sources_of(config: Config | FleetConfig, inbox: Inbox) -> list[Link]:
-    if not config.source:
-        raise ConfigError('the config has no [[source]]; add one, such as zmq = "tcp://127.0.0.1:5555"')
-    plant = config.plant.name if isinstance(config, Config) else None
-    return [transports.source(source, filters_of(source, plant), inbox, FRAME_BYTES) for source in config.source]
-
-
-def outlet_of(sink: Sink, name: str) -> Outlet:
-    last = documents.encode({"v": VERSION, "plant": name, "state": "offline"}, sink.format)
-    return transports.sink(sink, Will(topics.topic(name, "status"), last))
+        return RosSink(sink, [kind.design.settings for kind in plants.kinds])
+    last = documents.encode({"v": VERSION, "plant": plants.name, "state": "offline"}, sink.format)
+    return transports.sink(sink, Will(topics.topic(plants.name, "status"), last))
 
 
 class Service(ExitStack):
@@ -58,10 +50,11 @@ class Service(ExitStack):
     def __init__(self, config: Config | FleetConfig) -> None:
         super().__init__()
         self.plants = plants = Plants.of(config)
-        own = [] if plants.sole else [name for source in config.source for name in filters_of(source, None)]
+        kinds = [kind.design.settings for kind in plants.kinds]
+        own = [] if plants.sole else [name for source in config.source for name in filters_of(source, None, kinds)]
         self.dispatcher = dispatcher = Dispatcher(plants, own)
         sole = plants.name if plants.sole else None
-        self._topics = [name for source in config.source if source.mqtt for name in filters_of(source, sole)]
+        self._topics = [name for source in config.source if not source.zmq for name in filters_of(source, sole, kinds)]
         self.keeper: Keeper | None = None
         self.stopping = asyncio.Event()
         if isinstance(config, FleetConfig) and config.cluster:
@@ -71,9 +64,9 @@ class Service(ExitStack):
             dispatcher.outlets.append((worker.stream, config.cluster.format, config.cluster.sets))
             self._sources = []
         else:
-            self._sources = sources_of(config, dispatcher)
+            self._sources = sources_of(config, kinds, dispatcher)
         for sink in config.sink:
-            dispatcher.outlets.append((outlet_of(sink, plants.name), sink.format, sink.sets))
+            dispatcher.outlets.append((outlet_of(sink, plants), sink.encoding, sink.sets))
         self.links: list[Link] = [*self._sources, *(outlet for outlet, _, _ in dispatcher.outlets)]
         with ExitStack() as undo, compiling_notice():
             if config.state:

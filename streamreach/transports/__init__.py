@@ -1,15 +1,23 @@
-"""ZeroMQ, MQTT and NATS. They move bytes under topics and know no mathematics."""
+"""ZeroMQ, MQTT, ROS 2, OPC UA and NATS. They move bytes under topics and know no mathematics."""
 
 from streamreach.formats.wiring import Endpoint, Source
 from streamreach.transports.base import Inbox, Link, Outlet, Sender, Will
 
 
-def source(endpoint: Source, topics: list[str], inbox: Inbox, limit: int) -> Link:
+def source(endpoint: Source, topics: list[str], inbox: Inbox, limit: int, period: float = 1.0) -> Link:
     """`topics` are MQTT filters. A message of over `limit` bytes may be dropped along with its connection."""
     if endpoint.zmq:
         from streamreach.transports.zeromq import ZmqSource
 
         return ZmqSource(endpoint, topics, inbox, limit)
+    if endpoint.ros2:
+        from streamreach.transports.ros import RosSource
+
+        return RosSource(endpoint, topics, inbox)
+    if endpoint.opcua:
+        from streamreach.transports.opcua import OpcUaSource
+
+        return OpcUaSource(endpoint, topics, inbox, period)
     from streamreach.transports.mqtt import MqttSource
 
     return MqttSource(endpoint, topics, inbox)

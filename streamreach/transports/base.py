@@ -31,7 +31,8 @@ class Will(NamedTuple):
 
 
 class Inbox(Protocol):
-    def deliver(self, topic: str | None, payload: bytes, retained: bool = False) -> None: ...
+    def deliver(self, topic: str | None, payload: Any, retained: bool = False) -> None:
+        """The payload is bytes, or a document where the transport has its own types."""
 
     def flush(self) -> bool:
         """Nothing more is waiting, or a batch is full. False asks a source that can hold back to do so."""

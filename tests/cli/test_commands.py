@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import tomlkit
 from matplotlib.image import imread
@@ -128,3 +129,38 @@ def test_a_terminal_gets_a_live_display(command, words, shown):
                 screen += chunk
     os.close(ours)
     assert process.returncode == 0 and shown in screen.decode()
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "roles"),
+    [
+        (
+            ",p,v,force,ts,timestamp_sample,once",
+            "2026-03-01 10:{m:02}:{s:02},{p},{v},{f},{k},{k},",
+            (["p", "v"], ["force"], 1),
+        ),
+        ("time,q,force", '{day},"[{p}, {v}]",{f}', (["q_0", "q_1"], ["force"], 60)),
+        ("", "{uneven} {p} {switch}", (["column2"], ["column3"], 1)),
+    ],
+    ids=["an unnamed date", "serial dates and lists", "no header"],
+)
+def test_init_drafts_tables_as_they_come(command, tmp_path, header, line, roles):
+    jitter = np.random.default_rng(0).uniform(0, 0.6, 200)
+    values = [
+        {"k": k, "m": k // 60, "s": k % 60, "day": 45000 + k / 1440, "uneven": k + jitter[k], "switch": k % 3}
+        for k in range(200)
+    ]
+    lines = [
+        line.format(p=row["x"][0], v=row["x"][1], f=row["u"][0], **own)
+        for row, own in zip(samples(200), values, strict=True)
+    ]
+    (tmp_path / "own.csv").write_text("\n".join([header, lines[0] + "5" * header.endswith("once"), *lines[1:]]))
+    command("init", "own.csv", "--out", "own.toml")
+    config = load_config("own.toml")
+    assert (
+        config.plant.states,
+        config.plant.inputs,
+        round(config.stream.period, 1),
+    ) == roles and config.stream.resample == (not header)
+    command("calibrate", "own.toml", "own.csv", "--out", "fitted.toml")
+    assert json.loads(command("replay", "fitted.toml", "own.csv").stdout.splitlines()[-1])["status"] == "ok"

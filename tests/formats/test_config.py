@@ -104,3 +104,21 @@ def test_a_bad_file_is_named(tmp_path, text, cause):
     (tmp_path / "bad.toml").write_text(text)
     with pytest.raises(ConfigError, match=f"bad.toml.*{cause}"):
         load_service(tmp_path / "bad.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "refused"),
+    [
+        ("Café °C".encode("cp1252"), False),
+        ("Котёл".encode("cp1251"), True),
+        ("锅炉".encode("gbk"), True),
+        ("Fétî ".encode() + b"\xe9", True),
+    ],
+)
+def test_names_are_never_garbled(tmp_path, name, refused):
+    (path := tmp_path / "own.toml").write_bytes(b'[plant]\nstates = ["x"]  # \xef\xf0\xe8\nname = "%s"\n' % name)
+    if refused:
+        with pytest.raises(ConfigError, match="line 3: this is not UTF-8"):
+            load_config(path)
+    else:
+        assert load_config(path).plant.name == "Café °C"

@@ -1,10 +1,15 @@
 import gzip
 import json
 import re
+import sys
 from datetime import datetime, timedelta
 
+import h5py
 import numpy as np
+import openpyxl
+import pyarrow
 import pytest
+from pyarrow import parquet
 from scipy.io import savemat
 
 from streamreach import load_config
@@ -41,6 +46,24 @@ def assert_plain(rows):
     assert [row.k for row in rows] == [0, 1, 2] and np.diff([row.t for row in rows]).tolist() == [0.5, 0.5]
 
 
+COLUMNS = {"t": [0, 0.5, 1], "Position (°)": Z[:, 0], "v": Z[:, 1], "f": Z[:, 2]}
+
+
+def hdf5(path, **options):
+    with h5py.File(path, "w", **options) as file:
+        for name, values in COLUMNS.items():
+            file[f"run/{name}"] = np.array([values]) if options else values
+
+
+def workbook(file):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("run")
+    for row in [list(COLUMNS), *zip(*COLUMNS.values(), strict=True)]:
+        sheet.append(["#N/A" if cell != cell else cell for cell in row])
+    book.save(file)
+
+
 FORMS = {
     **{
         name: PLAIN.encode(name)
@@ -71,6 +94,18 @@ FORMS = {
     "NPZ": lambda file: np.savez(file, **{"Position (°)": Z[:, 0]}, v=Z[:, 1], f=Z[:, 2], t=[0, 0.5, 1]),
     "NPZ matrices": lambda file: np.savez(file, x=Z[:, :2], u=Z[:2, 2:], t=[0, 0.5, 1]),
     "MAT struct": lambda file: savemat(file, {"run": {"x": Z[:, :2].T, "f": Z[:, 2], "t": [0, 0.5, 1]}}),
+    "MAT 4": lambda file: savemat(file, {"x": Z[:, :2], "f": Z[:, 2], "t": np.array([0, 0.5, 1])}, format="4"),
+    "MAT packed": lambda file: savemat(
+        file, {"t": COLUMNS["t"], "f": Z[:, 2]} | {"x": Z[:, :2], "note": "text"}, do_compression=True
+    ),
+    "HDF5": lambda file: hdf5(file.name),
+    "MAT 7.3": lambda file: hdf5(file.name, userblock_size=512),
+    "Parquet": lambda file: parquet.write_table(pyarrow.table(COLUMNS), file, row_group_size=2),
+    "Excel": workbook,
+    "comments and quoted numbers": "// exported\n"
+    + "".join(
+        json.dumps({"t": str(at / 2), "x": [str(p), str(v)], "f": f}) + "\n# later\n" for at, (p, v, f) in enumerate(Z)
+    ),
 }
 
 
@@ -105,8 +140,8 @@ def test_date_time_stamps_become_seconds(read, pattern):
             "row 1: there is no column 'Position (°)' for p; the nearest is 'Posizion (°)'",
         ),
         (PLAIN.replace("t,", "v,"), "columns 1 and 3 could both be 'v'"),
-        (PLAIN.replace("1234.5", "12x"), "row 3: column 'Position (°)' holds '12x', but it is not a number"),
-        (PLAIN.replace("1234.5", "1_234"), "row 3"),
+        ("Position (°),v,f\n1x,2,3\n1_2,2,3\n", "row 2: column 'Position (°)' holds '1x', but it is not a number"),
+        ('{"x": [1, 2], "episode": "Первый"}\n'.encode("cp1251"), "row 1: this is not UTF-8"),
         (PLAIN.replace("1234.5", "1234,5"), "row 3: it has 5 cells, but the header has 4"),
         (GERMAN.replace("1234,5", "1234.5"), "row 3: column 'Position (°)' holds '1234.5', but the decimal mark"),
         ("Position (°);v;f\n1,234;2;3\n", "row 2: column 'Position (°)' holds '1,234', but its comma may mark"),
@@ -116,9 +151,11 @@ def test_date_time_stamps_become_seconds(read, pattern):
         (lambda file: np.savez(file, x=np.eye(2), f=[1, 2]), "does not show 2 signals over time"),
         (lambda file: np.savez(file, x=Z[:, :2], f=[1] * 9), "f has 9 entries"),
         (b"PK\x03\x04 broken", "cannot be read"),
-        (b"MATLAB 7.3 MAT-file", "save it with -v7"),
+        (b"MATLAB 7.3 MAT-file", "this is HDF5 or MAT 7.3, but it cannot be read"),
+        (b"\xd0\xcf\x11\xe0", "an old Excel workbook"),
+        (lambda file: np.savez(file, **{"Position (°)": np.ones((2, 9))}, v=[1], f=[1]), "is a matrix"),
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_what_cannot_be_read_beyond_doubt_is_refused_with_row_and_cause(read, text, cause):
     with pytest.raises(LogError, match=re.escape(cause)):
@@ -139,30 +176,57 @@ def test_a_row_without_a_state_keeps_its_number_and_a_cut_off_cell_is_not_truste
     assert np.isnan(rows[3].z[2])
 
 
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        (PLAIN.partition("\n")[2], {"t": 1, "p": 2, "v": 3, "f": 4}),
+        ("Run 3\n" + GERMAN.partition("\n")[2], {"t": 1, "p": 2, "v": 3, "f": 4}),
+        (PLAIN, {"p": 2}),
+        ('t,q,f\n0,"[1.5, -2.25]",0.5\n0.5,"[1234.5 1e-07]",-1\n1,"(3, 4)",\n', {"p": "q[0]", "v": "q.1"}),
+        (lambda file: savemat(file, {"y": Z.T[:2], "f": Z[:, 2], "t": COLUMNS["t"]}), {"p": "y.0", "v": "y[1]"}),
+        (
+            "t,p,v,f\n0,1,-2.25,0.5\n500,2467,1e-07,-1\n1000,4,4,\n",
+            {"p": {"column": "p", "scale": 0.5, "offset": 1}, "t": {"column": 1, "scale": 1e-3}},
+        ),
+    ],
+    ids=[
+        "no header",
+        "a title and decimal commas",
+        "a number beside names",
+        "lists in cells",
+        "rows of a matrix",
+        "units",
+    ],
+)
+def test_columns_may_be_numbered_lie_within_cells_or_have_other_units(read, text, columns):
+    assert_plain(read(text, columns=columns))
+
+
+def test_a_spreadsheets_dates_become_seconds_and_its_bad_cells_gaps(read, caplog):
+    rows = read(
+        "p,v,f,t\n#DIV/0!,2,3,45658\n1,oops,3,45658.0416666667\n1,2,3,45658.0833333333\n",
+        columns={},
+        stream={"period": 3600},
+    )
+    assert [(row.t, row.z is None) for row in rows] == [(1735689600, True), (1735693200, True), (1735696800, False)]
+    assert "row 3: column 'v' has a cell that is no number" in caplog.text
+
+
+def test_a_table_with_signals_at_their_own_rates_is_resampled(read):
+    rows = read(
+        "t,p,v,f\n0,0,0,7\n0.9,,9,\n2.1,21,,\n2.2,,22,8\n3,30,30,\n", columns={}, stream={"period": 1, "resample": True}
+    )
+    np.testing.assert_allclose([row.z for row in rows], [[0, 0, 7], [10, 10, 7], [20, 20, 8], [30, 30, 8]])
+
+
+def test_a_missing_extra_is_named(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(LogError, match=re.escape('pip install ".[hdf5]"')):
+        read(b"\x89HDF")
+
+
 def test_several_files_are_episodes_and_plans_stay_within_one(read):
     rows = read(PLAIN, GERMAN)
     assert [row.episode for row in rows] == [1, 1, 1, 2, 2, 2]
     plans = [row.plan.ravel().tolist() for row in with_plans(load_config(cart()), rows)]
     np.testing.assert_equal(plans, [[-1, np.nan], [np.nan], []] * 2)
-
-
-@pytest.mark.parametrize("kind", ["ros1", "sqlite", "mcap"])
-def test_a_bag_is_read_and_its_topics_joined_by_time(tmp_path, kind):
-    from rosbags import rosbag1, rosbag2
-    from rosbags.typesys import Stores, get_typestore
-
-    store, path = get_typestore(Stores.LATEST), tmp_path / ("run.bag" if kind == "ros1" else "run")
-    plugin = rosbag2.StoragePlugin.MCAP if kind == "mcap" else rosbag2.StoragePlugin.SQLITE3
-    encode, name = store.serialize_ros1 if kind == "ros1" else store.serialize_cdr, "geometry_msgs/msg/Vector3"
-    with rosbag1.Writer(path) if kind == "ros1" else rosbag2.Writer(path, version=9, storage_plugin=plugin) as writer:
-        state, command = (writer.add_connection(topic, name, typestore=store) for topic in ("/state", "/command"))
-        for at, (p, v, f) in enumerate(Z):
-            writer.write(state, 10**9 + at * 500_000_000, encode(store.types[name](p, v, 0.0), name))
-            writer.write(command, 10**9 + at * 500_000_000 + 1000, encode(store.types[name](0.0, 0.0, f), name))
-    columns = {"p": "/state:x", "v": "/state:y", "f": "/command:z"}
-    config = load_config(cart(log={"columns": columns}, stream={"join": "t", "period": 0.5}))
-    for own in [path, *path.glob("*.mcap")]:
-        np.testing.assert_array_equal([row.z for row in read_logs(config, config.log, [own])], Z)
-    config = load_config(cart(log={"columns": columns | {"f": "/command:w"}}, stream={"join": "t", "period": 0.5}))
-    with pytest.raises(LogError, match="has no field 'w'"):
-        list(read_logs(config, config.log, [path]))

@@ -54,7 +54,7 @@ def test_a_time_may_be_a_number_a_date_or_a_ros_stamp(t):
         (b"\x81\xa1k", "broken msgpack"),
         (b'{"k": 1, "x": [NaN, 1]}', "not JSON"),
         (msgpack.packb({"k": 1, "x": [np.inf, 1.0]}), "not finite"),
-        (b'{"k": 1, "x": [true, 1]}', "not a number"),
+        (b'{"k": 1, "x": ["yes", 1]}', "not a number"),
         (b'{"k": 1, "x": [null, 1]}', "field for 'p'"),
         (b'{"x": [1, 1]}', "no k"),
         (b'{"k": 1, "x": [1, 1], "episode": [1]}', "episode"),

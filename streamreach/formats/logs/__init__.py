@@ -1,25 +1,48 @@
 """Logs in any of the usual forms, as a stream of samples. The form is told from the content, not the name."""
 
 import gzip
+import io
+import struct
+import zipfile
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
 from streamreach.errors import LogError
-from streamreach.formats.logs import arrays, bags, records, tables
-from streamreach.formats.logs.options import Job, LogOptions
+from streamreach.formats.logs import archives, arrays, bags, datasets, records, tables
+from streamreach.formats.logs.options import Job, LogOptions, Place
 from streamreach.formats.text import encodings
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival, Sequencer
 from streamreach.monitor.settings import Settings
 
 HEAD = 1 << 18  # bytes from which the layout of a file is worked out
+FORMS = ("bag", "npz", "mat", "hdf5", "parquet")
+MARKS = {
+    b"#ROSBAG": "bag",
+    b"\x89MCAP": "bag",
+    b"SQLite format": "bag",
+    b"ULog\x01\x125": "bag",
+    b"PK\x03\x04": "npz",
+    b"MATLAB 5.0": "mat",
+    b"MATLAB 7.3": "hdf5",
+    b"\x89HDF": "hdf5",
+    b"PAR1": "parquet",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls)",
+    b"\x93NUMPY": "one NumPy array without names (.npy)",
+    b"ARROW1": "an Arrow or Feather file",
+    b"TDSm": "a TDMS file",
+    b"MDF   ": "an MDF file",
+    b"\x28\xb5\x2f\xfd": "packed with Zstandard",
+    b"\xfd7zXZ": "packed with xz",
+    b"BZh91AY": "packed with bzip2",
+}
 
 
 @contextmanager
@@ -40,32 +63,92 @@ def opened(path: Path) -> Iterator[tuple[IO[bytes], bytes, Callable[[], float]]]
         raise LogError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def form_of(head: bytes) -> str:
-    if head.startswith((b"#ROSBAG", b"\x89MCAP", b"SQLite format")):
-        return "bag"
-    if head.startswith((b"PK\x03\x04", b"MATLAB 5.0", b"MATLAB 7.3")):
-        return "arrays"
-    start = "".join(head[:400].decode(encodings(head)[0], errors="ignore").split())
+def _is_mat4(head: bytes) -> bool:
+    """It has no mark, only a plausible first header."""
+    for order in "<>" if len(head) > 21 else "":
+        kind, rows, columns, imaginary, length = struct.unpack_from(order + "5i", head)
+        if 0 <= kind <= 1052 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 65:
+            return head[19 + length : 20 + length] == b"\0" and head[20:21].isalpha()
+    return False
+
+
+def form_of(path: Path, head: bytes) -> str:
+    for mark, form in MARKS.items():
+        if head.startswith(mark):
+            if form not in FORMS:
+                raise LogError(f"{path} is {form}, which is not read; save or unpack it as CSV")
+            return "sheet" if form == "npz" and _is_workbook(path) else form
+    if head[512:516] == b"\x89HDF" or _is_mat4(head):
+        return "mat" if _is_mat4(head) else "hdf5"
+    lines = head[:4000].decode(encodings(head)[0], errors="ignore").splitlines()
+    start = "".join("".join(line.split()) for line in lines if not line.lstrip().startswith(records.COMMENTS))
     return "records" if start.startswith(('{"', '[{"')) else "table"
 
 
+def _is_workbook(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except (zipfile.BadZipFile, ValueError):
+        return False
+
+
+class Log(NamedTuple):
+    """An open log: a text in `file`, arrays in `blocks`, or a bag."""
+
+    form: str  # "table", "records", "arrays" or "bag"
+    head: bytes
+    file: IO[bytes]
+    share: Callable[[], float]
+    blocks: Iterable[arrays.Block] = ()
+    rows: int | None = None
+
+
+@contextmanager
+def open_log(place: Place, options: LogOptions) -> Iterator[Log]:
+    folder = (place.path / "metadata.yaml").exists()
+    with opened(place.path / "metadata.yaml" if folder else place.path) as (file, head, share), ExitStack() as stack:
+        log = Log(form := "bag" if folder else form_of(place.path, head), head, file, share)
+        if isinstance(file, gzip.GzipFile) and form not in ("table", "records"):
+            raise place.fault("only text is read from within gzip; unpack it first")
+        if form == "sheet":
+            table = stack.enter_context(datasets.sheet(place, options.sheet))
+            head, size = table.read(HEAD), table.seek(0, io.SEEK_END)
+            table.seek(0)
+            log = Log("table", head, table, lambda: table.tell() / max(size, 1))
+        elif form == "parquet":
+            log = Log("arrays", head, file, share, *stack.enter_context(datasets.parquet(place)))
+        elif form == "hdf5":
+            log = Log("arrays", head, file, share, [stack.enter_context(datasets.hdf5(place))])
+        elif form in ("npz", "mat"):
+            log = Log(
+                "arrays",
+                head,
+                file,
+                share,
+                [archives.load_npz(place) if form == "npz" else archives.load_mat(place, head)],
+            )
+        yield log
+
+
 def _read(job: Job) -> Iterator[Sample]:
-    if (job.path / "metadata.yaml").exists():
-        yield from bags.read_bag(job)
-        return
-    with opened(job.path) as (file, head, share):
-        form = form_of(head)
-        if form in ("bag", "arrays"):
-            yield from bags.read_bag(job) if form == "bag" else arrays.read_arrays(job, head)
+    with open_log(job, job.options) as log:
+        if log.form == "bag":
+            yield from bags.read_bag(job, log.head)
             return
-        rows = (
-            records.read_records(job, file, head)
-            if form == "records"
-            else tables.read_table(job, file, head, len(head) < HEAD)
-        )
+        if log.form == "records":
+            rows = records.read_records(job, log.file, log.head)
+        else:
+            complete = len(log.head) < HEAD
+            rows = (
+                tables.read_table(job, log.file, log.head, complete)
+                if log.form == "table"
+                else arrays.read_arrays(job, log.blocks, log.rows)
+            )
+            rows = job.joined(rows) if job.settings.stream.resample else rows
         for count, sample in enumerate(rows):
-            if count % 256 == 0 and not file.closed:
-                job.progress(share())
+            if count % 256 == 0 and log.form != "arrays" and not log.file.closed:
+                job.progress(log.share())
             yield sample
 
 
@@ -87,7 +170,7 @@ def read_logs(
                 sample = sample._replace(episode=index + 1 if own is None else f"{index + 1}/{own}")
             yield sample
         if empty:
-            raise LogError(f"{path} has no rows of data")
+            raise LogError(f"{path} has no rows of data" + ", or none with all states" * settings.stream.in_parts)
 
 
 def with_plans(settings: Settings, samples: Iterable[Sample]) -> Iterator[Sample]:

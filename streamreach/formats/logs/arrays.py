@@ -1,91 +1,112 @@
-"""NPZ and MAT files: a vector for each signal, or the matrices `x` and `u`. They are read whole."""
+"""Logs that are arrays by name: a vector for each signal, or matrices with a signal in each column or row."""
 
 import math
-import zipfile
-import zlib
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamreach.errors import LogError, MessageError
-from streamreach.formats.logs.options import BOOKKEEPING, Job
-from streamreach.formats.logs.tables import row_sample
+from streamreach.errors import MessageError
+from streamreach.formats.logs.options import Job
+from streamreach.formats.samples import BOOKKEEPING
 from streamreach.monitor.sample import Sample, episode_of, integer
 
-
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The fields of a struct or record array go by their own names."""
-    if isinstance(value, dict):
-        for field, entry in value.items():
-            yield from _flattened(field, entry)
-    elif (array := np.asarray(value)).dtype.names:
-        yield from _flattened(name, {field: array[field] for field in array.dtype.names})
-    elif not name.startswith("__"):
-        yield name, array.ravel() if array.ndim == 2 and 1 in array.shape else np.atleast_1d(array)
+ROWS = 8192  # read at a time
+WIDEST = 256  # most signals in a matrix
+Block = list[tuple[str, Any]]  # arrays, or datasets that are read when sliced, each under its whole path
 
 
-def load_arrays(path: Path, head: bytes) -> list[tuple[str, np.ndarray]]:
-    try:
-        if head.startswith(b"PK"):
-            with np.load(path, allow_pickle=False) as archive:
-                if not all(name.endswith(".npy") for name in archive.zip.namelist()):
-                    raise LogError(f"{path}: this is a workbook or archive, not NPZ; save the table as CSV")
-                return list(_flattened("", dict(archive)))
-        if head.startswith(b"MATLAB 7.3"):
-            raise LogError(f"{path}: MAT files of version 7.3 cannot be read; save it with -v7")
-        from scipy.io import loadmat
-        from scipy.io.matlab import MatReadError
+class Vector(NamedTuple):
+    """An array, or one row or column of a matrix."""
 
-        try:
-            return list(_flattened("", loadmat(path, simplify_cells=True)))
-        except MatReadError as error:
-            raise ValueError(error) from None
-    except LogError:
-        raise
-    except (ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise LogError(f"{path}: its arrays cannot be read: {error}") from None
+    array: Any
+    axis: int = 0  # along which time runs
+    place: int | None = None
 
+    @property
+    def length(self) -> int:
+        return int(self.array.shape[self.axis])
 
-def read_arrays(job: Job, head: bytes) -> Iterator[Sample]:
-    plant, arrays = job.settings.plant, load_arrays(job.path, head)
-    header = [name for name, _ in arrays]
-    found = job.locate(header, list(dict.fromkeys([*plant.signals, *BOOKKEEPING, "x", "u"])))
-    columns = {name: arrays[at][1] for name, at in found.items()}
-    for whole, names in (("x", plant.states), ("u", plant.inputs)):
-        if whole in columns and (
-            columns[whole].ndim > 1 or (whole not in plant.signals and not set(names) <= set(columns))
-        ):
-            matrix = columns.pop(whole)
-            matrix = matrix.reshape(len(matrix), -1)
-            if matrix.shape.count(len(names)) != 1:
-                raise job.fault(f"{whole} has shape {matrix.shape}, which does not show {len(names)} signals over time")
-            columns.update(zip(names, matrix.T if matrix.shape[1] == len(names) else matrix, strict=True))
-    for name in job.required():
-        if name not in columns:
-            raise job.lacking(header, name)
-    length = len(columns[plant.states[0]])
-    if "t" in columns and columns["t"].dtype.kind == "M":
-        columns["t"] = (columns["t"] - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    for name in [name for name in [*plant.signals, *BOOKKEEPING] if name in columns]:
-        column = columns[name]
-        if column.ndim != 1 or column.dtype.kind not in ("biufU" if name == "episode" else "biuf"):
-            raise job.fault(
-                f"{name} must be a vector of real numbers, but has shape {column.shape} and type {column.dtype}"
-            )
-        if name in plant.inputs and len(column) == length - 1:  # the last state has no input
-            columns[name] = column = np.append(column, np.nan)
-        if len(column) != length:
-            raise job.fault(f"{name} has {len(column)} entries, but {plant.states[0]} has {length}")
-    signals = np.column_stack([columns[name] for name in plant.signals]).astype(np.float64)
-    for row, z in enumerate(signals):
-        k, t, episode = (columns[name][row].item() if name in columns else None for name in BOOKKEEPING)
-        try:
-            k, episode = row if k is None else integer("k", k), episode_of(episode)
-        except MessageError as error:
-            raise job.fault(str(error), row + 1) from None
-        job.progress(row / length)
-        yield row_sample(
-            z.tolist(), len(plant.states), k, episode, float(t) if t is not None and math.isfinite(t) else None
+    def part(self, first: int, count: int) -> np.ndarray:
+        span = slice(first, min(first + count, self.length))
+        values = np.asarray(
+            self.array[span if self.place is None else (self.place, span) if self.axis else (span, self.place)]
         )
+        return (values - np.datetime64(0, "s")) / np.timedelta64(1, "s") if values.dtype.kind == "M" else values
+
+
+def _leaf(path: str) -> str:
+    """A slash in brackets, as in "speed (m/s)", parts nothing."""
+    return re.split(r"/(?![^(\[]*[)\]])", path)[-1]
+
+
+def vectors_of(block: Block) -> list[tuple[str, Vector]]:
+    """Each goes by the last part of its path, where that is its own. In a matrix, time runs along the longer side."""
+    found, leaves = [], Counter(_leaf(path) for path, _ in block)
+    for path, array in block:
+        name = leaf if leaves[leaf := _leaf(path)] == 1 else path
+        if len(array.shape) == 1:
+            found.append((name, Vector(array)))
+        elif len(array.shape) == 2 and min(array.shape) <= WIDEST:
+            axis, count = int(array.shape[1] > array.shape[0]), min(array.shape)
+            found += [(name if count == 1 else f"{name}.{i}", Vector(array, axis, i)) for i in range(count)]
+    return found
+
+
+def _columns(job: Job, block: Block) -> dict[str, Vector]:
+    plant, vectors = job.settings.plant, vectors_of(block)
+    vectors += [
+        (path, Vector(array))
+        for path, array in block
+        if "/" in path and len(array.shape) == 1 and path not in dict(vectors)
+    ]
+    header = [name for name, _ in vectors]
+    columns = {name: vectors[at][1] for name, at in job.locate(header, [*plant.signals, *BOOKKEEPING]).items()}
+    wholes = job.locate([_leaf(path) for path, _ in block], [own for own in "xu" if own not in columns])
+    for whole, names in (("x", plant.states), ("u", plant.inputs)):
+        if whole in wholes and not set(names) <= set(columns):
+            shape = (matrix := block[wholes[whole]][1]).shape
+            if (*shape, 1)[:2].count(len(names)) != 1 or len(shape) > 2:
+                raise job.fault(f"{whole} has shape {shape}, which does not show {len(names)} signals over time")
+            axis = int(shape[0] == len(names))
+            columns |= {name: Vector(matrix, axis, i) if shape[1:] else Vector(matrix) for i, name in enumerate(names)}
+    for name in (name for name in job.required() if name not in columns):
+        if f"{job.wanted(name)}.0" in header:
+            raise job.fault(
+                f'{job.wanted(name)} is a matrix; name one signal in it, as {name} = "{job.wanted(name)}.0"'
+            )
+        raise job.lacking(header, name)
+    length = columns[plant.states[0]].length
+    for name, column in columns.items():
+        if column.array.dtype.kind not in {"episode": "biufUSO", "t": "biufM"}.get(name, "biuf"):
+            raise job.fault(f"{name} must be a vector of real numbers, but has the type {column.array.dtype}")
+        if column.length != length and not (name in plant.inputs and column.length == length - 1):
+            raise job.fault(f"{name} has {column.length} entries, but {plant.states[0]} has {length}")
+    return columns
+
+
+def read_arrays(job: Job, blocks: Iterable[Block], rows: int | None = None) -> Iterator[Sample]:
+    """`rows` is their number in all blocks, if there are several. The last state may lack its input."""
+    signals, row = job.settings.plant.signals, 0
+    for block in blocks:
+        columns = _columns(job, block)
+        length = columns[signals[0]].length
+        for first in range(0, length, ROWS):
+            job.progress(row / (rows or length))
+            table = np.full((min(ROWS, length - first), len(signals)), np.nan)
+            for at, name in enumerate(signals):
+                table[: columns[name].length - first, at] = columns[name].part(first, ROWS)
+            others = (
+                columns[name].part(first, ROWS).tolist() if name in columns else [None] * len(table)
+                for name in BOOKKEEPING
+            )
+            for z, k, t, episode in zip(table.tolist(), *others, strict=True):
+                try:
+                    k = row if k is None else integer("k", k)
+                    episode = episode_of(episode.decode(errors="replace") if isinstance(episode, bytes) else episode)
+                except MessageError as error:
+                    raise job.fault(str(error), row + 1) from None
+                yield job.sample(z, k, episode, float(t) if t is not None and math.isfinite(t) else None)
+                row += 1

@@ -4,11 +4,18 @@ import math
 import re
 from collections.abc import Iterable
 
+from streamreach.formats.values import WORDS
+
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "-", "--", "\u2014", "\u2013", "\\n"}
+MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}  # a spreadsheet's errors
 GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,"}
 SPACED = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'\u2019](?=\d{3}(\D|$))")
 PLAIN = {0x2212: "-"} | {0xFEE0 + code: chr(code) for code in b"0123456789+-."}  # the minus sign, and full-width forms
 NUMBER = re.compile(r"[+-]?[\d.,]+([eEdD][+-]?\d+)?")
+
+
+class NoNumber(ValueError):
+    """The cell is no number, whatever the decimal mark."""
 
 
 def _tidy(cell: str) -> str:
@@ -30,10 +37,10 @@ def number(cell: str, decimal: str | None) -> float:
     text = _tidy(cell)
     if text.lower() in MISSING or text.lower().lstrip("+-") in ("inf", "infinity"):
         return math.nan
-    if text.lower() in ("true", "false"):
-        return float(text.lower() == "true")
+    if text.lower() in WORDS:
+        return WORDS[text.lower()]
     if not NUMBER.fullmatch(text):
-        raise ValueError("it is not a number")
+        raise NoNumber("it is not a number")
     if decimal is None and "," in text:
         raise ValueError('its comma may mark decimals or thousands; set decimal = "," or "." under [log]')
     mark, group = (",", ".") if decimal == "," else (".", ",")
@@ -45,3 +52,13 @@ def number(cell: str, decimal: str | None) -> float:
     except ValueError:
         raise ValueError("it is not a number") from None
     return value if math.isfinite(value) else math.nan
+
+
+def is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(text := _tidy(cell))) or text.lower() in WORDS
+
+
+def listed(cell: str) -> list[str]:
+    """The entries of a cell such as "[0.3, -0.04]"; none if it is not one."""
+    text = cell.strip().removeprefix("array(").replace("])", "]")
+    return re.findall(r"[^\s,;\[\]()]+", text) if text[:1] + text[-1:] in ("[]", "()") else []

@@ -1,24 +1,39 @@
 """How to read a log, and what all readers share."""
 
 import logging
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from streamreach.errors import LogError
-from streamreach.monitor.settings import Section, Settings, nearest
+from streamreach.formats.joining import joiner_of
+from streamreach.formats.samples import BOOKKEEPING
+from streamreach.formats.wiring import File
+from streamreach.monitor.sample import Episode, Sample
+from streamreach.monitor.settings import Number, Section, Settings, nearest
 
-BOOKKEEPING = ("k", "t", "episode")
 logger = logging.getLogger("streamreach")
 
 
+class Column(Section):
+    column: str | Annotated[int, Field(ge=1)]
+    scale: Number = 1.0
+    offset: Number = 0.0
+
+
 class LogOptions(Section):
-    columns: dict[str, str] = {}
+    columns: dict[str, str | Annotated[int, Field(ge=1)] | Column] = {}
+    sheet: str | None = None
+    ros: Literal["noetic", "foxy", "galactic", "humble", "iron", "jazzy", "kilted"] | None = None
+    messages: list[File] = []
     encoding: str | None = None
     separator: str | None = Field(None, pattern=r'^[^"\r\n]$')
     decimal: Literal[".", ","] | None = None
@@ -35,9 +50,9 @@ class LogOptions(Section):
 
 
 def folded(name: str) -> str:
-    """A header without what people vary: letter case, kind and number of spaces, underscores and hyphens."""
+    """A header without what people vary: letter case, spaces, underscores and hyphens. y[0] is y.0."""
     text = unicodedata.normalize("NFKC", name).casefold().replace("\ufeff", "").replace("\u200b", "")
-    return re.sub(r"[\s_-]+", "", text).strip("'\"")
+    return re.sub(r"[\s_-]+", "", re.sub(r"\[(\d+)\]", r".\1", text)).strip("'\"")
 
 
 @dataclass
@@ -49,6 +64,9 @@ class Place:
 
     def fault(self, text: str, row: int | None = None) -> LogError:
         return LogError(f"{self.path}{'' if row is None else f', row {row}'}: {text}")
+
+    def lacks_extra(self, what: str, extra: str) -> LogError:
+        return self.fault(f'{what} needs the "{extra}" extra: pip install ".[{extra}]" in a clone')
 
     def note(self, text: str, row: int) -> None:
         """Say, once for each kind, how something unusual was read."""
@@ -65,16 +83,58 @@ class Job(Place):
     options: LogOptions
     progress: Callable[[float], None]  # takes the share that has been read
 
+    def column(self, name: str) -> Column:
+        given = self.options.columns.get(name, name)
+        return given if isinstance(given, Column) else Column(column=given)
+
     def wanted(self, name: str) -> str:
-        return self.options.columns.get(name, name)
+        return str(self.column(name).column)
+
+    @cached_property
+    def numbered(self) -> dict[str, int]:
+        """The positions of the columns that are given by number."""
+        return {name: own - 1 for name in self.options.columns if isinstance(own := self.column(name).column, int)}
+
+    @cached_property
+    def _units(self) -> list[tuple[float, float]] | None:
+        units = [(own.scale, own.offset) for own in map(self.column, [*self.settings.plant.signals, "t"])]
+        return units if set(units) != {(1, 0)} else None
+
+    def sample(self, z: list[float], k: int, episode: Episode, t: float | None) -> Sample:
+        """Of a row of a table. Where it is to be resampled, each signal may be absent by itself."""
+        if units := self._units:
+            z = [value * scale + offset for value, (scale, offset) in zip(z, units, strict=False)]
+            t = None if t is None else t * units[-1][0] + units[-1][1]
+        states = len(self.settings.plant.states)
+        if not math.isfinite(sum(z)):
+            if self.settings.stream.resample:
+                z = [value if math.isfinite(value) else math.nan for value in z]
+            elif not all(map(math.isfinite, z[:states])):
+                return Sample(None, k, episode, t)
+            elif not all(map(math.isfinite, z)):
+                z[states:] = [math.nan] * (len(z) - states)
+        return Sample(np.array(z), k, episode, t)
+
+    def joined(self, parts: Iterable[Sample]) -> Iterator[Sample]:
+        """A part's `born` says when it was received, for those that have no time."""
+        joiner = joiner_of(self.settings)
+        assert joiner is not None
+        for row, part in enumerate(parts, 1):
+            arrived = part.born if self.settings.stream.resample else None
+            yield from joiner.add(part._replace(born=None), arrived) if part.z is not None else ()
+            if joiner.trouble:
+                self.note(joiner.trouble, row)
+        yield from joiner.flush()
 
     def locate(self, header: Sequence[str], names: Sequence[str], row: int | None = None) -> dict[str, int]:
         """The position of each of these names that the header has. Exact matches come before loose ones."""
-        found: dict[str, int] = {}
+        found = {name: at for name, at in self.numbered.items() if name in names and at < len(header)}
         for form in (str.strip, folded):
             forms = [form(cell) for cell in header]
             for name in names:
-                hits = [at for at, cell in enumerate(forms) if cell == form(self.wanted(name))]
+                hits = [
+                    at for at, cell in enumerate(forms) if cell == form(self.wanted(name)) and name not in self.numbered
+                ]
                 hits = hits if form is str.strip else [at for at in hits if at not in found.values()]
                 if name not in found and len(hits) > 1:
                     raise self.fault(f"columns {hits[0] + 1} and {hits[1] + 1} could both be {name!r}; rename one", row)
@@ -90,10 +150,12 @@ class Job(Place):
         ]
 
     def lacking(self, header: Sequence[str], name: str, row: int | None = None) -> LogError:
+        if name in self.numbered:
+            return self.fault(f"there is no column {self.wanted(name)} for {name}; there are {len(header)}", row)
         names = [cell.strip()[:60] for cell in header if cell.strip()] or [""]
         return self.fault(
             f"there is no column {self.wanted(name)!r} for {name}; "
             f"the nearest is {nearest(self.wanted(name), names)!r}. "
-            f'If it has another name, give that under [log.columns], as {name} = "..."',
+            f'If it has another name, give that under [log.columns], as {name} = "...", or its number',
             row,
         )

@@ -3,15 +3,22 @@
 import io
 import json
 import math
-from collections.abc import Iterable, Iterator
-from typing import IO, Any
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import IO, Any, cast
 
+from streamreach import limits
 from streamreach.errors import MessageError
-from streamreach.formats.joining import Joiner
-from streamreach.formats.logs.options import BOOKKEEPING, Job, Place
-from streamreach.formats.samples import Fields, NoState
-from streamreach.formats.text import encodings
+from streamreach.formats.logs.lines import Lines
+from streamreach.formats.logs.options import Job, Place
+from streamreach.formats.samples import BOOKKEEPING, Fields, NoState
+from streamreach.formats.text import encodings, garbled
 from streamreach.monitor.sample import Sample
+from streamreach.monitor.settings import Signal
+
+BETWEEN = re.compile(r"[\s,\[]*")
+COMMENTS = ("//", "#")
 
 
 def _float(text: str) -> float | None:
@@ -19,31 +26,67 @@ def _float(text: str) -> float | None:
     return value if math.isfinite(value := float(text)) else None
 
 
-def read_documents(job: Place, file: IO[bytes], head: bytes, encoding: str | None) -> Iterator[tuple[int, Any]]:
-    text = io.TextIOWrapper(file, encoding or encodings(head)[0], errors="replace")
-    decode = json.JSONDecoder(parse_constant=_float, parse_float=_float).decode
-    for row, line in enumerate(text, 1):
+def _entries(job: Place, text: IO[str], decoder: json.JSONDecoder) -> Iterator[tuple[int, Any]]:
+    """Of one JSON list, a piece at a time."""
+    rest, at, row, idle = "", 0, 0, 0
+    while True:
+        if len(rest) - at < limits.LINE_CHARACTERS:
+            rest, at = rest[at:] + text.read(2 * limits.LINE_CHARACTERS), 0
+        skipped = len(cast(Any, BETWEEN.match(rest, at))[0])
+        at, idle = at + skipped, idle + skipped
+        if idle > 4 * limits.LINE_CHARACTERS:
+            raise job.fault("the list has millions of characters without an entry", row + 1)
+        if skipped and len(rest) - at < limits.LINE_CHARACTERS:
+            continue
+        if rest[at : at + 1] == "]":
+            return
         try:
-            if row == 1 and line.lstrip().startswith("["):
-                yield from enumerate(decode(line + text.read()), 1)
-            elif line.strip():
-                yield row, decode(line)
+            entry, at = decoder.raw_decode(rest, at)
         except (ValueError, RecursionError) as error:
-            if line.endswith("\n") or row == 1:
+            raise job.fault(
+                f"this is not JSON, or is over {limits.LINE_CHARACTERS:,} characters: {error}", row + 1
+            ) from None
+        row, idle = row + 1, 0
+        yield row, entry
+
+
+def _lines(job: Place, lines: Lines, decoder: json.JSONDecoder) -> Iterator[tuple[int, Any]]:
+    for row, line in enumerate(lines, 1):
+        try:
+            if line.strip() and not line.lstrip().startswith(COMMENTS):
+                yield row, decoder.decode(line)
+                lines.used()
+        except (ValueError, RecursionError) as error:
+            if lines.ended or row == 1:
                 raise job.fault(f"this is not JSON: {error}", row) from None
             job.note("the last line is cut short, and is left out", row)
 
 
-def joined(job: Job, parts: Iterable[Sample]) -> Iterator[Sample]:
-    joiner = Joiner(job.settings.stream, len(job.settings.plant.states))
-    for part in parts:
-        yield from joiner.add(part) if part.z is not None else ()
-    yield from joiner.flush()
+def read_documents(job: Place, file: IO[bytes], head: bytes, encoding: str | None) -> Iterator[tuple[int, Any]]:
+    text = io.TextIOWrapper(file, own := encoding or encodings(head)[0], errors="replace")
+    decoder = json.JSONDecoder(parse_constant=_float, parse_float=_float)
+    listed = head[:400].decode(own, errors="ignore").lstrip().startswith("[")
+    for row, document in _entries(job, text, decoder) if listed else _lines(job, Lines(job, text), decoder):
+        names = [*document, document.get("episode")] if type(document) is dict and not encoding else ()
+        if any(type(name) is str and not name.isascii() and garbled(name, own) for name in names):
+            raise job.fault("this is not UTF-8; give its encoding under [log], or to init as --encoding", row)
+        yield row, document
 
 
 def read_records(job: Job, file: IO[bytes], head: bytes) -> Iterator[Sample]:
-    samples = _samples(job, read_documents(job, file, head, job.options.encoding))
-    return joined(job, samples) if job.settings.stream.join else samples
+    """A recording of resampled steps is taken as it is."""
+    stream, rows = job.settings.stream, read_documents(job, file, head, job.options.encoding)
+    first = list(islice(rows, 1))
+    samples, document = _samples(job, chain(first, rows)), first[0][1] if first else None
+    if (
+        stream.resample
+        and type(document) is dict
+        and "x" in document
+        and type(document.get("k")) is int
+        and document.get("t") == document["k"] * cast(float, stream.period)
+    ):
+        return samples
+    return job.joined(samples) if stream.in_parts else samples
 
 
 def _samples(job: Job, rows: Iterator[tuple[int, Any]]) -> Iterator[Sample]:
@@ -56,7 +99,12 @@ def _samples(job: Job, rows: Iterator[tuple[int, Any]]) -> Iterator[Sample]:
         if keys != list(document):
             keys = list(document)
             loose = {name: [keys[at]] for name, at in job.locate(keys, names, row).items() if keys[at] != name}
-            fields = Fields(job.settings, {**job.options.columns, **loose})
+            given = {name: job.column(name) for name in job.options.columns}
+            specs = {
+                name: Signal(field=loose.get(name, str(own.column)), scale=own.scale, offset=own.offset)
+                for name, own in given.items()
+            }
+            fields = Fields(job.settings, {**loose, **specs})
         try:
             yield fields.sample(document, count)
             answered = True

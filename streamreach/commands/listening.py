@@ -1,0 +1,45 @@
+"""Listen to a broker, a ROS graph or an OPC UA server for a while, to see which signals it has."""
+
+import asyncio
+import contextlib
+import time
+from typing import Any
+
+from streamreach import transports
+from streamreach.errors import MessageError, TransportError
+from streamreach.formats.documents import BAD, BARE
+from streamreach.formats.logs.survey import Found, Topics
+from streamreach.formats.wiring import Source, validated
+from streamreach.runtime.intake import FRAME_BYTES, opened
+from streamreach.transports.base import alongside, happens
+
+LIVE = {"mqtt://": "mqtt", "mqtts://": "mqtt", "opc.tcp://": "opcua", "ros2": "ros2"}
+
+
+def source_at(address: str, login: dict[str, Any]) -> Source | None:
+    """None if the address is a file's."""
+    for start, key in LIVE.items():
+        if address == start or (start.endswith("/") and address.startswith(start)):
+            given = {name: value for name, value in login.items() if value is not None}
+            return validated(Source, {key: "streamreach" if key == "ros2" else address} | given, "options")
+    return None
+
+
+class _Inbox(Topics):
+    def deliver(self, topic: str | None, payload: Any, retained: bool = False) -> None:
+        with contextlib.suppress(MessageError):
+            document = opened(payload, True)
+            if topic and BAD not in document and not topic.lstrip("/").startswith(("streamreach/", "$")):
+                self.add(topic, document.get(BARE, document), time.time())
+
+    def flush(self) -> bool:
+        return True
+
+
+async def listen(source: Source, topic: str, seconds: float) -> list[Found]:
+    link = transports.source(source, [topic], inbox := _Inbox(), FRAME_BYTES, seconds)
+    async with alongside(link.run()):
+        if not await happens(link.up, 10):
+            raise TransportError(f"{link.address}: {link.fault or 'no answer'}")
+        await asyncio.sleep(seconds)
+    return inbox.found

@@ -1,0 +1,159 @@
+"""Where a text table's header is, and how its rows are cut."""
+
+import contextlib
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple, Self
+
+from streamreach.formats.logs import cells
+from streamreach.formats.logs.options import Job, LogOptions, folded
+from streamreach.formats.samples import BOOKKEEPING
+from streamreach.formats.text import encodings
+
+SEPARATORS = ",;\t| "
+TITLE_ROWS = 200  # most rows above the header
+Row = tuple[int, list[str]]  # its line number, and its cells
+
+
+class Layout(NamedTuple):
+    encoding: str
+    separator: str
+    line: int  # of the header
+    header: list[str]
+    lines: list[str]  # the start of the file
+    lists: tuple[tuple[int, int], ...] = ()  # the columns whose cells are lists, each with its length
+
+    def with_lists(self) -> Self:
+        """Each entry of such a cell gets a column of its own, after all others."""
+        first = next((row for _, row in self.body()), [])[: len(self.header)]
+        return self._replace(
+            lists=tuple((at, count) for at, cell in enumerate(first) if (count := len(cells.listed(cell))))
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return self.header + [f"{self.header[at].strip()}[{i}]" for at, count in self.lists for i in range(count)]
+
+    def spread(self, row: list[str]) -> list[str]:
+        """A row under `names`."""
+        row = (row + [""] * len(self.header))[: len(self.header)]
+        entries = ((cells.listed(row[at]), count) for at, count in self.lists)
+        return row + [entry for own, count in entries for entry in (own if len(own) == count else [""] * count)]
+
+    def body(self) -> Iterator[Row]:
+        """The first rows below the header that hold something."""
+        with contextlib.suppress(csv.Error):
+            rows = rows_of(self.lines[self.line :], self.separator, self.line)
+            yield from ((line, row) for line, row in rows if not is_blank(row))
+
+
+def is_blank(row: list[str]) -> bool:
+    """Empty, or a comment."""
+    return not any(map(str.strip, row)) or (
+        row[0].startswith(("#", "```")) and row[0].strip().lower() not in cells.MISSING
+    )
+
+
+def rows_of(lines: Iterable[str], separator: str, first: int) -> Iterator[Row]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    for row in reader:
+        yield first + reader.line_num, row
+
+
+def layouts(head: bytes, complete: bool, options: LogOptions) -> Iterator[Layout]:
+    """Every way to take a line near the top of the file for its header, from the top down."""
+    for encoding in [options.encoding] if options.encoding else encodings(head):
+        lines = io.StringIO(head.decode(encoding, errors="backslashreplace"), newline="").readlines()
+        lines = lines if complete else lines[:-1]
+        for at, line in enumerate(lines[:TITLE_ROWS]):
+            for separator in options.separator or SEPARATORS:
+                if separator in line.strip() or separator == (options.separator or ","):
+                    try:
+                        last, header = next(rows_of([line.lstrip("\ufeff#%"), *lines[at + 1 : at + 4]], separator, at))
+                    except csv.Error:
+                        continue
+                    yield Layout(encoding, separator, last, header, lines)
+
+
+def headless(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
+    """The layout that starts at the first row of values, if two such rows follow one another."""
+
+    def holds_values(row: list[str]) -> bool:
+        given = [cell.strip() for cell in row if cell.strip()]
+        values = [cell for cell in given if cells.is_number(cell) or cells.listed(cell) or cell[0].isdigit()]
+        mixed = any(
+            ";" in cell or "\t" in cell or "|" in cell or re.search(r"\.\d+ +[-\d]+\.", cell)
+            for cell in values
+            if not cells.listed(cell)
+        )
+        return any(map(cells.is_number, given)) and 2 * len(values) > len(given) and not mixed
+
+    for layout in layouts(head, complete, options):
+        following = next((row for _, row in layout.body()), layout.header)
+        if (
+            holds_values(layout.header)
+            and len(following) == len(layout.header)
+            and not is_blank([layout.lines[layout.line - 1]])
+        ):
+            return layout._replace(line=layout.line - 1, header=[""] * len(layout.header)).with_lists()
+    return None
+
+
+def guess_layout(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
+    """Without knowing any name. The header is the line of words that cuts the rows into the most numbers."""
+    best, most = None, 0
+    for layout in layouts(head, complete, options):
+        if all(re.search(r"[^\W\d]", cell) and not cells.is_number(cell) for cell in layout.header if cell.strip()):
+            layout = layout.with_lists()
+            rows = [layout.spread(row) for _, row in islice(layout.body(), 30) if len(row) == len(layout.header)]
+            count = sum(
+                any(map(cells.is_number, column))
+                for name, *column in zip(layout.names, *rows, strict=True)
+                if name.strip()
+            )
+            if len(rows) > 1 and count > most:
+                best, most = layout, count
+    bare = headless(head, complete, options)
+    return bare if bare and (best is None or bare.line < best.line - 1) else best
+
+
+def find_layout(job: Job, head: bytes, complete: bool) -> tuple[Layout, dict[str, int]]:
+    names, required = [*job.settings.plant.signals, *BOOKKEEPING], job.required()
+    if job.numbered.keys() >= set(required) and not any(
+        name in job.options.columns and name not in job.numbered for name in names
+    ):
+        if (bare := headless(head, complete, job.options)) is None:
+            raise job.fault("there is no row of numbers; the file is empty or not a table")
+        columns = job.locate(bare.names, names)
+        for name in (name for name in required if name not in columns):
+            raise job.lacking(bare.names, name, bare.line + 1)
+        return bare, columns
+    best: tuple[tuple[int, int], Layout, dict[str, int]] | None = None
+    for layout in layouts(head, complete, job.options):
+        if any(name.rstrip("]0123456789")[-1:] in "[." for name in map(job.wanted, required)):
+            layout = layout.with_lists()
+        columns = job.locate(layout.names, names, layout.line)
+        if all(name in columns for name in required) and _fits(layout):
+            return layout, columns
+        score = len(columns), len(layout.header) * (layout.separator != " ") * (layout.line == 1)
+        if best is None or score > best[0]:
+            best = score, layout, columns
+    if best is None or not any(map(str.strip, best[1].header)):
+        raise job.fault("there is no header row; the file is empty or not a table")
+    _, layout, columns = best
+    if missing := [name for name in required if name not in columns]:
+        raise job.lacking(layout.with_lists().names, missing[0], layout.line)
+    return layout, columns
+
+
+def _fits(layout: Layout) -> bool:
+    """Whether the rows below are cut alike, which tells a header from a title that names the signals."""
+    first = next((row for _, row in layout.body()), layout.header)
+    return abs(len(first) - len(layout.header)) <= 1 and set(map(folded, first)).isdisjoint(
+        filter(None, map(folded, layout.header))
+    )

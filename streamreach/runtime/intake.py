@@ -1,0 +1,50 @@
+"""From what a source delivers to a message, and from a config to its sources."""
+
+import numpy as np
+
+from streamreach import limits, transports
+from streamreach.errors import ConfigError
+from streamreach.formats import documents, topics
+from streamreach.formats.config import Config
+from streamreach.formats.documents import Document
+from streamreach.formats.wiring import FleetConfig, Source
+from streamreach.monitor.settings import Settings, Signal
+from streamreach.sets.rounding import Floats
+from streamreach.transports.base import Inbox, Link
+
+FRAME_BYTES = 1 << 23  # ZeroMQ drops the connection of a peer that sends more in one frame
+
+
+def opened(payload: bytes | Document, named: bool) -> Document:
+    """On a topic that a field has `named`, the payload may be a lone value."""
+    if isinstance(payload, dict):
+        return payload
+    return (documents.decode_value if named else documents.decode)(payload, limits.SAMPLE_BYTES)
+
+
+def is_held(settings: Settings, z: Floats | None) -> bool:
+    """Whether a part holds inputs alone, which stay valid however old the message is."""
+    return settings.stream.resample and z is not None and bool(np.isnan(z[: len(settings.plant.states)]).all())
+
+
+def filters_of(source: Source, plant: str | None, kinds: list[Settings]) -> list[str]:
+    """Its own topics or else the standard one, and those that the fields name for this kind of source."""
+    specs = [own for kind in kinds for own in kind.stream.fields.values() if isinstance(own, Signal)]
+    named = [name for own in specs if (name := own.node if source.opcua else own.topic)]
+    own = [source.topic] if isinstance(source.topic, str) else source.topic or [topics.topic(plant, "samples")]
+    named = [name for name in named if not any(topics.matches(name, pattern) for pattern in own)]
+    return list(dict.fromkeys(named if source.opcua else own + named))
+
+
+def sources_of(config: Config | FleetConfig, kinds: list[Settings], inbox: Inbox) -> list[Link]:
+    if not config.source:
+        raise ConfigError('the config has no [[source]]; add one, such as zmq = "tcp://127.0.0.1:5555"')
+    plant, periods = (
+        config.plant.name if isinstance(config, Config) else None,
+        [own.stream.period or 1.0 for own in kinds],
+    )
+    if any(source.opcua for source in config.source) and not all(own.stream.resample for own in kinds):
+        raise ConfigError("an OPC UA source sends single values; set a period and resample = true under [stream]")
+    return [
+        transports.source(own, filters_of(own, plant, kinds), inbox, FRAME_BYTES, min(periods)) for own in config.source
+    ]

@@ -1,0 +1,151 @@
+"""ROS 2, through the rclpy of the user's own ROS: the node, and the source."""
+
+import asyncio
+import re
+import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from typing import Any, cast
+
+from streamreach.errors import ConfigError, TransportError
+from streamreach.formats.documents import BARE
+from streamreach.formats.samples import RECEIVED
+from streamreach.formats.wiring import Source
+from streamreach.transports.base import Inbox, Link
+
+try:
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.parameter import Parameter
+    from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+    from rclpy.signals import SignalHandlerOptions
+except ImportError as error:
+    raise ConfigError(
+        f"ros2 needs rclpy, which comes with ROS 2 ({error}). Install ROS 2, source its setup.bash, and install "
+        "streamreach in an environment made by: python3 -m venv --system-site-packages"
+    ) from None
+
+DEPTH = 100  # messages that ROS keeps for each subscription
+WAITING = 4096  # messages on their way to the event loop; beyond this the oldest are dropped
+_nodes: dict[str, tuple[Any, list[object]]] = {}  # by name, each with its users
+
+
+def ros_name(topic: str) -> str:
+    """A topic of ours in the characters that ROS allows."""
+    levels = (re.sub(r"[^A-Za-z0-9]+", "_", level) for level in topic.strip("/").split("/"))
+    return "".join(f"/{'_' * level[:1].isdigit()}{level}" for level in levels)
+
+
+def message_type(name: str) -> Any:
+    package, _, own = name.rpartition("/")
+    try:
+        return getattr(import_module(package.replace("/", ".")), own)
+    except (ImportError, AttributeError):
+        raise ConfigError(f"the ROS message type {name} is not installed; source the workspace that has it") from None
+
+
+@contextmanager
+def _spinning(name: str) -> Iterator[Any]:
+    context = rclpy.Context()
+    try:
+        rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
+        node, executor = rclpy.create_node(name, context=context), SingleThreadedExecutor(context=context)
+    except Exception as error:  # rclpy has no base class for its errors
+        raise TransportError(f"cannot start the ROS 2 node {name}: {error}") from None
+    executor.add_node(node)
+    stop = threading.Event()
+
+    def spin() -> None:
+        while not stop.is_set():
+            with suppress(rclpy.executors.InvalidHandle):  # a subscription was replaced under it
+                executor.spin_once(0.1)
+
+    (thread := threading.Thread(target=spin, name="streamreach ROS 2", daemon=True)).start()
+    try:
+        yield node
+    finally:
+        stop.set()
+        thread.join()
+        node.destroy_node()
+        context.try_shutdown()
+
+
+@contextmanager
+def node_named(name: str) -> Iterator[Any]:
+    """A source and a sink of one name share their node."""
+    if name not in _nodes:
+        manager = _spinning(name)
+        _nodes[name] = manager.__enter__(), [manager]
+    node, users = _nodes[name]
+    users.append(None)
+    try:
+        yield node
+    finally:
+        users.pop()
+        if len(users) == 1:
+            del _nodes[name]
+            cast(Any, users[0]).__exit__(None, None, None)
+
+
+def _matching(publishers: list[Any]) -> tuple[Any, Any]:
+    """The strongest quality of service that all publishers offer, as a stronger one would not hear the others."""
+    reliable = all(own.qos_profile.reliability == ReliabilityPolicy.RELIABLE for own in publishers)
+    return ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT, publishers[0].topic_type
+
+
+class RosSource(Link):
+    """Subscribes to each topic once it has a publisher, whose type it takes. The filter "#" stands for all topics."""
+
+    def __init__(self, endpoint: Source, topics: list[str], inbox: Inbox) -> None:
+        super().__init__(endpoint.address)
+        self._endpoint, self._topics, self._inbox = endpoint, topics, inbox
+        self._waiting: deque[tuple[str, Any]] = deque(maxlen=WAITING)
+        self._subscriptions: dict[str, tuple[tuple[Any, Any], Any]] = {}
+
+    async def run(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        with node_named(str(self._endpoint.ros2)) as node:
+            if self._endpoint.use_sim_time:
+                node.set_parameters([Parameter("use_sim_time", value=True)])
+            self._connected()
+            while True:
+                everything = [name for name, _ in node.get_topic_names_and_types()] if "#" in self._topics else []
+                for topic in everything or [own for own in self._topics if own != "#"]:
+                    try:
+                        self._subscribe(node, topic)
+                    except ConfigError as error:
+                        if not everything:
+                            raise
+                        self._throttle.warn(topic, f"{topic} is left out: {error}")
+                await asyncio.sleep(0.2)
+
+    def _subscribe(self, node: Any, topic: str) -> None:
+        ours = topic.startswith("streamreach/")  # carries whole samples, as JSON in a String
+        try:
+            publishers = node.get_publishers_info_by_topic(name := ros_name(topic) if ours else topic)
+        except Exception as error:
+            raise ConfigError(f"{topic!r} is no name of a ROS topic: {error}") from None
+        terms, subscription = self._subscriptions.get(topic, (None, None))
+        if not publishers or (wanted := _matching(publishers)) == terms:
+            return
+        if subscription:
+            node.destroy_subscription(subscription)
+
+        def take(message: Any) -> None:
+            clock = {RECEIVED: node.get_clock().now().nanoseconds / 1e9} if self._endpoint.use_sim_time else {}
+            self._waiting.append((topic, message.data.encode() if ours else {BARE: message} | clock))
+            if len(self._waiting) == 1:
+                with suppress(RuntimeError):  # the loop has ended
+                    self._loop.call_soon_threadsafe(self._drain)
+
+        quality = QoSProfile(depth=DEPTH, reliability=wanted[0], durability=DurabilityPolicy.VOLATILE)
+        self._subscriptions[topic] = wanted, node.create_subscription(message_type(wanted[1]), name, take, quality)
+
+    def _drain(self) -> None:
+        for _ in range(len(self._waiting)):
+            self._inbox.deliver(*self._waiting.popleft())
+        self._inbox.flush()
+        if self._waiting:
+            self._loop.call_soon(self._drain)
