@@ -12,6 +12,7 @@ PARTS = {
     "growth": "ticks",
     "endurance": "ticks",
     "start_up": "ticks",
+    "guard": "guard",
     "calibrating": "calibration",
     "first_step": "algebra",
     "intersection": "algebra",

@@ -1,9 +1,12 @@
-"""The two plants of Zhang, Niazi, Chong, Johansson and Alanwar, "Data-Driven Nonconvex Reachability Analysis using
-Exact Set Propagation". streamreach finds them, and those of others, in the entry point group "streamreach.plants".
+"""Simulated plants: the two of Zhang, Niazi, Chong, Johansson and Alanwar, "Data-Driven Nonconvex Reachability Analysis
+using Exact Set Propagation", a pendulum and a rover. streamreach finds them, and those of others, in the entry point
+group "streamreach.plants".
 """
 
 from .lti import GAMMA, LTI, PHI
+from .pendulum import PENDULUM
 from .polynomial import POLYNOMIAL
+from .rover import ROVER
 from .simulator import Simulator
 
-__all__ = ["GAMMA", "LTI", "PHI", "POLYNOMIAL", "Simulator"]
+__all__ = ["GAMMA", "LTI", "PENDULUM", "PHI", "POLYNOMIAL", "ROVER", "Simulator"]

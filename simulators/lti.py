@@ -29,4 +29,6 @@ LTI = Simulator(
         "generators": (0.1 * np.eye(5)).tolist(),
         "exponents": [[2, 1, 0, 0, 0], [1, 2, 0, 0, 0], [0, 0, 2, 1, 0], [0, 0, 1, 2, 1], [0, 0, 0, 1, 2]],
     },
+    regions=({"name": "ceiling", "keep": "in", "hi": {"x5": 5.03}, "budget": 0},),
+    driver=lambda x, k: np.array([10.25]),
 )

@@ -23,21 +23,51 @@ class Simulator:
     inputs: tuple[list[float], list[float]]
     horizon: int
     episode_length: int
-    nonconvex: dict[str, Any]  # the paper's nonconvex initial set
+    nonconvex: dict[str, Any]  # a nonconvex initial set
+    names: dict[str, list[str]] | None = None  # for [plant]: states, inputs and angles
+    regions: tuple[dict[str, Any], ...] = ()  # that a guard is to keep safe
+    driver: Callable[[Floats, int], Floats] | None = None  # a reckless controller, of the state and the step
+    authority: tuple[list[float], list[float]] | None = None  # the inputs under a guard, if not `inputs`
+    shown_length: int | None = None  # of an episode in the demo, if not `episode_length`
 
     def config(self) -> dict[str, Any]:
         states, inputs = range(1, len(self.start[0]) + 1), range(1, len(self.inputs[0]) + 1)
         return {
-            "plant": {"name": self.name, "states": [f"x{i}" for i in states], "inputs": [f"u{i}" for i in inputs]},
+            "plant": {"name": self.name, "states": [f"x{i}" for i in states], "inputs": [f"u{i}" for i in inputs]}
+            | (self.names or {}),
             "model": dict(self.model),
             "noise": {"process": {"generators": self.noise.T.tolist()}},
             "forecast": {"horizon": self.horizon, "inputs": {"center": self.inputs[0], "radius": self.inputs[1]}},
         }
 
+    def guarded_config(self) -> dict[str, Any]:
+        """For a runtime that answers wishes with commands."""
+        config, (center, radius) = self.config(), self.authority or self.inputs
+        config["forecast"]["inputs"] = {"center": center, "radius": radius}
+        return config | {"region": list(self.regions), "guard": {"commands": True}}
+
+    def first_state(self, rng: np.random.Generator) -> Floats:
+        return _draw(self.start, rng)
+
+    def wish(self, x: Floats, k: int, rng: np.random.Generator) -> Floats:
+        """What its driver wants, with a tremor that tells the inputs' effects apart."""
+        center, radius = np.array(self.authority or self.inputs)
+        tremor = radius * rng.uniform(-1, 1, len(radius))
+        wanted = center + tremor if self.driver is None else self.driver(x, k) + 0.1 * tremor
+        return np.clip(wanted, center - radius, center + radius)
+
+    def respond(self, x: Floats, u: Floats, rng: np.random.Generator) -> Floats:
+        """The state that follows an input."""
+        following = self.dynamics(x, u) + self.noise @ rng.uniform(-1, 1, self.noise.shape[1])
+        for name in (self.names or {}).get("angles", ()):
+            at = (self.names or {})["states"].index(name)
+            following[at] = (following[at] + np.pi) % (2 * np.pi) - np.pi
+        return following
+
     def advance(self, x: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A random input, and the state that follows."""
         u = _draw(self.inputs, rng)
-        return u, self.dynamics(x, u) + self.noise @ rng.uniform(-1, 1, self.noise.shape[1])
+        return u, self.respond(x, u, rng)
 
     def samples(self, seed: int = 0, episode_length: int | None = None) -> Iterator[dict[str, Any]]:
         """Sample messages, without end. An episode is also cut short before its state diverges."""

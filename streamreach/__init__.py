@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from streamreach.formats.state import load_monitor, save_monitor
     from streamreach.monitor.forecast import Forecast
     from streamreach.monitor.monitor import Monitor
+    from streamreach.runtime.remote import RemoteGuard
     from streamreach.runtime.subscriber import Subscriber
     from streamreach.sets.cpmz import CPMZ
     from streamreach.sets.cpz import CPZ
@@ -35,6 +36,7 @@ __all__ = [
     "MessageError",
     "Monitor",
     "Polytope",
+    "RemoteGuard",
     "SetError",
     "StateError",
     "StreamreachError",
@@ -54,6 +56,7 @@ _HOMES = {  # imported on first use, so that the command line starts without Num
     "Forecast": "monitor.forecast",
     "Monitor": "monitor.monitor",
     "Polytope": "sets.polytope",
+    "RemoteGuard": "runtime.remote",
     "Subscriber": "runtime.subscriber",
     "decode_forecast": "formats.forecasts",
     "load_config": "formats.config",

@@ -8,7 +8,7 @@ import sys
 import click
 
 from streamreach import __version__
-from streamreach.cli import drafting, live, offline
+from streamreach.cli import drafting, live, offline, simulated
 from streamreach.cli.terminal import set_up_logging
 from streamreach.errors import StreamreachError, TransportError
 
@@ -41,14 +41,14 @@ def main() -> None:
 
 
 for command in (
-    live.demo,
+    simulated.demo,
     drafting.init,
     offline.calibrate,
     offline.replay,
     offline.plot,
     live.run,
     live.watch,
-    live.simulate,
+    simulated.simulate,
     live.record,
     live.check,
     live.keygen,

@@ -37,46 +37,10 @@ def login_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def _http(port: int | None) -> Any:
+def http_of(port: int | None) -> Any:
     from streamreach.formats.wiring import Http
 
     return None if port is None else Http(port=port)
-
-
-@click.command()
-@click.argument("plant", default="lti", metavar="[lti|polynomial]")
-@click.option("--steps", type=click.IntRange(1), default=600, help="Samples to simulate.")
-@click.option("--out", type=PATH, default="out", metavar="FOLDER", help="Where the picture goes.")
-@click.option(
-    "--rate", type=click.FloatRange(0, 1e6), help="Samples a second; 0 is flat out.  [default: 100, or 10 with --page]"
-)
-@click.option("--seed", type=click.IntRange(0), default=0)
-@PAGE
-def demo(plant: str, steps: int, out: Path, rate: float | None, seed: int, page: int | None) -> None:
-    """Watch the sets of a simulated plant tighten, and get a picture."""
-    from collections import deque
-
-    from streamreach.cli.display import showing
-    from streamreach.commands.demo import comparable, draw, run_demo
-    from streamreach.monitor.forecast import Forecast
-    from streamreach.simulation import find_plant
-
-    simulator, picture = find_plant(plant), terminal.folder(out) / f"{plant}.png"
-    forecasts: deque[Forecast] = deque(maxlen=5000)
-    with showing(lambda name: "live", every=0.5) as show:
-
-        def note(forecast: Forecast) -> None:
-            forecasts.append(forecast)
-            if comparable(simulator, forecast):
-                show(forecast)
-
-        pace = rate if rate is not None else 100 if page is None else 10
-        terminal.run_loop(run_demo(simulator, steps, seed, pace, _http(page), note))
-    if forecasts:
-        left = sum(forecast.state_left for forecast in forecasts)
-        click.echo(f"{len(forecasts)} forecasts, and {left} states outside them. Drawing...")
-        draw(simulator, forecasts[-1].k + 1, seed, list(forecasts), picture)
-        click.echo(f"wrote {picture}")
 
 
 @click.command()
@@ -96,7 +60,7 @@ def run(config: Path, page: int | None, log_format: str) -> None:
 
         async def serve() -> None:
             async with AsyncExitStack() as stack:
-                if http := _http(page) or loaded.http:
+                if http := http_of(page) or loaded.http:
                     from streamreach.view.page import board_of, serving
 
                     await stack.enter_async_context(serving(http, board_of(service), service))
@@ -165,7 +129,7 @@ def watch(
             if page is not None:
                 from streamreach.view.page import serving
 
-                await stack.enter_async_context(serving(_http(page), board))
+                await stack.enter_async_context(serving(http_of(page), board))
             await stack.enter_async_context(alongside(report_liveness(subscriber.liveness, address)))
             seen = 0
             async for forecast in await stack.enter_async_context(subscriber):
@@ -176,64 +140,6 @@ def watch(
                     break
 
     terminal.run_loop(follow())
-
-
-@click.command()
-@click.argument("plant")
-@click.option("--log", "logs", type=PATH, multiple=True, help="Play this log; PLANT is then its config.")
-@click.option(
-    "--to",
-    metavar="ADDRESS",
-    help="tcp://, mqtt:// or mqtts://.  [default: the config's source, or tcp://127.0.0.1:5555]",
-)
-@click.option("--out", type=PATH, help="Write the samples to this JSON Lines file and send nothing.")
-@click.option("--steps", type=click.IntRange(1), help="End after this many samples.")
-@click.option(
-    "--rate", type=click.FloatRange(0, 1e6), help="Samples a second; 0 is flat out.  [default: 100, or a log's own]"
-)
-@click.option("--seed", type=click.IntRange(0), default=0)
-@click.option("--episode-length", type=click.IntRange(1), help="Samples in an episode.")
-@click.option("--name", help="Send under this plant name.")
-@click.option("--format", type=click.Choice(["msgpack", "json"]), default="msgpack")
-@click.option("--print-config", is_flag=True, help="Print a config for this plant and end.")
-@login_options
-def simulate(
-    plant: str,
-    logs: tuple[Path, ...],
-    to: str | None,
-    out: Path | None,
-    steps: int | None,
-    rate: float | None,
-    seed: int,
-    episode_length: int | None,
-    name: str | None,
-    format: str,
-    print_config: bool,
-    **login: str,
-) -> None:
-    """Publish the samples of PLANT (lti or polynomial), or of a log."""
-    from itertools import islice
-
-    from streamreach.commands import simulate as simulation
-    from streamreach.formats import documents
-
-    if print_config:
-        click.echo(simulation.config_text(plant), nl=False)
-        return
-    if logs:
-        config, messages = simulation.logged(Path(plant), logs)
-    else:
-        config, messages = simulation.simulated(plant, seed, episode_length)
-    if out:
-        with terminal.output(out, [*([Path(plant)] if logs else []), *logs, *config.files]) as file:
-            file.writelines(
-                documents.encode(own, "json") + b"\n" for own in islice(messages, steps or (None if logs else 1000))
-            )
-        return
-    endpoint, topic = simulation.destination(config, to, name, login)
-    sent = terminal.run_loop(simulation.play(endpoint, topic, format, simulation.paced(islice(messages, steps), rate)))
-    if sent is not None:
-        click.echo(f"sent {sent} samples to {endpoint.address}", err=True)
 
 
 @click.command()

@@ -2,17 +2,19 @@
 
 import asyncio
 import socket
-from collections.abc import Callable
-from contextlib import AsyncExitStack, ExitStack
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from streamreach.commands.driving import Move, drive, guarded_config, remote_guard
 from streamreach.commands.simulate import paced, play
 from streamreach.formats import topics
 from streamreach.formats.config import load_config
+from streamreach.formats.documents import Document
 from streamreach.formats.wiring import Http, Source, validated
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.monitor import Monitor
@@ -21,45 +23,91 @@ from streamreach.runtime.subscriber import Subscriber
 from streamreach.simulation import trajectories
 from streamreach.transports.base import alongside
 
+Show = Callable[[Forecast], None]
+
 
 def free_ports(count: int) -> list[int]:
     with ExitStack() as stack:
         return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
 
-async def run_demo(
-    plant: Any, steps: int, seed: int, rate: float, page: Http | None, show: Callable[[Forecast], None]
-) -> None:
+@asynccontextmanager
+async def _runtime(settings: dict[str, Any], page: Http | None) -> AsyncIterator[tuple[Source, Subscriber, str]]:
+    """Yields where to send samples, a subscriber that misses nothing, and the sink's address."""
     inlet, outlet = (f"tcp://127.0.0.1:{port}" for port in free_ports(2))
-    config = load_config(plant.config() | {"source": [{"zmq": inlet}], "sink": [{"zmq": outlet}]})
+    config = load_config(settings | {"source": [{"zmq": inlet}], "sink": [{"zmq": outlet}]})
     async with AsyncExitStack() as stack:
         service = stack.enter_context(Service(config))
         if page:
             from streamreach.view.page import board_of, serving
 
             await stack.enter_async_context(serving(page, board_of(service), service))
-        start = await stack.enter_async_context(alongside(service.run()))
-        subscriber = await stack.enter_async_context(Subscriber(outlet, plant.name))
+        await stack.enter_async_context(alongside(service.run()))
+        subscriber = await stack.enter_async_context(Subscriber(outlet, config.plant.name))
         while subscriber.liveness() == "offline":  # a heartbeat shows that the subscription has reached the runtime
             await asyncio.sleep(0.02)
-        endpoint = validated(Source, {"zmq": inlet, "connect": True}, "demo")
-        start(
-            play(
-                endpoint,
-                topics.topic(plant.name, "samples"),
-                "msgpack",
-                paced(islice(plant.samples(seed), steps), rate),
-            )
-        )
+        yield validated(Source, {"zmq": inlet, "connect": True}, "demo"), subscriber, outlet
+
+
+async def _play(
+    name: str, inlet: Source, subscriber: Subscriber, samples: Iterable[Document], steps: int, rate: float, show: Show
+) -> None:
+    async with alongside(play(inlet, topics.topic(name, "samples"), "msgpack", paced(islice(samples, steps), rate))):
         async for forecast in subscriber:
             show(forecast)
             if forecast.k == steps - 1:
                 break
 
 
+def _length(plant: Any) -> int:
+    return getattr(plant, "shown_length", None) or plant.episode_length
+
+
+def _samples(plant: Any, seed: int) -> Iterable[Document]:
+    return plant.samples(seed) if _length(plant) == plant.episode_length else plant.samples(seed, _length(plant))
+
+
+async def run_demo(plant: Any, steps: int, seed: int, rate: float, page: Http | None, show: Show) -> None:
+    async with _runtime(plant.config(), page) as (inlet, subscriber, _):
+        await _play(plant.name, inlet, subscriber, _samples(plant, seed), steps, rate, show)
+
+
+def until_violation(plant: Any, steps: int, seed: int) -> list[Move]:
+    moves = []
+    for move in islice(drive(plant, None, seed), steps):
+        moves.append(move)
+        if move.violated:
+            break
+    return moves
+
+
+async def run_guarded_demo(
+    plant: Any,
+    alone: list[Move],
+    steps: int,
+    seed: int,
+    rate: float,
+    page: Http | None,
+    show: Show,
+    note: Callable[[Move], None],
+) -> None:
+    """The runtime first watches the driver's moves `alone`. Then it guards the driver, and each move is noted."""
+    async with _runtime(plant.guarded_config(), page) as (inlet, subscriber, outlet):
+        samples = [{"k": k, "x": move.x.tolist(), "u": move.u.tolist()} for k, move in enumerate(alone)]
+        await _play(plant.name, inlet, subscriber, samples, len(samples), rate, show)
+        await asyncio.sleep(2 if page else 0)  # time to take in the crash
+        with remote_guard(plant, plant.name, inlet.address, outlet) as guard:
+            await asyncio.to_thread(guard.wait, 60)
+            course = drive(plant, guard, seed, rate)
+            for _ in range(steps):
+                note(move := await asyncio.to_thread(next, course))
+                if move.forecast:
+                    show(move.forecast)
+
+
 def comparable(plant: Any, forecast: Forecast) -> bool:
     """A plant with short episodes diverges within each, so only their first forecasts show how the sets tighten."""
-    return bool(plant.episode_length > 10 or forecast.k % plant.episode_length == 0)
+    return bool(_length(plant) > 10 or forecast.k % _length(plant) == 0)
 
 
 def draw(plant: Any, steps: int, seed: int, forecasts: list[Forecast], path: Path) -> None:
@@ -69,7 +117,7 @@ def draw(plant: Any, steps: int, seed: int, forecasts: list[Forecast], path: Pat
     settings = plant.config()
     settings["forecast"] |= {"initial": plant.nonconvex, "horizon": min(plant.horizon, 5)}
     monitor = Monitor(config := load_config(settings))
-    for sample in islice(plant.samples(seed), steps):
+    for sample in islice(_samples(plant, seed), steps):
         monitor.step(**sample)
     initial = config.design().initial
     assert initial is not None
@@ -79,3 +127,18 @@ def draw(plant: Any, steps: int, seed: int, forecasts: list[Forecast], path: Pat
     pictures.save(
         pictures.demo(forecasts, compared, config.plant.states, shapes, clouds.reshape(-1, initial.dimension)), path
     )
+
+
+def animate(plant: Any, alone: list[Move], guarded: list[Move], path: Path) -> None:
+    from streamreach.view import animation
+
+    def course(moves: list[Move]) -> animation.Course:
+        return animation.Course(
+            np.array([moves[0].x, *(move.following for move in moves)]),
+            [bool(move.command and move.command["changed"]) for move in moves],
+            [move.forecast for move in moves],
+            [at for at, move in enumerate(moves) if move.violated],
+        )
+
+    config = guarded_config(plant)
+    animation.animate(course(alone), course(guarded), config.design().regions, config.plant.states, path)

@@ -8,6 +8,7 @@ from pathlib import Path
 import tomlkit
 
 from streamreach import transports
+from streamreach.commands.driving import guarded_config
 from streamreach.errors import ConfigError
 from streamreach.formats import documents, topics
 from streamreach.formats.config import Config, load_config
@@ -19,7 +20,7 @@ from streamreach.runtime.intake import filters_of
 from streamreach.simulation import find_plant
 from streamreach.transports.base import alongside, happens, logger
 
-DEFAULT = "tcp://127.0.0.1:5555"
+DEFAULT, DEFAULT_SINK = "tcp://127.0.0.1:5555", "tcp://127.0.0.1:5556"
 
 
 def paced(messages: Iterable[Document], rate: float | None) -> Iterator[tuple[float, Document]]:
@@ -44,7 +45,7 @@ async def play(endpoint: Source, topic: str, format: str, schedule: Iterable[tup
             due = max(due + pause, time.monotonic() - 1)
             if pause or count % 64 == 0:
                 await asyncio.sleep(due - time.monotonic())
-            await sender.send(topic, documents.encode(message, format))
+            await sender.send(topic, documents.encode(message, "json" if endpoint.ros2 else format))
     return count
 
 
@@ -61,9 +62,11 @@ def logged(path: Path, logs: Sequence[Path]) -> tuple[Config, Iterator[Document]
     return config, (document_of(sample, len(config.plant.states)) for sample in samples if sample.z is not None)
 
 
-def config_text(name: str) -> str:
-    wiring = {"source": [{"zmq": DEFAULT}], "sink": [{"zmq": "tcp://127.0.0.1:5556"}]}
-    return tomlkit.dumps(find_plant(name).config() | wiring)
+def config_text(name: str, guarded: bool = False) -> str:
+    plant, wiring = find_plant(name), {"source": [{"zmq": DEFAULT}], "sink": [{"zmq": DEFAULT_SINK}]}
+    if guarded:
+        guarded_config(plant)  # refuses a plant that has none
+    return tomlkit.dumps((plant.guarded_config() if guarded else plant.config()) | wiring)
 
 
 def destination(config: Config, address: str | None, name: str | None, login: dict[str, str]) -> tuple[Source, str]:

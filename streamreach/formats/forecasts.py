@@ -51,7 +51,7 @@ def _document(forecast: Forecast, format: str) -> Document:
         document["x"] = forecast.x.tolist()
     if forecast.u is not None:
         document["u"] = forecast.u.tolist()
-    for key in ("reason", "overflow", "safety", "uncertainty", "skipped", "events"):
+    for key in ("reason", "overflow", "safety", "uncertainty", "skipped", "events", "command"):
         if value := getattr(forecast, key):
             document[key] = value
     if forecast.lo is not None and forecast.hi is not None:
@@ -179,6 +179,16 @@ def _likely(document: Document) -> Document | None:
     return {"lo": lo, "hi": hi, "level": level, "covered": covered}
 
 
+def _command(document: Document) -> Document | None:
+    if "command" not in document:
+        return None
+    count = min(len(u := _typed(command := _typed(document, "command", dict), "u", list)), limits.INPUTS)
+    for row in [u, *_typed(command, "plan", list)]:
+        vector("command", row, count)
+    _typed(command, "certified", bool), _typed(command, "steps", int)
+    return dict(command)
+
+
 def decode_forecast(payload: bytes | str) -> Forecast:
     """A forecast from a message or from a line that `replay` wrote. Its sets get fresh ids.
 
@@ -224,5 +234,6 @@ def decode_forecast(payload: bytes | str) -> Forecast:
         skipped=_typed(document, "skipped", int, 0),
         events=events,
         likely=_likely(document),
+        command=_command(document),
         _tube=None if sets is None or box is None else Later(_tube, sets, box),
     )

@@ -11,13 +11,14 @@ from streamreach.errors import MessageError
 from streamreach.formats import topics
 from streamreach.formats.documents import BAD, BARE, Document, check_nesting
 from streamreach.formats.values import follow, is_list, members, number_of, steps_of, time_of
-from streamreach.monitor.sample import Sample, make_sample, vector
+from streamreach.monitor.sample import Sample, make_sample, vector, with_wish
 from streamreach.monitor.settings import Settings, Signal
 
 BOOKKEEPING = ("k", "t", "episode")
 RECEIVED = "\0t"  # the key of the time that stands in where an object of ROS has no stamp
 RESAMPLE = "or set a period and resample = true under [stream], and its arrival counts"
-STANDARD = {"k", "x", "u", "episode", "t", "plan", "plant"}
+GUARDED = ("wish", "applied")
+STANDARD = {"k", "x", "u", "episode", "t", "plan", "plant", *GUARDED}
 
 
 class NoState(MessageError):
@@ -44,7 +45,7 @@ class Fields:
         given = {**(paths or {}), **self._stream.fields}
         self._specs = {name: own if isinstance(own, Signal) else Signal(field=own) for name, own in given.items()}
         self._steps = {name: steps_of(own.field) for name, own in self._specs.items() if own.field is not None}
-        self._plain = not self._specs and not self._stream.in_parts
+        self._plain = not (self._specs or self._stream.in_parts or set(GUARDED) & set(settings.plant.signals))
         self.topics = list(dict.fromkeys(own.channel for own in self._specs.values() if own.channel))
 
     def _is_on(self, name: str, topic: str) -> bool:
@@ -100,8 +101,13 @@ class Fields:
         n, inputs, get = len(self._states), len(self._inputs), document.get
         if self._plain and _is_standard(document):
             try:
-                return make_sample(
+                sample = make_sample(
                     n, inputs, document["x"], get("u"), document["k"], get("episode"), get("t"), get("plan")
+                )
+                return (
+                    with_wish(sample, inputs, get("wish"), get("applied"))
+                    if "wish" in document or "applied" in document
+                    else sample
                 )
             except MessageError:  # it may hold numbers as text
                 pass
@@ -156,9 +162,10 @@ class Fields:
             )
             raise NoState(why, sample, any(unread))
         sample.z[absent] = math.nan
-        if any(absent) and not stream.in_parts:
-            sample.z[n:] = math.nan
-        return sample
+        if stream.in_parts:
+            return sample
+        sample.z[n:] = math.nan if any(absent) else sample.z[n:]
+        return with_wish(sample, len(self._inputs), *(None if key in names else document.get(key) for key in GUARDED))
 
     def _blamed(self, document: Document, names: list[str]) -> str:
         """Of these absent signals, the one whose field is spelt most like one that the message has."""
@@ -177,4 +184,5 @@ def document_of(sample: Sample, states: int) -> Document:
         document["u"] = z[states:]
     if sample.plan is not None:
         document["plan"] = [None if row and math.isnan(row[0]) else row for row in sample.plan.tolist()]
+    document |= {key: own.tolist() for key in GUARDED if (own := getattr(sample, key)) is not None}
     return {key: value for key, value in document.items() if value is not None}

@@ -169,9 +169,10 @@ class Sink(Endpoint):
 
 def dial(address: str, **options: Any) -> Source:
     """The endpoint by which a client reaches an address."""
-    if not address.startswith(("tcp://", "ipc://", "mqtt://", "mqtts://")):
-        raise ConfigError("the address must start with tcp://, ipc://, mqtt:// or mqtts://")
+    if address != "ros2" and not address.startswith(("tcp://", "ipc://", "mqtt://", "mqtts://")):
+        raise ConfigError("the address must start with tcp://, ipc://, mqtt:// or mqtts://, or be ros2")
     transport = {"mqtt": address} if address.startswith("mqtt") else {"zmq": address, "connect": True, "socket": "sub"}
+    transport = {"ros2": f"streamreach_client_{os.getpid()}"} if address == "ros2" else transport
     given = {key: os.fspath(v) if isinstance(v, Path) else v for key, v in options.items() if v is not None}
     return validated(Source, transport | given, "options")
 

@@ -46,9 +46,8 @@ def inspect(expected: Floats, slot: int, sensor: Floats, faces: Floats, rates: F
 @leaf
 def expect(expected: Floats, slot: int, box: Floats) -> None:
     """Narrow the ring of expected boxes by a forecast made at this slot."""
-    steps = box.shape[1]
-    for step in range(steps):
-        at = (slot + 1 + step) % steps
+    for step in range(box.shape[1]):
+        at = (slot + 1 + step) % expected.shape[1]
         for i in range(box.shape[2]):
             expected[0, at, i] = max(expected[0, at, i], box[0, step, i])
             expected[1, at, i] = min(expected[1, at, i], box[1, step, i])
@@ -59,6 +58,8 @@ class Checker:
 
     def __init__(self, horizon: int, sensor: Floats, angles: Ints, faces: Floats, rate: Floats | None) -> None:
         self._rates = np.zeros((2, 0)) if rate is None else np.array([rate, rate])
+        self._before = np.full(self._rates.shape[1], np.nan)  # the input before the last sample's
+        self._unexpected = np.full((2, 1, len(sensor)), [[[-np.inf]], [[np.inf]]])
         self._expected, self._slot = np.empty((2, horizon, len(sensor))), 0
         self._angles, self._faces, self._slack = angles, faces, sensor.copy()
         self._slack[angles] += GRAIN
@@ -68,7 +69,11 @@ class Checker:
         self.forget()
 
     def forget(self) -> None:
-        self._expected[0], self._expected[1], self._rates[1] = -np.inf, np.inf, np.nan
+        self._rates[1] = np.nan
+        self.forget_states()
+
+    def forget_states(self) -> None:
+        self._expected[0], self._expected[1] = -np.inf, np.inf
 
     def turn(self, shift: Floats) -> None:
         """Follow the angles to where they are reported now."""
@@ -80,11 +85,19 @@ class Checker:
         if start is not None:
             self._expected[:, slot], angles = start, self._angles
             self._expected[:, slot, angles] += TURN * np.rint((z[angles] - start[:, angles].mean(axis=0)) / TURN)
+        self._before = self._rates[1].copy() if len(self._before) else self._before
         left, outside = inspect(self._expected, slot, self._slack, self._faces, self._rates, z)
         self.state_left |= left >= 0
         self.strayed |= left >= 0
         self.input_left, self.outside = self.input_left | outside, outside
         return left, outside
+
+    def check_input(self, z: Floats) -> bool:
+        """Of the last sample, whose input has become known only now. True if it is outside its set or rate."""
+        self._rates[1] = self._before
+        outside = inspect(self._unexpected, 0, self._slack, self._faces, self._rates, z)[1]
+        self.input_left |= outside
+        return outside
 
     def expect(self, box: Floats) -> None:
         expect(self._expected, self._slot, box)

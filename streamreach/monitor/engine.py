@@ -11,6 +11,8 @@
 from collections import Counter
 from math import isnan
 
+import numpy as np
+
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
 from streamreach.likely.tracker import Tracker
@@ -18,7 +20,8 @@ from streamreach.monitor.anchor import Episodes
 from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Forecast, Status
-from streamreach.monitor.forecaster import Forecaster, Reach
+from streamreach.monitor.forecaster import Forecaster
+from streamreach.monitor.guarding import Guard
 from streamreach.monitor.history import History
 from streamreach.monitor.journal import Journal
 from streamreach.monitor.reporter import Reporter
@@ -42,7 +45,9 @@ class Engine:
         self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)
         self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker)
+        self._guard = Guard(design, self._forecaster, self.history) if design.settings.guard.commands else None
         self._partial = not design.problems[0].basis.total
+        self._commanded: Floats | None = None  # the input that the last forecast assumed, if the guard chose it
         self._inputless = 0  # samples in a row without an input
         self._unusable: str | None = None  # why no forecast can start from the last sample
         if offline and design.settings.model.offline:
@@ -80,6 +85,8 @@ class Engine:
         self._checker.forget()
         if self.tracker:
             self.tracker.clear()
+        if self._guard:
+            self._guard.forget()
 
     def follows(self, sample: Sample) -> Arrival:
         return self.sequencer.relate(sample)[0]
@@ -96,6 +103,8 @@ class Engine:
             if arrival is Arrival.DUPLICATE:
                 return arrival
             self.forget_recent()
+        elif sample.applied is not None or (previous and previous.wish is not None):
+            self._learn_applied(head, sample.applied)
         journal.unanswered += arrival is not LATE
         if self.design.initial:
             self.episodes.place(head, arrival, sample.k is not None, previous.k if previous else None)
@@ -108,6 +117,24 @@ class Engine:
             return Arrival.GAP
         return arrival
 
+    def _learn_applied(self, head: Sample, applied: Floats | None) -> None:
+        """The last sample's input, as the next one reports it. Without a report it stays as it is, if it is known."""
+        last = self.history.rows[-1]
+        if applied is not None and self.history.length:
+            if self._commanded is None or (applied != self._commanded).any():
+                self._checker.forget_states()  # they were forecast for another input
+            self.apply(applied, head)
+        elif isnan(last[-1]):
+            self._checker.forget_states()
+
+    def apply(self, u: Floats, head: Sample) -> None:
+        """Take this for the input of the newest state."""
+        self.history.rows[-1, self.design.states :], self._inputless = u, 0
+        if self._checker.check_input(self.history.rows[-1]):
+            self.journal.note("input_left", head)
+        if self.tracker:
+            self.tracker.memory.recent[-1, self.design.states :] = u
+
     def _timing(self, arrival: Arrival, previous: Sample | None, sample: Sample) -> dict[str, str]:
         period = self.design.settings.stream.period
         if period and arrival in (Arrival.GAP, LATE) and previous and previous.t is not None and sample.t is not None:
@@ -118,6 +145,10 @@ class Engine:
     def _take(self, head: Sample, z: Floats) -> str | None:
         """Check a sample and learn from it. Returns why it is a gap, if it is."""
         design, journal, problem = self.design, self.journal, self.design.problems[0]
+        contradictions, applied = (
+            journal.counts["falsified"],
+            self.history.rows[-1, design.states :].copy() if self._guard else None,
+        )
         if (shift := self.history.append(z)) is not None:
             self._checker.turn(shift)
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
@@ -137,12 +168,15 @@ class Engine:
                 journal.note_verdict(verdict, head, design.settings.plant.states)
                 if anchor := self._forecaster.anchor:
                     anchor.rewind()
+        if self._guard and applied is not None:
+            self._guard.advance(applied, left < 0 and journal.counts["falsified"] == contradictions)
+        self._commanded = None
         self._inputless = self._inputless + 1 if isnan(z[-1]) else 0
         if (
             self._inputless == 2 and problem.theta is None
         ):  # one is usual at the end of a run; two mean a misnamed field
             names = ", ".join(design.settings.plant.inputs)
-            journal.hindrance = f"nothing is learnt from samples that have neither u nor all of {names}"
+            journal.hindrance = f"nothing is learnt from samples that have neither u, applied nor all of {names}"
             journal.note("no_input", head, text=journal.hindrance)
         return None
 
@@ -150,14 +184,41 @@ class Engine:
         """The forecast from the last sample, with the events since the last forecast."""
         head, lanes = self.sequencer.head, self.supervisor.lanes()
         assert head is not None, "observe a sample first"
+        likely, why = self.tracker.box() if self.tracker else None, self._hindrance(lanes, self._unusable)
+        if head.wish is not None and self._guard and head.z is not None:
+            x, why = head.z[: self.design.states], why or self._forecaster.hindrance(self.history)
+            plan, reach, command = self._guard.decide(lanes, x, head.wish, why, self.journal.halt is not None)
+            self._commanded, head = (
+                plan[0],
+                Sample(np.concatenate([x, plan[0]]), head.k, head.episode, head.t, plan[1:]),
+            )
+            return self._reporter.forecast(head, lanes, reach, likely, command)
+        if why or head.z is None:
+            return self._reporter.forecast(head, lanes, why or "this row has no state", likely)
         return self._reporter.forecast(
-            head, lanes, self._reach(head, lanes), self.tracker.box() if self.tracker else None
+            head, lanes, self._forecaster.reach(lanes, head.z, head.plan, self.episodes.elapsed), likely
         )
 
-    def _reach(self, head: Sample, lanes: list[ModelSet]) -> Reach | str:
-        if self.journal.halt or self._unusable or head.z is None:
-            return self.journal.halt or self._unusable or "this row has no state"
-        if lanes:
-            return self._forecaster.reach(lanes, head.z, head.plan, self.episodes.elapsed)
+    def command(self, sample: Sample) -> Forecast:
+        """Learn from a sample with a wish, and take the guard's answer as applied."""
+        self._guard = self._guard or Guard(self.design, self._forecaster, self.history)
+        self.observe(sample)
+        forecast = self.forecast()
+        if self._commanded is not None and self.history.length and self.head:
+            self.apply(self._commanded, self.head)
+        return forecast
+
+    def preview(self, sample: Sample) -> Forecast:
+        """The forecast from a sample that is only supposed. Nothing changes."""
+        assert sample.z is not None
+        lanes, history = self.supervisor.lanes(), self.history.supposing(sample.z)
+        reach = self._hindrance(lanes, None) or self._forecaster.reach(lanes, sample.z, sample.plan, None, history)
+        head = self.head or Sample(None, 0)
+        return self._reporter.preview(sample._replace(k=head.k, episode=head.episode), lanes, reach)
+
+    def _hindrance(self, lanes: list[ModelSet], unusable: str | None) -> str | None:
+        """Why there is no forecast."""
+        if lanes or self.journal.halt or unusable:
+            return self.journal.halt or unusable
         reason = next(learner.reason for learner in self.supervisor.learners() if learner.models is None)
         return f"{reason}; {self.journal.hindrance}" if self.journal.hindrance else reason

@@ -55,6 +55,7 @@ class Forecast:
     _tube: Callable[[], Tube] | None = field(repr=False)
     u: Floats | None = None
     likely: dict[str, Any] | None = None
+    command: dict[str, Any] | None = None
     sent: float | None = None  # this and the next two are for live forecasts
     age: float | None = None
     sender: str | None = None

@@ -48,13 +48,28 @@ class Forecaster:
         self._facets: tuple[ModelSet | None, list[Limits]] = None, []
         self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
 
-    def reach(self, lanes: list[ModelSet], z: Floats, plan: Floats | None, elapsed: int | None) -> Reach | str:
-        """From the newest sample, `elapsed` steps into its episode; or the reason why there is no forecast."""
-        design, known, now = self._design, self._known, self._design.lag
+    def hindrance(self, history: History) -> str | None:
+        if (lag := self._design.problems[0].basis.lag) >= max(history.length, 1):
+            return f"the model looks back {lag} steps, and the stream has not run that long without a break"
+        return None
+
+    def reach(
+        self,
+        lanes: list[ModelSet],
+        z: Floats,
+        plan: Floats | None,
+        elapsed: int | None,
+        supposed: History | None = None,
+    ) -> Reach | str:
+        """From the newest sample, `elapsed` steps into its episode; or the reason why there is no forecast.
+
+        With a `supposed` history it starts from the newest state of that, even where there is an initial set.
+        """
+        design, known, now, history = self._design, self._known, self._design.lag, supposed or self._history
         if now:
-            if (lag := design.problems[0].basis.lag) >= max(self._history.length, 1):
-                return f"the model looks back {lag} steps, and the stream has not run that long without a break"
-            known[:now] = self._history.rows[-1 - now : -1]
+            if why := self.hindrance(history):
+                return why
+            known[:now] = history.rows[-1 - now : -1]
         known[now] = z
         if self._planned:
             known[now + 1 :], self._planned = np.nan, False
@@ -62,14 +77,14 @@ class Forecaster:
             self._planned = True
             known[now + 1 : now + 1 + len(plan), design.states :] = plan[: design.horizon - 1]
         if design.rate is not None and self._inputs is not None:
-            rates.spread(known, now, self._history.rows[-2], design.rate, design.input_box, self._inputs)
+            rates.spread(known, now, history.rows[-2], design.rate, design.input_box, self._inputs)
         if self._recentres:
             lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))]
-        if self.anchor:
+        if self.anchor and not supposed:
             return self._from_anchor(self.anchor, lanes[0], known, elapsed)
         reach = self._iterated(self._jobs_for(0, lanes))
         for model in range(1, len(design.problems)):
-            self._narrow(reach, model)
+            self._narrow(reach, model, history.length)
         if reach.direct and reach.steps < design.horizon:
             _extend(reach)
         return reach
@@ -134,9 +149,9 @@ class Forecaster:
             reach.tube = Later(Tube.of_boxes, reach.box)
         return reach
 
-    def _narrow(self, reach: Reach, model: int) -> None:
+    def _narrow(self, reach: Reach, model: int, run: int) -> None:
         design, problem, box = self._design, self._design.problems[model], reach.box
-        if problem.basis.lag >= max(self._history.length, 1):
+        if problem.basis.lag >= max(run, 1):
             return
         if lanes := self._supervisor.lanes(model):
             jobs = self._jobs_for(model, lanes)

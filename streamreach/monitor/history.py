@@ -1,6 +1,7 @@
 """The latest samples that followed one another without a break, and the transitions in them."""
 
 from collections.abc import Sequence
+from copy import copy
 from math import isnan
 
 import numpy as np
@@ -25,7 +26,7 @@ class History:
         first = problems[0]
         self._needs = [problem.basis.lag + problem.step + 1 for problem in problems]  # samples for a transition
         self.rows = np.full((max(self._needs), len(first.basis.signals)), np.nan)  # the newest last; NaN before a break
-        self.length = 0
+        self.length, self._states = 0, first.states
         self._angles = np.flatnonzero(first.angles)
         self._present = self._places(first, 0)
         states = np.arange(first.states) + self.rows.size - self.rows.shape[1]
@@ -49,6 +50,16 @@ class History:
         push(rows, z)
         self.length += self.length < len(rows)
         return shift
+
+    def supposing(self, z: Floats) -> "History":
+        """A copy that ends with these signals: in place of the newest sample if that has their state, else after it."""
+        other, n = copy(self), self._states
+        other.rows = self.rows.copy()
+        if self.length and (self.rows[-1, :n] == z[:n]).all():
+            other.rows[-1] = z
+        else:
+            other.append(z)
+        return other
 
     def present(self) -> Floats:
         """The one-step model's variables."""

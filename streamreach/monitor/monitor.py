@@ -11,7 +11,7 @@ from streamreach.monitor.containers import has_names, plan_of, seconds_of, value
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
-from streamreach.monitor.sample import Episode, Sample, make_sample
+from streamreach.monitor.sample import Episode, Sample, make_sample, with_wish
 from streamreach.monitor.settings import Settings
 from streamreach.sets.cpmz import CPMZ
 
@@ -42,18 +42,64 @@ class Monitor:
         self._engine.observe(self._sample(x, u, k, episode, t, plan))
         return self._engine.forecast()
 
-    def _sample(self, x: Any, u: Any, k: Any, episode: Any, t: Any, plan: Any) -> Sample:
+    def guard(
+        self,
+        x: Signals,
+        wish: Signals,
+        *,
+        k: int | None = None,
+        episode: Episode = None,
+        t: float | datetime | None = None,
+        applied: Signals | None = None,
+    ) -> Forecast:
+        """Learn from the state as `step` does, and choose the input: the nearest to `wish` that is provably safe.
+
+        It is `forecast.command["u"]`, and is taken as applied unless the next call says otherwise with `applied`.
+        """
+        if wish is None:
+            raise MessageError("the guard needs a wish")
+        return self._engine.command(self._sample(x, None, k, episode, t, None, wish, applied))
+
+    def predict(self, x: Signals, plan: ArrayLike) -> Forecast:
+        """What would follow from the state `x` under `plan`, whose first row is the input now. Nothing changes.
+
+        Past values come from the samples so far: `x` stands for the last one if it has that state, and else follows it.
+        """
+        design, plant = self._engine.design, self._engine.design.settings.plant
+        sample = make_sample(
+            design.states,
+            design.inputs,
+            values_of("x", x, plant.states),
+            None,
+            None,
+            None,
+            None,
+            plan_of(plan, plant.inputs),
+        )
+        assert sample.z is not None
+        if sample.plan is not None and len(sample.plan):
+            sample.z[design.states :], sample = sample.plan[0], sample._replace(plan=sample.plan[1:])
+        return self._engine.preview(sample)
+
+    def _sample(
+        self, x: Any, u: Any, k: Any, episode: Any, t: Any, plan: Any, wish: Any = None, applied: Any = None
+    ) -> Sample:
         engine, design = self._engine, self._engine.design
         try:
-            return make_sample(design.states, design.inputs, x, u, k, episode, t, plan)
+            sample = make_sample(design.states, design.inputs, x, u, k, episode, t, plan)
+            return sample if wish is None else with_wish(sample, design.inputs, wish, applied)
         except MessageError:  # only the usual containers take the quick way
             pass
         try:
             plant = design.settings.plant
-            u = x if u is None and has_names(x, plant.inputs) else u
-            x, u = values_of("x", x, plant.states), None if u is None else values_of("u", u, plant.inputs)
-            return make_sample(
-                design.states, design.inputs, x, u, k, episode, seconds_of(t), plan_of(plan, plant.inputs)
+            u = x if u is None and wish is None and has_names(x, plant.inputs) else u
+            u, wish, applied = (
+                None if own is None else values_of(key, own, plant.inputs)
+                for key, own in (("u", u), ("wish", wish), ("applied", applied))
+            )
+            x, t, plan = values_of("x", x, plant.states), seconds_of(t), plan_of(plan, plant.inputs)
+            return with_wish(
+                make_sample(design.states, design.inputs, x, u, k, episode, t, plan), design.inputs, wish, applied
             )
         except ValueError:
             if k is None and t is None and engine.head:  # the call itself was the step

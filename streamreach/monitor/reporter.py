@@ -15,6 +15,10 @@ from streamreach.monitor.journal import Journal
 from streamreach.monitor.sample import Sample
 
 
+def _clash(step: int) -> str:
+    return f"the direct and the iterated model allow no common state {step} steps ahead"
+
+
 class Reporter:
     def __init__(self, name: str, design: Design, supervisor: Supervisor, journal: Journal, checker: Checker) -> None:
         self._name, self._design, self._supervisor = name, design, supervisor
@@ -33,11 +37,9 @@ class Reporter:
             self._summary = lanes[0] if lanes else None, lasting, uncertainty
         return lasting | {"transitions": supervisor.transitions}, uncertainty
 
-    def _broken(self, head: Sample, reach: Reach) -> str | None:
+    def _broken(self, head: Sample) -> str | None:
         """An assumption of this forecast that is known not to hold."""
         design, checker = self._design, self._checker
-        if reach.clash:
-            return "the direct and the iterated model contradict each other"
         if design.initial and (checker.input_left or checker.strayed):
             return f"{'an input' if checker.input_left else 'the state'} has left its set in this episode"
         if checker.outside and design.horizon > 1:
@@ -46,32 +48,25 @@ class Reporter:
                 return "the input is outside the set, or beyond the rate, that later inputs are assumed to keep to"
         return None
 
-    def forecast(
-        self, head: Sample, lanes: list[ModelSet], reach: Reach | str, likely: dict[str, Any] | None
-    ) -> Forecast:
-        """`reach` may be the reason why there are no sets."""
-        design, journal, checker, status = self._design, self._journal, self._checker, "ok"
+    def _fields(self, head: Sample, lanes: list[ModelSet], reach: Reach | str, broken: str | None) -> dict[str, Any]:
+        """Those that do not tell what has happened. `reach` may be the reason why there are no sets."""
+        design, status = self._design, "ok"
         assumptions, uncertainty = self._summarise(lanes)
         if head.plan is not None:
             assumptions["planned"] = min(len(head.plan), design.horizon - 1)
         if isinstance(reach, str):
-            status = "falsified" if journal.halt else "learning"
-        elif reach.direct or reach.clash:
+            status = "falsified" if self._journal.halt else "learning"
+        elif reach.clash and design.policy.action in ("halt", "tolerate"):
+            status, reach = "falsified", _clash(reach.clash)
+        elif reach.direct:
             radius = self._supervisor.noise_radius
-            if reach.direct:
-                assumptions["direct"] = [design.direct[model - 1] | {"noise": radius(model)} for model in reach.direct]
-            if reach.clash:
-                text = f"the direct and the iterated model allow no common state {reach.clash} steps ahead"
-                journal.note("clash", head, step=reach.clash, text=text)
-                if design.policy.action in ("halt", "tolerate"):
-                    status, reach = "falsified", text
+            assumptions["direct"] = [design.direct[model - 1] | {"noise": radius(model)} for model in reach.direct]
         reason, lo, hi, overflow, tube, safety = None, None, None, None, None, {}
         if isinstance(reach, str):
             reason = reach
         else:
             box, tube = reach.box, reach.tube
-            checker.expect(box)
-            broken = self._broken(head, reach) if design.regions else None
+            broken = "the direct and the iterated model contradict each other" if reach.clash else broken
             for region in design.regions:
                 step = 1 if broken else region.first_risk(box, tube)
                 safety[region.name] = {"safe": step is None, "step": step}
@@ -79,31 +74,49 @@ class Reporter:
             lo, hi, overflow = box[0], box[1], reach.steps + 1 if reach.steps < design.horizon else None
             if reach.cause:
                 reason = f"from step {overflow} on nothing is known, as {reach.cause}"
-            elif broken:
+            elif broken and safety:
                 reason = f"no region is proved safe, as {broken}"
-        events, skipped = journal.hand_over()
-        state_left, input_left, checker.state_left = checker.state_left, checker.input_left, False
-        checker.input_left &= design.initial is not None  # an initial set's course stays void for the episode
         z = None if head.z is None else head.z.copy()
+        return {
+            "plant": self._name,
+            "k": head.k,
+            "episode": head.episode,
+            "t": head.t,
+            "status": status,
+            "reason": reason,
+            "x": None if z is None else z[: design.states],
+            "u": None if z is None or not design.inputs or isnan(z[-1]) else z[design.states :],
+            "lo": lo,
+            "hi": hi,
+            "overflow": overflow,
+            "safety": safety,
+            "assumptions": assumptions,
+            "uncertainty": uncertainty,
+            "_tube": tube,
+        }
+
+    def preview(self, head: Sample, lanes: list[ModelSet], reach: Reach | str) -> Forecast:
+        """Of a sample that is only supposed."""
         return Forecast(
-            plant=self._name,
-            k=head.k,
-            episode=head.episode,
-            t=head.t,
-            status=status,
-            reason=reason,
-            x=None if z is None else z[: design.states],
-            u=None if z is None or not design.inputs or isnan(z[-1]) else z[design.states :],
-            lo=lo,
-            hi=hi,
-            overflow=overflow,
-            safety=safety,
-            assumptions=assumptions,
-            uncertainty=uncertainty,
-            state_left=state_left,
-            input_left=input_left,
-            skipped=skipped,
-            events=events,
-            likely=likely,
-            _tube=tube,
+            **self._fields(head, lanes, reach, None), state_left=False, input_left=False, skipped=0, events=()
         )
+
+    def forecast(
+        self,
+        head: Sample,
+        lanes: list[ModelSet],
+        reach: Reach | str,
+        likely: dict[str, Any] | None,
+        command: dict[str, Any] | None = None,
+    ) -> Forecast:
+        design, journal, checker = self._design, self._journal, self._checker
+        fields = self._fields(head, lanes, reach, self._broken(head) if design.regions else None)
+        if not isinstance(reach, str) and reach.clash:
+            journal.note("clash", head, step=reach.clash, text=_clash(reach.clash))
+        if not isinstance(reach, str) and fields["status"] == "ok":
+            checker.expect(reach.box[:, :1].copy() if command else reach.box)  # a guard's plan is not meant to be kept
+        fields["events"], fields["skipped"] = journal.hand_over()
+        fields["state_left"], fields["input_left"], checker.state_left = checker.state_left, checker.input_left, False
+        checker.input_left &= design.initial is not None  # an initial set's course stays void for the episode
+        fields["likely"], fields["command"] = likely, command
+        return Forecast(**fields)

@@ -20,6 +20,8 @@ class Sample(NamedTuple):
     t: float | None = None
     plan: Floats | None = None  # a row for each step after k; NaNs where the input set holds
     born: float | None = None  # live only: when its state is taken to have been measured, in seconds since 1970
+    wish: Floats | None = None  # in place of the input, for the guard
+    applied: Floats | None = None  # the input of the step before
 
 
 def check_name(name: str) -> str:
@@ -92,3 +94,14 @@ def make_sample(states: int, inputs: int, x: Any, u: Any, k: Any, episode: Any, 
         None if t is None else float(vector("t", t, 1)[0]),
         plan,
     )
+
+
+def with_wish(sample: Sample, inputs: int, wish: Any, applied: Any) -> Sample:
+    """Either may be None."""
+    if wish is not None and sample.z is not None and inputs and not math.isnan(sample.z[-1]):
+        raise MessageError("a sample has either u or a wish, and not both")
+    wish, applied = (
+        None if own is None else np.array(vector(key, own, inputs), np.float64)
+        for key, own in (("wish", wish), ("applied", applied))
+    )
+    return Sample(*sample[:6], wish, applied)

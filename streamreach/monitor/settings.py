@@ -228,6 +228,11 @@ class RegionSpec(Section):
         return self
 
 
+class Guarding(Section):
+    commands: bool = False
+    fallback: Vector | None = None
+
+
 class Signal(Section):
     """Where a live signal stands, and in which unit."""
 
@@ -291,6 +296,7 @@ class Settings(Section):
     forecast: Forecasting = Field(default_factory=lambda: Forecasting.model_validate({}))
     falsified: Falsified = Field(default_factory=lambda: Falsified.model_validate({}))
     region: list[RegionSpec] = Field([], max_length=256)
+    guard: Guarding = Field(default_factory=lambda: Guarding.model_validate({}))
     stream: Stream = Field(default_factory=lambda: Stream.model_validate({}))
 
     @model_validator(mode="after")
@@ -304,6 +310,8 @@ class Settings(Section):
                 "forecast.initial must account for every step of an episode, so it cannot go with direct models, "
                 "tolerated outliers, forecast.rate or stream.wrap"
             )
+        if self.guard.commands and self.stream.in_parts:
+            raise ValueError("guard.commands answers whole samples, so it cannot go with stream.join or resample")
         if len(set(names)) < len(names):
             raise ValueError("region: each region needs a name of its own")
         return self

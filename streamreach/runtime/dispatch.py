@@ -100,6 +100,8 @@ class Dispatcher:
             )
             self._pass_over(plant, fault, str(error))
             return None
+        if sample.wish is not None and not kind.design.settings.guard.commands:
+            self._throttle.warn("wish", f"{plant.name}: a wish gets no command until commands = true under [guard]")
         now = arrived or time.time()
         sample = sample._replace(born=now if arrived and not plant.stamped else plant.born_of(sample, now))
         self._queue(plant, plant.joiner.add(sample, now) if plant.joiner else [sample])

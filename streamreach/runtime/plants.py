@@ -17,6 +17,7 @@ from streamreach.formats.samples import Fields
 from streamreach.formats.wiring import FleetConfig
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
+from streamreach.monitor.guarding import allowed_by
 from streamreach.monitor.sample import Sample, check_name, shown
 from streamreach.runtime.cadence import Cadence
 
@@ -55,7 +56,7 @@ class Plant:
         """When a sample that has just arrived was measured."""
         if self.stamped and sample.t is not None:
             return min(sample.t, now)
-        return now if sample.z is None or isnan(sample.z[0]) else self.cadence.born(now)
+        return now if sample.z is None or sample.wish is not None or isnan(sample.z[0]) else self.cadence.born(now)
 
     def liveness(self, now: float) -> str:
         return "waiting" if self.heard is None else "silent" if now - self.heard > self.silence else "live"
@@ -66,6 +67,8 @@ class Plants(dict[str, Plant]):
 
     def __init__(self, name: str, kinds: list[Kind], cap: int, sole: bool) -> None:
         self.name, self.kinds, self.cap, self.sole = name, kinds, cap, sole
+        for kind in (kind for kind in kinds if kind.design.settings.guard.commands):
+            allowed_by(kind.design)  # refuses now what would fail at the first sample
         self.recall: Callable[[str, Design], Engine | None] = lambda name, design: None
         self._barred: dict[str, str] = {}
 

@@ -7,7 +7,7 @@ import time
 from typing import Any, Self
 
 from streamreach import limits, transports
-from streamreach.errors import StreamreachError, TransportError
+from streamreach.errors import ConfigError, StreamreachError, TransportError
 from streamreach.formats import topics
 from streamreach.formats.wiring import dial
 from streamreach.monitor.forecast import Forecast
@@ -28,10 +28,13 @@ class Subscriber:
 
     def __init__(self, address: str = "tcp://127.0.0.1:5556", plant: str | None = None, **options: Any) -> None:
         wanted = [own for channel in ("forecasts", "status") for own in topics.spellings(plant, channel)]
+        if address == "ros2" and plant is None:
+            raise ConfigError("on ROS 2 a subscriber needs the name of its plant")
         self._plant, self._box = plant, Mailbox()
         self._link = transports.source(
             dial(address, topic=wanted, **options), wanted, self._box, limits.FORECAST_BYTES + 1
         )
+        self._links = [self._link]
         self._task: asyncio.Task[None] | None = None
         self._thread: threading.Thread | None = None
 
@@ -49,7 +52,7 @@ class Subscriber:
 
     async def _listen(self) -> None:
         try:
-            async with alongside(self._link.run()):
+            async with alongside(*(link.run() for link in self._links)):
                 await asyncio.Future()
         except StreamreachError as error:
             self._box.end(error)

@@ -65,3 +65,5 @@ def warm_up(designs: Iterable[Design] | None = None) -> None:
             forecast = monitor.step(x, u := math.sin(k * k))
             x = 0.5 * x + u + (k == 9)
         assert forecast.sets
+        if "region" in variant:
+            monitor.guard(-1.0, 1.0, episode=1)

@@ -39,6 +39,10 @@ def sender(endpoint: Source) -> Sender:
         from streamreach.transports.zeromq import ZmqSender
 
         return ZmqSender(endpoint)
+    if endpoint.ros2:
+        from streamreach.transports.ros import RosSender
+
+        return RosSender(endpoint)
     from streamreach.transports.mqtt import MqttSender
 
     return MqttSender(endpoint)

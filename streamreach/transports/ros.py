@@ -13,7 +13,7 @@ from streamreach.errors import ConfigError, TransportError
 from streamreach.formats.documents import BARE
 from streamreach.formats.samples import RECEIVED
 from streamreach.formats.wiring import Source
-from streamreach.transports.base import Inbox, Link
+from streamreach.transports.base import Inbox, Link, Sender
 
 try:
     import rclpy
@@ -29,7 +29,7 @@ except ImportError as error:
 
 DEPTH = 100  # messages that ROS keeps for each subscription
 WAITING = 4096  # messages on their way to the event loop; beyond this the oldest are dropped
-_nodes: dict[str, tuple[Any, list[object]]] = {}  # by name, each with its users
+_nodes: dict[str, tuple[Any, list[object]]] = {}  # by name, each with what keeps it and its users
 
 
 def ros_name(topic: str) -> str:
@@ -122,7 +122,8 @@ class RosSource(Link):
                 await asyncio.sleep(0.2)
 
     def _subscribe(self, node: Any, topic: str) -> None:
-        ours = topic.startswith("streamreach/")  # carries whole samples, as JSON in a String
+        if (ours := topic.startswith("streamreach/")) and "+" in topic:  # ours carry messages as JSON in a String
+            return  # ROS has no wildcards
         try:
             publishers = node.get_publishers_info_by_topic(name := ros_name(topic) if ours else topic)
         except Exception as error:
@@ -149,3 +150,25 @@ class RosSource(Link):
         self._inbox.flush()
         if self._waiting:
             self._loop.call_soon(self._drain)
+
+
+class RosSender(Sender):
+    """The payload must be JSON."""
+
+    def __init__(self, endpoint: Source) -> None:
+        super().__init__(endpoint.address)
+        self._name, self._publishers = str(endpoint.ros2), dict[str, Any]()
+
+    async def run(self) -> None:
+        with node_named(self._name) as self._node:
+            self._connected()
+            await asyncio.Future()
+
+    async def send(self, topic: str, payload: bytes) -> None:
+        await self.up.wait()
+        text = message_type("std_msgs/msg/String")
+        if topic not in self._publishers:
+            self._publishers[topic] = self._node.create_publisher(text, ros_name(topic), DEPTH)
+        while not self._publishers[topic].get_subscription_count():
+            await asyncio.sleep(0.02)
+        self._publishers[topic].publish(text(data=payload.decode()))

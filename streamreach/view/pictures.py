@@ -19,16 +19,23 @@ from streamreach.view.plots import plot_set, plot_tube
 PANELS = 12  # most states in the picture of held-out rows
 
 
+def write(picture: bytes, path: Path) -> None:
+    try:
+        write_atomically(path.resolve(), picture)
+    except StateError as error:
+        raise ConfigError(str(error)) from None
+    except OSError as error:
+        raise ConfigError(f"cannot write {path}: {error.strerror}") from None
+
+
 def save(figure: Figure, path: Path) -> None:
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     try:
         figure.savefig(picture := io.BytesIO(), dpi=110, format=path.suffix[1:] or "png")
-        write_atomically((path if path.suffix else path.with_suffix(".png")).resolve(), picture.getvalue())
-    except StateError as error:
-        raise ConfigError(str(error)) from None
     except (OSError, ValueError) as error:
         raise ConfigError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from None
+    write(picture.getvalue(), path if path.suffix else path.with_suffix(".png"))
 
 
 def _draw_sets(ax: Axes, sets: Sequence[CPZ], dims: Sequence[int], names: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ import time
 import zmq
 
 from streamreach import Subscriber, load_monitor
-from tests.drills import freshness
+from tests.drills import commands, freshness
 from tests.support.clients import Mqtt, Push, payload
 from tests.support.plants import THETA, cart, misses, stream
 from tests.support.servers import Broker, Processes, free_port, tcp, until
@@ -115,7 +115,7 @@ def drill(processes, kills, garbage, say=print):
 
 def main():
     with tempfile.TemporaryDirectory() as folder, Processes(folder) as processes:
-        faults = freshness.drill(processes, 4) + drill(processes, 50, 100_000)
+        faults = freshness.drill(processes, 4) + commands.drill(processes, 3000) + drill(processes, 50, 100_000)
     print("\n".join(faults) or "no state was missed, no false transition was made, and nothing stale was acted on")
     sys.exit(bool(faults))
 

@@ -6,20 +6,31 @@ from collections import Counter
 import pytest
 
 from streamreach import load_monitor, save_monitor
-from tests.support.draws import draw, faults_of
+from tests.support.draws import draw, faults_of, guard_faults_of
 
 SEEDS = range(int(os.environ.get("DRAWS", 96)))
 
 
-@pytest.mark.parametrize("part", range(4))
-def test_no_combination_of_features_misses_a_state_or_is_falsely_falsified(part, tmp_path):
-    def reload(monitor):
+@pytest.fixture
+def reload(tmp_path):
+    def through_a_file(monitor):
         save_monitor(monitor, tmp_path / "state")
         return load_monitor(tmp_path / "state")
 
+    return through_a_file
+
+
+@pytest.mark.parametrize("part", range(4))
+def test_no_combination_of_features_misses_a_state_or_is_falsely_falsified(part, reload):
     results = {seed: faults_of(seed, reload=reload) for seed in SEEDS[part::4]}
     assert not {seed: faults[:3] for seed, (faults, _) in results.items() if faults}
     assert sum(checked > 100 for _, checked in results.values()) > 0.8 * len(results)
+
+
+def test_no_combination_of_features_lets_the_guard_certify_an_unsafe_plan(reload):
+    results = {seed: guard_faults_of(seed, reload=reload) for seed in SEEDS[::4]}
+    assert not {seed: faults[:3] for seed, (faults, _) in results.items() if faults}
+    assert sum(changed > 5 for _, changed in results.values()) > 0.8 * len(results)
 
 
 def test_the_draws_use_every_feature():

@@ -19,6 +19,7 @@ from rosbags import rosbag2
 from rosbags.typesys import Stores, get_typestore
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Bool, String
+from streamreach_simulators import PENDULUM
 from visualization_msgs.msg import MarkerArray
 
 from streamreach import decode_forecast, load_config
@@ -140,11 +141,19 @@ def scenario(processes, node):
     assert drafted.wait(60) == 0 and 'field = "pose.pose.orientation.yaw"' in drafted.output, drafted.output
 
 
+def guarded(processes):
+    wiring = {"source": [{"ros2": "guard"}], "sink": [{"ros2": "guard", "sets": False}]}
+    processes.serve(PENDULUM.guarded_config() | wiring)
+    pendulum = processes.streamreach("simulate", "pendulum", "--guard", "--to", "ros2", "--steps", 60, "--rate", 0)
+    assert pendulum.wait(100) == 0 and "60 steps, 0 violations; 5" in pendulum.output, pendulum.output
+
+
 if __name__ == "__main__":
     rclpy.init()
     with Processes(Path("inner")) as started:
         started.folder.mkdir()
         started.folder = started.folder.resolve()
         scenario(started, rclpy.create_node("robot"))
+        guarded(started)
     print("the scenario held", flush=True)
     os._exit(0)  # the thread that spins does not end by itself

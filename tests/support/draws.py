@@ -228,3 +228,35 @@ def faults_of(seed, length=260, shrink=0.0, reload=lambda monitor: monitor):
         us = [*us[1:], u]
         xs = [*xs[1:], plant.advance(xs, us, rng)]
     return faults, checked
+
+
+def guard_faults_of(seed, length=200, reload=lambda monitor: monitor):
+    """Guard a drawn plant against random wishes. Returns its faults, and how many changed inputs were certified."""
+    plant, rng = draw(seed), np.random.default_rng(seed + 2000)
+    plant.config["forecast"].pop("initial", None)
+    plant.features.discard("initial")
+    plant.config["region"] = [{"name": "low", "keep": "in", "hi": {"a": (limit := plant.home[0] + 0.25)}, "budget": 0}]
+    monitor, faults, changed, applied = monitor_of(plant.config), [], 0, None
+    for k in range(length):
+        if fresh := k % 50 == 0:
+            xs, us = [plant.home + rng.uniform(-0.5, 0.2, 3)] * PAST, [np.zeros(2)] * PAST
+        monitor = reload(monitor) if k == 150 else monitor
+        x, wish = xs[-1] + plant.sensor * rng.choice([-1.0, 1.0], 3), rng.uniform(-1.2, 1.2, 2)
+        turns = np.array([0, 0, TURN * np.round(x[2] / TURN) * plant.angle])
+        forecast = monitor.guard(x - turns, wish, k=k, episode=k // 50, applied=applied)
+        command, u = forecast.command, np.array(forecast.command["u"])
+        faults += [(k, event) for event in forecast.events if event["kind"] in ALARMS]
+        plan = np.array([u, *command["plan"]])
+        rate = np.array(plant.config["forecast"].get("rate", np.inf))
+        if np.abs(plan).max() > 1 or np.any(np.abs(np.diff(plan if fresh else [us[-1], *plan], axis=0)) > rate):
+            faults.append((k, "an input is not allowed"))
+        changed += command["certified"] and np.abs(wish).max() < 1 and command["changed"]
+        for future in _futures(plant, xs, us, {"u": u, "plan": command["plan"]}, command["steps"], rng):
+            if len(future) and future[:, 0].max() > limit:
+                faults.append((k, "a certified plan is not safe"))
+            if command["certified"] and not np.all((forecast.lo <= future - turns) & (future - turns <= forecast.hi)):
+                faults.append((k, "miss"))
+        applied = _near(plant, rng.uniform(-0.9, 0.9, 2), u if fresh else us[-1]) if rng.random() < 0.05 else None
+        us = [*us[1:], u if applied is None else applied]
+        xs = [*xs[1:], plant.advance(xs, us, rng)]
+    return faults, changed

@@ -83,3 +83,21 @@ def width(forecast, step=-1):
 def table(rows, names=("p", "v", "f")):
     lines = [",".join(map(repr, [row["episode"], row["k"], *row["x"], *row["u"]])) for row in rows]
     return "\n".join([",".join(["episode", "k", *names]), *lines, ""])
+
+
+def glide(x, u):
+    return np.array([x[0] + 0.1 * x[1], 0.98 * x[1] + 0.1 * u[0]])
+
+
+SLED = cart(  # it glides, and needs some ten steps to brake before its walls
+    noise={"process": {"radius": (SLIP := np.array([0.0005, 0.002])).tolist()}},
+    forecast={"horizon": 20},
+    region=[{"name": "track", "keep": "in", "lo": {"p": -1}, "hi": {"p": 1}, "budget": 0}],
+)
+
+
+def sled_samples(length=200):
+    rng = np.random.default_rng(0)
+    return samples(
+        length, dynamics=lambda x, u, k: glide(x, [u]), noise=lambda _: SLIP * rng.uniform(-1, 1, 2), episode_length=20
+    )

@@ -15,6 +15,7 @@ from streamreach.formats.logs.options import Job, Place
 from streamreach.formats.samples import BOOKKEEPING, Fields, NoState
 from streamreach.formats.text import encodings, garbled
 from streamreach.monitor.sample import Sample
+from streamreach.monitor.sequence import Arrival, Sequencer
 from streamreach.monitor.settings import Signal
 
 BETWEEN = re.compile(r"[\s,\[]*")
@@ -86,7 +87,21 @@ def read_records(job: Job, file: IO[bytes], head: bytes) -> Iterator[Sample]:
         and document.get("t") == document["k"] * cast(float, stream.period)
     ):
         return samples
+    if type(document) is dict and "wish" in document:
+        return _as_applied(job, samples)
     return job.joined(samples) if stream.in_parts else samples
+
+
+def _as_applied(job: Job, samples: Iterator[Sample]) -> Iterator[Sample]:
+    """A recording of a guarded plant, with each input moved to the sample that it was applied to."""
+    sequencer, last = Sequencer(job.settings.stream), None
+    for sample in samples:
+        follows = sequencer.place(sample) is Arrival.NEXT
+        if last and last.z is not None and follows and sample.applied is not None:
+            last.z[len(job.settings.plant.states) :] = sample.applied
+        yield from [last] if last else ()
+        last = sample._replace(wish=None, applied=None)
+    yield from [last] if last else ()
 
 
 def _samples(job: Job, rows: Iterator[tuple[int, Any]]) -> Iterator[Sample]:

@@ -1,0 +1,105 @@
+"""The plant's side of a guard that runs in the live runtime."""
+
+import asyncio
+import contextlib
+import secrets
+import time
+from concurrent.futures import Future
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamreach import transports
+from streamreach.formats import documents, topics
+from streamreach.formats.wiring import dial
+from streamreach.monitor.forecast import Forecast
+from streamreach.monitor.sample import vector
+from streamreach.runtime.subscriber import Subscriber
+
+
+class RemoteGuard:
+    """Sends each state and wish to a runtime, and gives its command. Use it with `with`.
+
+    `source` and `sink` are the runtime's addresses; one will do for MQTT and for "ros2". When a reply is late it goes
+    on with the last certified plan, and when that is used up it gives `fallback`. `options` are login keys.
+    """
+
+    def __init__(
+        self, plant: str, source: str, sink: str | None = None, *, fallback: ArrayLike, **options: Any
+    ) -> None:
+        self._topic, self._fallback = topics.topic(plant, "samples"), np.ravel(fallback).astype(float).tolist()
+        self._subscriber = Subscriber(sink or source, plant, **options)
+        self._sender = transports.sender(dial(source, **options).model_copy(update={"socket": "pull"}))
+        self._subscriber._links.append(self._sender)
+        self._sending: Future[None] | None = None
+        self.forecast: Forecast | None = None  # of the last step, if it came in time
+        self.reset()
+
+    def __enter__(self) -> Self:
+        self._subscriber.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._sending:
+            self._sending.cancel()
+        self._subscriber.__exit__()
+
+    def wait(self, timeout: float) -> None:
+        """Until the runtime is heard. Raises TimeoutError."""
+        end = time.monotonic() + timeout
+        while self.__enter__()._subscriber.liveness() == "offline" or not self._sender.up.is_set():
+            if time.monotonic() > end:
+                raise TimeoutError(f"no runtime was heard in {timeout:g} s")
+            with contextlib.suppress(TimeoutError):
+                self._subscriber.receive(0.02)
+
+    def reset(self) -> None:
+        """The plant starts anew, or has missed a step. A new episode also keeps old replies from passing for new."""
+        self._episode, self._k = secrets.token_hex(6), 0
+        self._applied: list[float] | None = None
+        self._plan: list[list[float]] = []  # the inputs from now on that are still certified
+
+    def _reply(self, message: dict[str, Any], timeout: float) -> dict[str, Any] | None:
+        end, task = time.monotonic() + timeout, self.__enter__()._subscriber._task
+        if self._sending:
+            self._sending.cancel()  # it is of no use any more, and must not hold this one up
+        if task and not task.done():
+            sending = self._sender.send(self._topic, documents.encode(message, "json"))
+            self._sending = asyncio.run_coroutine_threadsafe(sending, task.get_loop())
+        with contextlib.suppress(TimeoutError):
+            while True:
+                forecast = self._subscriber.receive(max(end - time.monotonic(), 1e-6))
+                if (forecast.episode, forecast.k) == (self._episode, self._k):
+                    self.forecast = forecast
+                    return forecast.command
+        return None
+
+    def step(self, x: ArrayLike, wish: ArrayLike, timeout: float, applied: ArrayLike | None = None) -> dict[str, Any]:
+        """Call it once in every step of the plant. Within `timeout` seconds it gives a command, as in a forecast.
+
+        Its `u` is taken as applied, unless the next call says otherwise with `applied`.
+        """
+        inputs = len(self._fallback)
+        x, wish = vector("x", np.ravel(x), np.size(x)), vector("wish", np.ravel(wish), inputs)
+        if applied is not None and (actual := vector("applied", np.ravel(applied), inputs)) != self._applied:
+            self._applied, self._plan = actual, []
+        self.forecast = None
+        message = {"k": self._k, "episode": self._episode, "x": x, "wish": wish}
+        command = self._reply(message | ({"applied": self._applied} if self._applied else {}), timeout)
+        if command and self.forecast and (self.forecast.state_left or self.forecast.status == "falsified"):
+            self._plan = []  # its model has turned out wrong
+        if command is None or command["steps"] < len(self._plan):
+            u, *later = self._plan or [self._fallback]
+            why = command.get("reason") if command else "no command came in time"
+            reason = f"{why}; " + ("the last certified plan goes on" if self._plan else "this is the fallback")
+            command = {
+                "u": u,
+                "certified": False,
+                "changed": u != wish,
+                "steps": len(self._plan),
+                "plan": later,
+                "reason": reason,
+            }
+        self._k, self._applied, self._plan = self._k + 1, list(command["u"]), list(command["plan"])
+        return command

@@ -1,0 +1,62 @@
+"""The guard in the live runtime."""
+
+import numpy as np
+import pytest
+
+from streamreach import RemoteGuard
+from tests.drills.commands import drill
+from tests.support.clients import Push, exchange, subscribed
+from tests.support.plants import SLED, glide, sled_samples
+from tests.support.servers import tcp
+
+
+def serve(processes, **sections):
+    source, sink = tcp(), tcp()
+    runtime = processes.serve(SLED | {"source": [{"zmq": source}], "sink": [{"zmq": sink}]} | sections)
+    plant, subscriber = Push(processes, source), subscribed(processes, sink)
+    exchange(plant, subscriber, sled_samples(60))
+    return runtime, lambda **sample: exchange(plant, subscriber, [sample | {"episode": "run"}])[0]
+
+
+def test_on_the_wire_only_applied_makes_a_transition(processes):
+    _, ask = serve(processes, guard={"commands": True})
+    first = ask(k=0, x=[0, 0], wish=[0.5])
+    assert first.command["u"] == [0.5] and first.command["certified"]
+    second = ask(k=1, x=(x := glide([0, 0], [-1]).tolist()), wish=[0.5])  # the reply was lost
+    third = ask(k=2, x=glide(x, [-1]).tolist(), wish=[0.5], applied=[-1])
+    assert [own.assumptions["transitions"] - first.assumptions["transitions"] for own in (second, third)] == [0, 1]
+    assert not any(own.state_left or own.status != "ok" for own in (second, third))
+
+
+def test_commands_are_off_unless_the_config_turns_them_on(processes):
+    runtime, ask = serve(processes)
+    assert ask(k=0, x=[0, 0], wish=[0.5]).command is None
+    runtime.says("commands = true")
+
+
+def test_without_a_runtime_the_client_gives_its_fallback():
+    with RemoteGuard("cart", tcp(), tcp(), fallback=[0.25]) as guard:
+        command = guard.step(np.zeros(2), [1], timeout=0.01)
+        assert (command["u"], command["certified"]) == ([0.25], False) and "fallback" in command["reason"]
+        with pytest.raises(TimeoutError):
+            guard.wait(0.05)
+
+
+def test_a_simulator_is_guarded_over_mqtt(processes, broker):
+    printed = processes.streamreach("simulate", "rover", "--guard", "--print-config")
+    assert printed.wait(60) == 0
+    text = printed.output.replace("zmq", "mqtt").replace("tcp://127.0.0.1:5555", broker.address)
+    (path := processes.folder / "rover.toml").write_text(text.replace("tcp://127.0.0.1:5556", broker.address))
+    processes.streamreach("run", path).says("ready on")
+    rover = processes.streamreach("simulate", "rover", "--guard", "--to", broker.address, "--steps", 70, "--rate", 0)
+    assert rover.wait(100) == 0 and "70 steps, 0 violations; 6" in rover.output, rover.output
+
+
+def test_lost_and_delayed_replies_make_no_false_transition_and_no_violation(processes):
+    assert not drill(processes, 200)
+
+
+def test_the_demo_s_driver_crashes_without_the_guard_and_not_with_it(processes):
+    demo = processes.streamreach("demo", "rover", "--steps", 50, "--rate", 0)
+    assert demo.wait(120) == 0 and "violated 'rock'" in demo.output and "50 steps, 0 violations" in demo.output
+    assert (processes.folder / "out/rover.gif").read_bytes().startswith(b"GIF89a")
