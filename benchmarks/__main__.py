@@ -34,7 +34,7 @@ def main() -> None:
     from matplotlib.figure import Figure
 
     from benchmarks import common, ticks
-    from streamreach.runtime.warmup import warm_up
+    from streamreach.monitor.warmup import warm_up
     from streamreach.view.pictures import save
 
     warm_up()

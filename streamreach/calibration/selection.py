@@ -10,8 +10,8 @@ from streamreach.calibration.proposals import Proposer
 from streamreach.calibration.record import HELD_OUT, Record
 from streamreach.learning import minimax
 from streamreach.monitor.settings import Plant
-from streamreach.sets import simplex
 from streamreach.sets.rounding import Floats
+from streamreach.sets.vertices import optima
 from streamreach.terms.basis import Basis
 from streamreach.terms.parser import parse
 
@@ -34,12 +34,9 @@ def _doubt(white: Floats, residuals: Floats, bound: float, probes: Floats) -> fl
     """The median width at the probes of all models that explain these rows within the bound."""
     slabs = np.ascontiguousarray(np.vstack([white.T, residuals / bound - 1, residuals / bound + 1]))
     reach = 2 * np.sqrt(len(white)) / np.maximum(np.linalg.svd(white, compute_uv=False)[-1], 1e-6)
-    box, work = np.outer([-reach, reach], np.ones(white.shape[1])), simplex.workspace(white.shape[1], len(white))
-    simplex.load(work, slabs, len(white), box)
-    sides = [
-        [simplex.maximise(work, slabs, len(white), box, own, -np.inf) for own in sign * probes] for sign in (1, -1)
-    ]
-    return bound * float(np.median(np.abs(np.sum(sides, axis=0))))
+    box = np.outer([-reach, reach], np.ones(white.shape[1]))
+    highest, lowest = (optima(slabs, box, np.ascontiguousarray(sign * probes)) for sign in (1, -1))
+    return bound * float(np.median(np.nan_to_num(((highest - lowest) * probes).sum(axis=1), nan=np.inf)))
 
 
 def _width(columns: Floats, target: Floats, margin: float, constant: bool) -> float:

@@ -8,6 +8,7 @@ from streamreach.calibration.record import Record
 from streamreach.formats.logs import with_plans
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
+from streamreach.monitor.warmup import warm_up
 from streamreach.sets.rounding import Floats, Ints
 
 ROWS = 6000  # the latest rows that are replayed
@@ -36,6 +37,7 @@ class Trial(NamedTuple):
 
 def trial(design: Design, record: Record, split: int) -> Trial | None:
     """None if no forecast from the rows after `split` could be judged."""
+    warm_up([design])
     engine, horizon, first = Engine(design, offline=False), design.horizon, max(len(record.z) - ROWS, 0)
     starts = record.starts(horizon)
     starts = starts[starts >= split]

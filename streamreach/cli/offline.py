@@ -30,7 +30,6 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
     from streamreach.calibration import procedure, report, rewriting
     from streamreach.formats.config import load_config, read_text
     from streamreach.formats.logs import read_logs
-    from streamreach.runtime.warmup import compiling_notice
     from streamreach.view import pictures
 
     loaded = load_config(config)
@@ -42,7 +41,6 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
     with (
         terminal.output(out, [*logs, *loaded.files]) as file,
         terminal.progress("calibrating") as done,
-        compiling_notice(),
     ):
         samples = read_logs(loaded, loaded.log, logs, lambda share: done(0.2 * share))
         lines = report.report(loaded, result := procedure.calibrate(loaded, samples, margin, done))
@@ -74,7 +72,6 @@ def replay(
     from streamreach.commands import replay as replaying
     from streamreach.formats import state
     from streamreach.formats.config import load_config
-    from streamreach.runtime.warmup import compiling_notice
 
     if save and save.exists():
         raise ConfigError(f"{save} exists already; choose another name, or delete it")
@@ -84,7 +81,6 @@ def replay(
     with (
         terminal.output(out, [config, *logs, *loaded.files]) as file,
         terminal.progress("replaying", not on_screen) as done,
-        compiling_notice(),
     ):
         engine, summary = replaying.replay(loaded, logs, file, sets, plan_from_log, done)
         if save:
@@ -116,7 +112,6 @@ def plot(
     """Draw forecasts saved by `replay` or `watch --json`."""
     from streamreach.commands import replay as replaying
     from streamreach.formats.config import load_config
-    from streamreach.runtime.warmup import compiling_notice
     from streamreach.view import pictures
 
     terminal.refuse_inputs(out, [forecasts, *([config, *load_config(config).files] if config else [])])
@@ -129,12 +124,9 @@ def plot(
             f"the forecasts have {n} states: give numbers from 1 to {n}, or names with the right --config"
         )
     chosen = [places[name] for name in names_in(states)] or list(range(n))
-    with compiling_notice():
-        figure = (
-            pictures.tubes(saved, chosen, step, names)
-            if at is None
-            else pictures.projection(saved, at, chosen[:2], names)
-        )
+    figure = (
+        pictures.tubes(saved, chosen, step, names) if at is None else pictures.projection(saved, at, chosen[:2], names)
+    )
     pictures.save(figure, out)
     click.echo(f"wrote {out}", err=True)
 
@@ -145,18 +137,16 @@ def plot(
 def paper(out: Path, share: float) -> None:
     """Reproduce the experiments of the paper, as figures and a table."""
     from streamreach.paper.experiments import experiments, table
-    from streamreach.runtime.warmup import compiling_notice
     from streamreach.view import pictures
 
     results, folder = [], terminal.folder(out)
-    with compiling_notice():
-        for result in experiments(share):
-            sets = {method.name: method.sets for method in result.methods}
-            pictures.save(
-                pictures.comparison(result.title, sets, result.states, result.planes), folder / f"{result.name}.png"
-            )
-            click.echo(f"wrote {folder / result.name}.png", err=True)
-            results.append(result)
+    for result in experiments(share):
+        sets = {method.name: method.sets for method in result.methods}
+        pictures.save(
+            pictures.comparison(result.title, sets, result.states, result.planes), folder / f"{result.name}.png"
+        )
+        click.echo(f"wrote {folder / result.name}.png", err=True)
+        results.append(result)
     with terminal.output(folder / "table.md") as file:
         file.write(table(results).encode())
     click.echo(table(results), nl=False)
@@ -165,8 +155,7 @@ def paper(out: Path, share: float) -> None:
 @click.command("compile")
 def compile_kernels() -> None:
     """Compile all kernels now, so that no later run waits for it."""
-    from streamreach.runtime.warmup import compiling_notice, warm_up
+    from streamreach.monitor.warmup import warm_up
 
-    with compiling_notice():
-        warm_up()
+    warm_up()
     click.echo("the kernels are compiled", err=True)

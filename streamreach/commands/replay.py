@@ -16,6 +16,7 @@ from streamreach.formats.logs.lines import Lines
 from streamreach.formats.logs.options import Place
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
+from streamreach.monitor.warmup import warm_up
 
 PLOTTED = 200_000  # the latest forecasts of a file that are drawn; fewer where each has over 100 bounds
 
@@ -29,7 +30,8 @@ def replay(
     progress: Callable[[float], None] | None = None,
 ) -> tuple[Engine, str]:
     """Write a JSON line for each row. Returns the engine, and a summary in words."""
-    engine, statuses, reason = Engine(config.design()), Counter[str](), None
+    warm_up([design := config.design()])
+    engine, statuses, reason = Engine(design), Counter[str](), None
     samples, encode = read_logs(config, config.log, logs, progress), Encoder("json", sets)
     for sample in with_plans(config, samples) if plans else samples:
         engine.observe(sample)

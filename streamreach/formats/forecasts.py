@@ -185,7 +185,7 @@ def _command(document: Document) -> Document | None:
     count = min(len(u := _typed(command := _typed(document, "command", dict), "u", list)), limits.INPUTS)
     for row in [u, *_typed(command, "plan", list)]:
         vector("command", row, count)
-    _typed(command, "certified", bool), _typed(command, "steps", int)
+    _typed(command, "certified", bool), _typed(command, "steps", int), _typed(command, "alarms", int)
     return dict(command)
 
 

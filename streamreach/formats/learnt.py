@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamreach.learning import polytopes
-from streamreach.learning.learner import THOROUGH, Learner
+from streamreach.learning.learner import Learner
 from streamreach.learning.policy import Generation
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Store, picked
@@ -69,7 +69,7 @@ def _saved_store(store: Store) -> tuple[Saved, Saved]:
         work.append(
             arrays | {"depths": notes["depth"], "stale": store.stale[block, : 2 * d], "sweep": sweep, "cuts": cuts}
         )
-    return {"rows": rows, "polytopes": blocks}, {"polytopes": work, "triangles": store.triangles}
+    return {"rows": rows, "polytopes": blocks}, {"polytopes": work, "triangles": store.triangles, "spans": store.spans}
 
 
 def _saved_learner(learner: Learner) -> Saved:
@@ -162,6 +162,7 @@ def _restored_store(problem: Problem, state: Saved, work: Saved | None) -> Store
         _restore_polytope(problem, store, block, given, own)
     if work:
         store.triangles[:] = shaped(work["triangles"], store.triangles.shape)
+        store.spans[:] = shaped(work.get("spans", store.spans), store.spans.shape)
         return store
     polytopes.rewhiten(store, np.empty(store.slabs.shape[1]))
     for row, size in enumerate(store.rows["size"][: len(store.frames)]):  # a frame whitens the regressors
@@ -186,7 +187,7 @@ def _restored_learner(usual: Problem, state: Saved) -> Learner:
         learner.next_try, learner.leverage = whole(work["next_try"]), float(work["leverage"])
     if "rows" in state and problem.theta is None:
         learner.store = store = _restored_store(problem, state, work)
-        if not work and learner.cut(store, picked(store.kept, slice(0)), THOROUGH * problem.budget):
+        if not work and learner.settle(store, 1000 * problem.budget):
             raise ValueError("its inequalities contradict each other")
     return learner
 

@@ -20,6 +20,7 @@ from streamreach.monitor.engine import Engine
 from streamreach.monitor.monitor import Monitor
 from streamreach.monitor.problems import basis_of
 from streamreach.monitor.settings import Settings
+from streamreach.monitor.warmup import warm_up
 
 MAGIC, VERSION = b"streamreach state\n", 2
 HEADER = struct.Struct(f"<{len(MAGIC)}sI32s")
@@ -102,6 +103,7 @@ def engine_from(content: dict[str, Any], where: str, design: Design | None = Non
                 )
         if name not in (None, content["plant"]):
             raise StateError(f"{where} belongs to the plant {str(content['plant'])[:100]!r}, not {name!r}")
+        warm_up([design])
         engine = Engine(design, str(content["plant"]), offline=False)
         with np.errstate(all="ignore"):
             saved = content["engine"]

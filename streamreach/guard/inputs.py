@@ -43,10 +43,14 @@ class Allowed:
         anchor = (
             before if before is not None and self.rate is not None and self.hold(before[None], None) else self.middle
         )
-        start, way = self.faces[:, :-2] @ anchor, self.faces[:, :-2] @ (u - anchor)
+        normals, (least, most) = self.faces[:, :-2], self.faces[:, -2:].T
+        flat = most - least <= 1e-9 * np.abs(normals) @ self.unit
+        if flat.any():
+            u = u - np.linalg.lstsq(normals[flat], normals[flat] @ (u - anchor))[0]
+        start, way = normals @ anchor, normals @ (u - anchor)
         with np.errstate(divide="ignore", invalid="ignore"):
-            shares = (np.where(way > 0, self.faces[:, -1], self.faces[:, -2]) - start) / way
-        return anchor + INSIDE * np.clip(shares[way != 0].min(initial=1), 0, 1) * (u - anchor)
+            shares = (np.where(way > 0, most, least) - start) / way
+        return anchor + INSIDE * np.clip(shares[(way != 0) & ~flat].min(initial=1), 0, 1) * (u - anchor)
 
     def along(self, plan: Floats, before: Floats | None) -> Floats:
         """An allowed plan near this one."""

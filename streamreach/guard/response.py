@@ -19,7 +19,7 @@ NUDGE = 1e-5  # of half an input's range
 class Response:
     def __init__(self, problem: Problem, horizon: int, unit: Floats, start: Shape, lag: int) -> None:
         m, self._horizon, self._start, self._lag = len(unit), horizon, start, lag
-        self._predictor = Predictor(problem, CPZ.box(-np.ones(m), np.ones(m)), "fast", 0)
+        self._predictor = Predictor(problem, CPZ.box(-np.ones(m), np.ones(m)), "plain", 0)
         self._inputs = np.column_stack([np.zeros(horizon * m), np.tile(np.diag(NUDGE * unit), (horizon, 1))])
         self._known, self._n = np.full((lag + horizon, problem.states + m), np.nan), problem.states
         self._job: Job | None = None

@@ -34,12 +34,14 @@ def _least(problem: Problem, law: Law, face: int, data: Floats) -> float:
 
 
 def measured(problem: Problem, law: Law, store: Store, face: int, gap: float, transition: Floats) -> Contradiction:
-    """The contradiction of a slab that misses its polytope by `gap`."""
+    """The contradiction of a slab that misses its polytope by `gap`. That is NaN if no one slab is to blame."""
     radius = float(np.ptp(law.ranges[:, face]) / 2)
     enough = least = radius + (gap if np.isfinite(gap) else 0.0)
     data = np.vstack([store.behind(0 if problem.joint else face), transition])
-    if problem.theta is None and np.abs(data).max() < HUGE:
-        least = _least(problem, law, face, data) - _sensor_share(law, store, face, data)
+    data = data[~np.isnan(data[:, -1])]
+    if problem.theta is None and len(data) and np.abs(data).max() < HUGE:
+        least = _least(problem, law, face, data) - (_sensor_share(law, store, face, data) if law.sensor.any() else 0)
+        enough = enough if np.isfinite(gap) else max(enough, least)
     return Contradiction(face, radius, float(np.clip(least, radius, enough)), enough)
 
 

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from streamreach.learning.frames import RANK
+from streamreach.learning.whitening import RANK
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.basis import Basis, Mask
 

@@ -1,18 +1,17 @@
 """Whitened coordinates for the model, and a proved box around it in those coordinates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.learning import polytopes, transitions
+from streamreach.learning import transitions
 from streamreach.learning.inequalities import facts_on_phi
 from streamreach.learning.problem import Problem
-from streamreach.learning.store import UNSET, Store
+from streamreach.learning.store import Store
 from streamreach.learning.transitions import Law
-from streamreach.sets.rounding import TINY, Floats, dominate, gamma, inverse_defect, middles
+from streamreach.learning.whitening import move, whiten
+from streamreach.sets.rounding import Floats, dominate, gamma, inverse_defect, middles
 from streamreach.terms.basis import SHIFT_ERROR
-
-RANK = 1e-11  # a regressor this close to the span of the earlier ones, relative to its length, is dependent
 
 
 class Pinned(NamedTuple):
@@ -37,6 +36,8 @@ def pinned(problem: Problem, origin: Floats) -> list[Pinned]:
 
 def _weighted(problem: Problem, row: int, facts: Pinned, regressors: Floats) -> Pinned:
     """The facts scaled to match the row's own regressors."""
+    if not len(facts.rows):
+        return facts
     lengths = np.linalg.norm(regressors, axis=0)
     sizes = np.abs(facts.rows / np.where(lengths > 0, lengths, 1)).max(axis=1, initial=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -46,25 +47,16 @@ def _weighted(problem: Problem, row: int, facts: Pinned, regressors: Floats) -> 
     return Pinned(scale[:, None] * facts.rows, scale * facts.targets, scale * radii)
 
 
-def whitening(problem: Problem, facts: list[Pinned], regressors: list[Floats]) -> Floats | None:
-    """Frames in which each one's regressors, with its row's facts, are orthonormal; None if some lack full rank."""
+def stacked(problem: Problem, facts: list[Pinned], regressors: list[Floats]) -> Floats:
+    """Each frame's regressors and its row's facts, in one array that is filled up with zeros."""
     if problem.facts:
         regressors = [
             np.vstack([own, _weighted(problem, row, facts[row], own).rows]) for row, own in enumerate(regressors)
         ]
-    m, order = problem.size, problem.orders[: len(regressors)]
-    stack, spare = np.zeros((len(order), max(map(len, regressors)) + m, m)), problem.spare[: len(order)]
+    stack = np.zeros((len(regressors), max(map(len, regressors)), problem.size))
     for row, own in enumerate(regressors):
-        stack[row, : len(own), : own.shape[1]] = own[:, order[row, : own.shape[1]]]
-    stack[:, len(stack[0]) - m :] = spare
-    triangles: Any = np.linalg.qr(stack, mode="r")
-    if not np.all(
-        np.abs(triangles.diagonal(0, 1, 2)) > RANK * np.linalg.norm(triangles, axis=1) + 1 / transitions.HUGE
-    ):
-        return None
-    frames = np.empty_like(triangles)
-    frames[np.arange(len(order))[:, None], :, order] = np.linalg.inv(triangles) - spare
-    return frames
+        stack[row, : len(own), : own.shape[1]] = own
+    return stack
 
 
 def by_frame(problem: Problem, regressors: Floats) -> list[Floats]:
@@ -103,26 +95,27 @@ def bound_rows(problem: Problem, law: Law, facts: list[Pinned], store: Store, da
     delta = P @ white @ delta + (I - P @ white) @ delta, which bounds |delta| if the gains make a contraction.
     """
     n = problem.states
-    h, all_targets, bases, gains, _ = map(
-        np.array, zip(*(transitions.read(law, store, own) for own in data), strict=True)
-    )
+    h, all_targets, bases, gains, *_ = transitions.readings(law, store, data)
     noise_center, noise_radius = middles(*law.ranges[:, :n])
+    shared = None  # by rows that are alike
     for row in rows:
         if not (m := int(store.rows["size"][row])):
             continue
         frame, center, regressors = store.frame(row), store.center[row, :m], h[:, law.picks[row, :m]]
         own = _weighted(problem, row, facts[row], regressors)
-        rounding = gamma(m + 4 + (SHIFT_ERROR if len(own.rows) else 0))
-        stack = np.vstack([regressors, own.rows])
+        rounding, stack = gamma(m + 4 + (SHIFT_ERROR if len(own.rows) else 0)), np.vstack([regressors, own.rows])
+        if shared is None or not problem.alike:
+            gain = rounding * np.abs(stack) @ np.abs(frame).T
+            gain[: len(data)] += gains[:, store.rows["frame"][row], :m]
+            inverse = np.linalg.pinv(white := stack @ frame.T)
+            shared = inverse, np.abs(inverse) @ gain + inverse_defect(inverse, white)
+        inverse, feedback = shared
         targets = np.concatenate([all_targets[:, row] - noise_center[row], own.targets])
         margin = np.concatenate([bases[:, row] + noise_radius[row], own.radii])
         margin += rounding * (np.abs(targets) + np.abs(stack) @ np.abs(center))
-        gain = rounding * np.abs(stack) @ np.abs(frame).T
-        gain[: len(data)] += gains[:, store.rows["frame"][row], :m]
-        white, residual = stack @ frame.T, targets - stack @ center
-        inverse, outward = np.linalg.pinv(white), 1 + gamma(len(stack) + 4 * (n + problem.width + m))
+        residual, outward = targets - stack @ center, 1 + gamma(len(stack) + 4 * (n + problem.width + m))
         base = np.abs(inverse @ residual) + np.abs(inverse) @ (margin + gamma(len(stack)) * np.abs(residual))
-        radius = dominate(base * outward, (np.abs(inverse) @ gain + inverse_defect(inverse, white)) * outward)
+        radius = dominate(base * outward, feedback * outward)
         if radius is None or not radius.max() < transitions.HUGE:
             return False
         store.row_box(row)[:] = -radius, radius
@@ -146,25 +139,11 @@ def known(problem: Problem, origin: Floats) -> Store:
 
 
 def reframed(problem: Problem, facts: list[Pinned], store: Store) -> Store | None:
-    """The same slabs in frames that suit all data so far, centred on the box; None if that is not proved to work.
-
-    With N near the inverse of the new frame F, delta' = (Phi - center') N + delta' (I - F N).
-    """
-    sizes = store.rows["size"].tolist()
-    new = whitening(problem, facts, [own[:m, :m] for own, m in zip(store.triangles, sizes, strict=False)])
-    if new is None:
-        return None
-    m, old, spare = problem.size, store.frames, problem.spare[: len(new)]
-    middle, radius = (own[:, None] for own in middles(*store.by_row()))
-    drift, inverse = gamma(m + 2) * store.coefficient_sizes()[:, None] + TINY, np.linalg.inv(new + spare)
-    change = np.abs(old @ inverse) + gamma(m) * np.abs(old) @ np.abs(inverse)
-    base = (radius @ change + drift @ np.abs(inverse)) * (1 + gamma(2 * m))
-    if (bound := dominate(base.mT, inverse_defect(new + spare, inverse).mT)) is None:
-        return None
-    side = store.by_block(bound[..., 0])
-    moved = store._replace(  # the rest is shared with the old store, which is not used again
-        center=store.center + (middle @ old)[:, 0], frames=new, box=np.stack([-side, side], axis=1)
-    )
-    moved.stale[np.arange(moved.stale.shape[1]) < 2 * moved.rows["axes"][: len(side), None]] = UNSET
-    polytopes.rewhiten(moved, np.empty(moved.slabs.shape[1]))
-    return moved
+    """The same slabs in frames that suit all data so far, centred on the box; None if that is not proved to work."""
+    stack = store.triangles
+    if problem.facts:
+        stack = stacked(problem, facts, [own[:m, :m] for own, m in zip(stack, store.rows["size"], strict=False)])
+    frames, inverses, full = whiten(stack, problem.orders, store.rows, problem.slight)
+    # The rest is shared with the old store, which is not used again.
+    moved = store._replace(center=store.center.copy(), frames=frames, box=store.box.copy())
+    return moved if full and move(moved, store.frames, inverses) else None

@@ -3,19 +3,23 @@
 import numpy as np
 
 from streamreach.learning import excitation, frames, inequalities, polytopes, transitions
+from streamreach.learning.absorbing import Study, absorb, hold
 from streamreach.learning.contradictions import Contradiction, measured, without_rank
 from streamreach.learning.models import ModelSet, snapshot
 from streamreach.learning.polytopes import CUT, EMPTY
 from streamreach.learning.problem import Problem
-from streamreach.learning.store import Inequalities, Store, picked
-from streamreach.learning.transitions import Law, Study, allowance
+from streamreach.learning.store import Inequalities, Store
+from streamreach.learning.transitions import Law, allowance
+from streamreach.learning.upkeep import BURST
+from streamreach.learning.whitening import whiten
 from streamreach.sets.handles import Handle, Held
 from streamreach.sets.rounding import Floats
 
 SETTLE = 64  # most transitions for which forecasts use the previous frame while the new box is tightened
 GLITCH = 30  # times a signal's usual deviation
 EAGER = 100  # transitions, up to which every cut shows in the next forecast
-THOROUGH = 200  # times the budget of one sample, for the rare steps that start a box afresh
+FIRST = 60  # times the budget of one sample, for the rare steps that start a box afresh
+CALL = 30_000  # multiply-adds that take as long as a call of a kernel
 
 
 class Learner:
@@ -23,11 +27,13 @@ class Learner:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.count = problem, 0
-        self.waiting: list[Floats] = []
+        self.waiting: list[Floats] = []  # for the rank condition, for a batch to fill, or for their turn to cut
         self.next_try, self.leverage, self._settling = 0, 0.0, 0
         self._models: ModelSet | None = None
         self._outdated = False  # whether the store has been cut since; the older model set is wider, and still valid
         self._held: Held[Study] | None = None
+        self._in_batches = problem.pseudoinverse and problem.theta is None
+        self._nothing = np.full(problem.width, np.nan)  # in place of a transition, for upkeep alone
         self._why: tuple[int, str] = (-1, "")
         self.assume(np.zeros(problem.states), np.zeros(len(problem.basis.variables)), np.zeros(problem.states))
         self.store: Store | None = None if problem.theta is None else frames.known(problem, self.origin)
@@ -44,6 +50,7 @@ class Learner:
             origin=origin,
             grain=problem.grain,
             sensor=problem.for_variables(problem.sensor),
+            noisy=bool(problem.sensor.any()),
             mix=noise.mix,
             unmix=noise.unmix,
             unmix_size=noise.unmix_size,
@@ -73,11 +80,11 @@ class Learner:
             return self.models
         fresh = self._fresh + allowance(*problem.own.shape) * noise.unmix_size @ sizes  # the plant's own rounding
         study = Study(self._law._replace(origin=origin), frames.known(problem, origin))
-        return ModelSet(problem, noise, fresh, *snapshot(transitions.hold(study), self.count))
+        return ModelSet(problem, noise, fresh, *snapshot(hold(study), self.count))
 
     def _study(self, store: Store) -> Handle[Study]:
         if self._held is None or self._held.record.store is not store or self._held.record.law is not self._law:
-            self._held = Held(transitions.hold, Study(self._law, store))
+            self._held = Held(hold, Study(self._law, store))
         return self._held.handle
 
     @property
@@ -105,38 +112,59 @@ class Learner:
         """After a contradiction the model set is void until `widen` succeeds."""
         problem, store = self.problem, self.store
         self.count += 1
-        if store is None or (problem.pseudoinverse and problem.theta is None):
+        if store is None:
             return self._buffer(transition)
-        outcome, face, gap, leverage = transitions.absorb(
-            self._study(store), transition, self.count, problem.budget, problem.exact
-        )
-        if outcome == EMPTY:
-            return measured(problem, self._law, store, face, gap, transition)
-        if self._settling:
-            self._settling, outcome = 0 if store.settled else self._settling - 1, CUT
-        self._outdated |= outcome == CUT
-        if (
-            self._outdated
-            and not self._settling
-            and (self.count < EAGER or (self.count + problem.step) % problem.share == 0)
-        ):
-            self._models, self._outdated = None, False
-        self.leverage += leverage
+        if self._in_batches:
+            return self._buffer(transition) or self._absorb(store, self._nothing, 0, problem.budget)[0]
+        if self.waiting and (found := self._catch_up(store, BURST * problem.budget)):
+            return found
+        if found := self._absorb(store, transition, problem.exact, problem.budget, new=True)[0]:
+            return found
         if self.leverage > problem.size and problem.theta is None:  # the data have doubled, or turned
             return self._reframe(store)
         return None
 
-    def _reframe(self, store: Store, effort: int = 1) -> Contradiction | None:
+    def _absorb(
+        self, store: Store, transition: Floats, exact: int, budget: int, new: bool = False
+    ) -> tuple[Contradiction | None, int]:
+        """And the work that it took."""
+        problem, count = self.problem, self.count
+        outcome, face, gap, leverage, work = absorb(self._study(store), transition, new, count, exact, budget)
+        if outcome == EMPTY:
+            return measured(problem, self._law, store, face, gap, transition), work
+        if new:
+            self.leverage += leverage
+        if self._settling:
+            self._settling, outcome = 0 if store.settled else self._settling - 1, CUT
+        self._outdated |= outcome == CUT
+        if self._outdated and not self._settling and (count < EAGER or (count + problem.step) % problem.renewal == 0):
+            self._models, self._outdated = None, False
+        return None, work
+
+    def _catch_up(self, store: Store, budget: int) -> Contradiction | None:
+        """Intersect with waiting transitions, as far as the budget goes."""
+        while self.waiting and budget > 0:
+            found, work = self._absorb(store, self.waiting[0], budget if self.problem.exact else 0, 0)
+            if found:
+                return found
+            budget -= work + CALL
+            del self.waiting[0]
+        return None
+
+    def settle(self, store: Store, budget: int) -> Contradiction | None:
+        """Upkeep alone."""
+        self._models, self._settling = None, 0
+        return self._absorb(store, self._nothing, 0, budget)[0]
+
+    def _reframe(self, store: Store) -> Contradiction | None:
         if not store.settled:  # boxing a box that was never tightened would compound its excess
             return None
         problem, previous, self.leverage = self.problem, self.models, 0.0
         if (moved := frames.reframed(problem, self._facts, store)) is None:
             return None
         self.store = moved
-        if contradiction := self.cut(
-            moved, inequalities.of_facts(problem, self.origin, moved), effort * problem.budget
-        ):
-            return contradiction
+        if found := self._cut_by_facts(moved) or self.settle(moved, problem.budget):
+            return found
         self._models, self._settling = (None, 0) if moved.settled else (previous, SETTLE)
         return None
 
@@ -149,7 +177,8 @@ class Learner:
             return None
         self.next_try = self.count + 1 + max(0, size - 4 * problem.size) // 16
         data = np.array(self.waiting)
-        if store := self._ready(data) or self._ready_without_glitches(data):
+        enough = size + len(problem.facts) >= problem.size
+        if enough and (store := self._ready(data) or self._ready_without_glitches(data)):
             self.store, self.waiting = store, []
             contradiction = self._take_batch(store, data)
             return contradiction or (self._reframe_batch(store) if problem.pseudoinverse else None)
@@ -164,7 +193,9 @@ class Learner:
         if store is None and problem.movable.any():
             self.assume(self.extra, np.median(data[:, : -problem.states], axis=0) * problem.movable, 0 * self.slop)
         regressors = self._regressors(data)
-        if (new_frames := frames.whitening(problem, self._facts, frames.by_frame(problem, regressors))) is None:
+        stack = frames.stacked(problem, self._facts, frames.by_frame(problem, regressors))
+        new_frames, _, full = whiten(stack, problem.orders, problem.rows, problem.slight)
+        if not full:
             return None
         if store is None:
             store = problem.blank(np.zeros((problem.states, problem.size)), new_frames)
@@ -200,27 +231,38 @@ class Learner:
     def _reframe_batch(self, store: Store) -> Contradiction | None:
         if np.square(store.triangles @ store.frames.mT).sum(axis=(1, 2)).max() < 2 * self.problem.size:
             return None
-        return self._reframe(store, THOROUGH)
+        return self._reframe(store)
 
-    def _take_batch(self, store: Store, data: Floats, only: int | None = None) -> Contradiction | None:
-        """Intersect with the facts and a batch. Measurement noise needs further rounds, as its slabs follow the box."""
-        problem, budget = self.problem, THOROUGH * self.problem.budget
+    def _take_batch(self, store: Store, data: Floats) -> Contradiction | None:
+        """Intersect with the facts and a batch. What does not fit in this step's budget waits for the next steps.
+
+        Measurement noise gains from further rounds, as its slabs follow the box.
+        """
+        problem = self.problem
         for _ in range(4 if problem.sensor.any() else 1):
-            if problem.facts and (found := self.cut(store, inequalities.of_facts(problem, self.origin, store), budget)):
+            if found := self._cut_by_facts(store):
                 return found
-            given = transitions.inequalities_of(self._law, store, data)
             if problem.pseudoinverse:
-                given = inequalities.of_pseudoinverse(problem, store, self._regressors(data), given)
-            if found := self.cut(store, given if only is None else picked(given, given.notes["block"] == only), budget):
+                plain = transitions.inequalities_of(self._law, store, data)
+                found = self._cut(store, inequalities.of_pseudoinverse(problem, store, self._regressors(data), plain))
+            else:
+                self.waiting = [*data, *self.waiting][: 4 * problem.buffer]
+                found = self._catch_up(store, FIRST * problem.budget)
+            if found := found or self.settle(store, FIRST * problem.budget // BURST):
                 return found
+            if (self.waiting and not problem.pseudoinverse) or not store.settled:
+                break
         return None
 
-    def cut(self, store: Store, given: Inequalities, budget: int) -> Contradiction | None:
+    def _cut_by_facts(self, store: Store) -> Contradiction | None:
+        return self._cut(store, inequalities.of_facts(self.problem, self.origin, store)) if self.problem.facts else None
+
+    def _cut(self, store: Store, given: Inequalities) -> Contradiction | None:
         self._models, self._settling = None, 0
-        outcome, at, gap = polytopes.cut_all(store, given, budget)
-        if outcome != EMPTY:
+        at, gap = polytopes.cut_all(store, given, FIRST * self.problem.budget)
+        if at < 0:
             return None
-        if at < 0 or (face := int(given.notes["face"][at])) < 0:
+        if (face := int(given.notes["face"][at])) < 0:
             return Contradiction(-1, np.nan, np.nan, np.nan)
         return measured(self.problem, self._law, store, face, gap, given.sources[at])
 
@@ -239,6 +281,6 @@ class Learner:
         if not store.rows["axes"][block]:  # a row without terms has nothing to build
             return None
         if len(data) and frames.bound_rows(problem, self._law, self._facts, store, data, rows):
-            return self._take_batch(store, data, block)
-        self.store, self.waiting = None, list(data)
+            return self._take_batch(store, data)
+        self.store, self.waiting = None, [*data, *self.waiting]
         return None

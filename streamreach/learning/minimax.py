@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamreach.sets import simplex
 from streamreach.sets.rounding import Floats
+from streamreach.sets.vertices import optima
 
 
 def span(regressors: Floats) -> Floats:
@@ -23,9 +23,7 @@ def _best_fit(white: Floats, rest: Floats, reach: Floats) -> Floats:
     slabs[d] = np.repeat([1.0, -1.0], count)
     slabs[d + 1], slabs[d + 2] = np.r_[rest, np.full(count, -np.inf)], np.r_[np.full(count, np.inf), rest]
     box = np.array([np.r_[-reach, 0], np.r_[reach, 1]])
-    work = simplex.workspace(d + 1, 2 * count)
-    simplex.load(work, slabs, 2 * count, box)
-    return work.point[:d] if simplex.solve(work, box, -np.eye(d + 1)[d], -np.inf) else np.zeros(d)
+    return np.nan_to_num(optima(slabs, box, -np.eye(d + 1)[d:])[0, :d])
 
 
 def residuals(white: Floats, targets: Floats) -> Floats:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.learning.absorbing import Study
 from streamreach.learning.noise import Noise
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Store
-from streamreach.learning.transitions import Study
 from streamreach.sets import algebra
 from streamreach.sets import monomials as mono
 from streamreach.sets.algebra import Body
@@ -62,19 +62,27 @@ def _cube_slabs(store: Store, mid: Floats, half: Floats) -> tuple[Floats, Ints]:
     for block in range(blocks):
         most = max(most, store.tallies[block]["count"])
     slabs, counts = np.zeros((blocks, store.slabs.shape[1], most)), np.zeros(blocks, np.int64)
+    sums, chosen = np.empty((3, most)), np.empty(most, np.int64)
+    offsets, sizes, reaches = sums[0], sums[1], sums[2]
     for block in range(blocks):
-        d, old, new = store.rows[block]["axes"], store.slabs[block], slabs[block]
-        for f in range(store.tallies[block]["count"]):
-            at, offset, size, reach = counts[block], 0.0, 0.0, 0.0
-            for k in range(d):
-                new[k, at] = old[k, f] * half[block, k]
-                term = old[k, f] * mid[block, k]
-                offset, size, reach = offset + term, size + abs(term), reach + abs(new[k, at])
-            error = gamma(d + 2) * (size + reach) + TINY
-            lo, hi = old[d, f] - offset - error, old[d + 1, f] - offset + error
+        d, count, old, new = store.rows[block]["axes"], store.tallies[block]["count"], store.slabs[block], slabs[block]
+        for f in range(count):
+            offsets[f] = sizes[f] = reaches[f] = 0.0
+        for k in range(d):
+            row, center, radius = old[k], mid[block, k], half[block, k]
+            for f in range(count):
+                offsets[f] += row[f] * center
+                sizes[f] += abs(row[f] * center)
+                reaches[f] += abs(row[f] * radius)
+        for f in range(count):
+            reach, error = reaches[f], gamma(d + 2) * (sizes[f] + reaches[f]) + TINY
+            lo, hi, at = old[d, f] - offsets[f] - error, old[d + 1, f] - offsets[f] + error, counts[block]
             if lo > -reach or hi < reach:
-                new[d, at], new[d + 1, at] = max(lo, -reach - error), min(hi, reach + error)
+                new[d, at], new[d + 1, at], chosen[at] = max(lo, -reach - error), min(hi, reach + error), f
                 counts[block] += 1
+        for k in range(d):
+            for at in range(counts[block]):
+                new[k, at] = old[k, chosen[at]] * half[block, k]
     return slabs, counts
 
 

@@ -1,18 +1,19 @@
-"""Compiled upkeep of the polytopes that hold the model. store.py describes their arrays."""
+"""Compiled: cut the polytopes that hold the model. store.py describes their arrays."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from streamreach.learning.store import UNSET, Inequalities, Store
-from streamreach.sets import simplex
-from streamreach.sets.jit import kernel, leaf, summing
-from streamreach.sets.rounding import TINY, Floats, Ints, gamma
-from streamreach.sets.simplex import Simplex
+from streamreach.sets import vertices
+from streamreach.sets.jit import kernel, leaf
+from streamreach.sets.rounding import TINY, Floats, Ints, dot_and_size, gamma
+from streamreach.sets.vertices import POINT, WORK, Walk
 from streamreach.terms.graph import Table
 
 KEPT, CUT, EMPTY = 0, 1, 2
-BEYOND = 2.0  # times as far from their mean as its corners, a polytope is guessed to reach
+NARROWER = 0.98  # a bound is worth working out again while it shrinks to this share
 GRAZE = 1e-9  # a cut shallower than this share of the box's range is not worth a slab
 
 
@@ -29,7 +30,7 @@ class Block(NamedTuple):
 
 
 @leaf
-def _block(store: Store, block: int) -> Block:
+def block_of(store: Store, block: int) -> Block:
     axes = store.rows[block]["axes"]
     return Block(
         axes,
@@ -52,11 +53,7 @@ def _whiten(store: Store, given: Inequalities, at: int, slab: Floats) -> None:
         own = store.rows[row]
         frame, first = store.frames[own["frame"]], own["offset"]
         for k in range(own["size"]):
-            total, absolute = 0.0, 0.0
-            for j in range(own["size"]):
-                term = frame[k, j] * normal[first + j]
-                total, absolute = total + term, absolute + abs(term)
-            slab[first + k] = total
+            slab[first + k], absolute = dot_and_size(frame[k], normal[first:], own["size"])
             term = store.center[row, k] * normal[first + k]
             offset += term
             size += abs(term) + absolute * max(-box[0, first + k], box[1, first + k])
@@ -66,7 +63,7 @@ def _whiten(store: Store, given: Inequalities, at: int, slab: Floats) -> None:
 
 
 @leaf
-def _extent(block: Block, slab: Floats) -> tuple[float, float]:
+def extent(block: Block, slab: Floats) -> tuple[float, float]:
     """The range of a slab's function over the box, without rounding: good for deciding only what to skip."""
     least, most = 0.0, 0.0
     for k in range(block.axes):
@@ -76,70 +73,78 @@ def _extent(block: Block, slab: Floats) -> tuple[float, float]:
 
 
 @leaf
-def _load(block: Block, work: Simplex) -> None:
-    simplex.load(work, block.slabs, block.tally[0]["count"], block.box)
+def load(block: Block, work: Walk) -> None:
+    vertices.load(work, block.slabs, block.tally[0]["count"], block.box)
 
 
 @leaf
-def _reach(block: Block, work: Simplex, slab: Floats, sign: float, enough: float) -> float:
+def reach(block: Block, work: Walk, slab: Floats, sign: float, enough: float) -> float:
     """A guaranteed bound on the slab's function over the loaded polytope: the upper for sign 1, else the lower.
 
     The search ends early once the bound is within `enough`.
     """
     for k in range(block.axes):
         slab[k] *= sign
-    bound = simplex.maximise(work, block.slabs, block.tally[0]["count"], block.box, slab, sign * enough)
+    bound = vertices.maximise(work, block.slabs, block.box, slab, sign * enough)
     for k in range(block.axes):
         slab[k] *= sign
     return sign * bound
 
 
-@summing
-def _value(slab: Floats, point: Floats, d: int) -> float:
-    value = 0.0
-    for k in range(d):
-        value += slab[k] * point[k]
-    return value
-
-
 @leaf
 def _holds(slab: Floats, point: Floats, d: int) -> bool:
-    return slab[d] <= _value(slab, point, d) <= slab[d + 1]
+    return slab[d] <= dot_and_size(slab, point, d)[0] <= slab[d + 1]
 
 
 @leaf
-def _surely_meets(block: Block, work: Simplex, slab: Floats) -> bool:
-    """Whether a known point lies in both the polytope and the slab, which spares the search for a contradiction."""
+def _survey(block: Block, work: Walk) -> tuple[bool, int]:
+    """Write the mean of the corners as the walk's POINT. Is it in the polytope, and which slab is furthest from it?"""
     d, count, slabs = block.axes, block.tally[0]["count"], block.slabs
-    mean, values, inside = work.point, work.dual, True
-    for face in range(2 * d):
-        if not block.stale[face] and _holds(slab, block.corners[face], d):
-            return True
+    mean, values, lengths = work.basis[POINT], work.table[vertices.EXCESS], work.table[vertices.DUAL]
+    inside, furthest, most = True, 0, -np.inf
     for f in range(count):
-        values[f] = 0.0
+        values[f], lengths[f] = 0.0, 1e-300
     for k in range(d):
-        mean[k] = 0.0
+        at, row, width = 0.0, slabs[k], block.box[1, k] - block.box[0, k]
         for face in range(2 * d):
-            mean[k] += block.corners[face, k] / (2 * d)
-        at, row = mean[k], slabs[k]
+            at += block.corners[face, k]
+        mean[k] = at = at / (2 * d)
         inside &= block.box[0, k] <= at <= block.box[1, k]
         for f in range(count):
             values[f] += row[f] * at
+            lengths[f] += (row[f] * width) * (row[f] * width)
     for f in range(count):
-        inside &= slabs[d, f] <= values[f] <= slabs[d + 1, f]
-    return inside and _holds(slab, mean, d)
+        room = min(values[f] - slabs[d, f], slabs[d + 1, f] - values[f])
+        inside &= room >= 0
+        if room * abs(room) > most * lengths[f]:
+            furthest, most = f, room * abs(room) / lengths[f]
+    work.counters[WORK] += 4 * d * (count + d)
+    return inside, furthest
+
+
+@leaf
+def _surely_meets(block: Block, work: Walk, slab: Floats) -> bool:
+    """Whether a known point lies in both the polytope and the slab, which spares the search for a contradiction."""
+    for face in range(2 * block.axes):
+        if not block.stale[face] and _holds(slab, block.corners[face], block.axes):
+            return True
+    return _survey(block, work)[0] and _holds(slab, work.basis[POINT], block.axes)
 
 
 @leaf
 def _guessed_depth(block: Block, slab: Floats) -> float:
-    """How deep a slab may cut, going by the corners alone. Infinite if some are unknown."""
+    """How deep a slab may cut, going by the corners alone. Infinite if some are unknown.
+
+    With more axes, the corners show less of how far the polytope reaches in other directions.
+    """
     d, least, most, mean = block.axes, np.inf, -np.inf, 0.0
     for face in range(2 * d):
-        value = _value(slab, block.corners[face], d)
+        value = dot_and_size(slab, block.corners[face], d)[0]
         least, most, mean = min(least, value), max(most, value), mean + value / (2 * d)
         if block.stale[face] >= UNSET:
             return np.inf
-    return max(mean + BEYOND * (most - mean) - slab[d + 1], slab[d] - mean + BEYOND * (mean - least))
+    beyond = max(2.0, 0.4 * math.sqrt(d))
+    return max(mean + beyond * (most - mean) - slab[d + 1], slab[d] - mean + beyond * (mean - least))
 
 
 @leaf
@@ -152,7 +157,7 @@ def _copy(source: Inequalities, at: int, target: Inequalities, to: int) -> None:
 
 
 @leaf
-def _remove(block: Block, kept: Inequalities, f: int) -> None:
+def remove(block: Block, kept: Inequalities, f: int) -> None:
     block.tally[0]["count"] -= 1
     last = block.tally[0]["count"]
     for k in range(block.axes + 2):
@@ -161,15 +166,11 @@ def _remove(block: Block, kept: Inequalities, f: int) -> None:
 
 
 @leaf
-def _insert(block: Block, kept: Inequalities, slab: Floats) -> int:
-    """Add a slab; at capacity, in place of the one that cut least deep. Returns its entry in `kept`."""
-    tally, notes = block.tally[0], kept.notes[block.first :]
+def _insert(block: Block, kept: Inequalities, work: Walk, slab: Floats) -> int:
+    """Add a slab; at capacity, in place of the one furthest from the middle. Returns its entry in `kept`."""
+    tally = block.tally[0]
     if tally["count"] == block.slabs.shape[1]:
-        least = 0
-        for f in range(tally["count"]):
-            if notes[f]["depth"] < notes[least]["depth"]:
-                least = f
-        _remove(block, kept, least)
+        remove(block, kept, _survey(block, work)[1])
     for k in range(block.axes + 2):
         block.slabs[k, tally["count"]] = slab[k]
     tally["count"] += 1
@@ -177,130 +178,79 @@ def _insert(block: Block, kept: Inequalities, slab: Floats) -> int:
     for face in range(2 * block.axes):
         if block.stale[face] or not _holds(slab, block.corners[face], block.axes):
             block.stale[face] += 1
-    return int(block.first + tally["count"] - 1)
+    return block.first + tally["count"] - 1
 
 
 @leaf
-def _keep(store: Store, block: Block, given: Inequalities, at: int, slab: Floats, depth: float) -> int:
-    entry = _insert(block, store.kept, slab)
-    _copy(given, at, store.kept, entry)
-    store.kept.notes[entry]["depth"] = depth
-    return CUT
+def _measured_depth(block: Block, work: Walk, slab: Floats, graze: float) -> tuple[float, float]:
+    """By linear programs: how deep a slab cuts, and a positive gap if it is proved to miss the polytope."""
+    (least, most), lo, hi = extent(block, slab), slab[block.axes], slab[block.axes + 1]
+    load(block, work)
+    upper = reach(block, work, slab, 1.0, hi + graze) if hi < most else np.inf
+    lower = reach(block, work, slab, -1.0, lo - graze) if least < lo else -np.inf
+    depth = max(min(upper, most) - hi, lo - max(lower, least))
+    if not depth > graze and lo <= upper and lower <= hi:
+        return depth, 0.0
+    above, below = hi + graze < upper < np.inf, -np.inf < lower < lo - graze
+    if upper < lo or hi < lower or not ((above and below) or _surely_meets(block, work, slab)):
+        # The side that the slab does not cut was left early. It is the one that can show a contradiction.
+        lower = lower if below else reach(block, work, slab, -1.0, np.inf)
+        upper = upper if above else reach(block, work, slab, 1.0, -np.inf)
+    return depth, max(lo - upper, lower - hi)
 
 
 @leaf
-def cut(store: Store, work: Simplex, given: Inequalities, at: int, slab: Floats, budget: int) -> tuple[int, float]:
+def cut(store: Store, work: Walk, given: Inequalities, at: int, slab: Floats, budget: int) -> tuple[int, float]:
     """Intersect with an inequality, unless it cuts no deeper than its note says is worthwhile.
 
     EMPTY rests on a checked bound, and comes with the gap to the polytope. Once the `budget` is spent, the depth is
     guessed wherever the slab is seen to meet the polytope. A wrong guess costs only width or time.
     """
-    block = _block(store, given.notes[at]["block"])
+    block = block_of(store, given.notes[at]["block"])
     _whiten(store, given, at, slab)
-    lo, hi = float(slab[block.axes]), float(slab[block.axes + 1])
-    least, most = _extent(block, slab)
-    graze = max(GRAZE * (most - least), float(given.notes[at]["depth"]))
+    lo, hi = slab[block.axes], slab[block.axes + 1]
+    least, most = extent(block, slab)
+    graze = max(GRAZE * (most - least), given.notes[at]["depth"])
     if not (least < lo - graze or hi + graze < most) or not graze < np.inf:
         return KEPT, 0.0
-    if work.counters[simplex.WORK] >= budget:
-        depth = _guessed_depth(block, slab)
-        if depth <= graze:
-            return KEPT, 0.0
-        if depth < np.inf and _surely_meets(block, work, slab):
-            return _keep(store, block, given, at, slab, depth), 0.0
-    _load(block, work)
-    upper = _reach(block, work, slab, 1.0, hi + graze) if hi < most else np.inf
-    lower = _reach(block, work, slab, -1.0, lo - graze) if least < lo else -np.inf
-    depth = max(min(upper, most) - hi, lo - max(lower, least))
-    if not depth > graze and lo <= upper and lower <= hi:
+    guessing = work.counters[WORK] >= budget
+    depth = min(_guessed_depth(block, slab), max(most - hi, lo - least)) if guessing else np.inf
+    if depth > graze and not (guessing and _surely_meets(block, work, slab)):
+        depth, gap = _measured_depth(block, work, slab, graze)
+        if gap > 0:
+            return EMPTY, gap
+    if not depth > graze:
         return KEPT, 0.0
-    above, below = hi + graze < upper < np.inf, -np.inf < lower < lo - graze
-    if upper < lo or hi < lower or not ((above and below) or _surely_meets(block, work, slab)):
-        # The side that the slab does not cut was left early. It is the one that can show a contradiction.
-        lower = lower if below else _reach(block, work, slab, -1.0, np.inf)
-        upper = upper if above else _reach(block, work, slab, 1.0, -np.inf)
-        if upper < lo or hi < lower:
-            return EMPTY, max(lo - upper, lower - hi)
-    return _keep(store, block, given, at, slab, depth), 0.0
+    entry = _insert(block, store.kept, work, slab)
+    _copy(given, at, store.kept, entry)
+    store.kept.notes[entry]["depth"] = depth
+    return CUT, 0.0
 
 
 @leaf
-def _tighten_face(block: Block, face: int, work: Simplex, slab: Floats) -> bool:
-    """False if the polytope is proved empty."""
-    d, box, axis, side = block.axes, block.box, face // 2, face % 2
-    for k in range(d):
-        slab[k] = 1.0 if k == axis else 0.0
-    _load(block, work)  # anew, so that the tableau follows the box as it shrinks, by many powers of ten in a new frame
-    width, sign = box[1, axis] - box[0, axis], 2.0 * side - 1
-    bound = _reach(block, work, slab, sign, -sign * np.inf)
-    if bound < box[0, axis] if side else bound > box[1, axis]:
-        return False
-    box[side, axis] = min(box[1, axis], bound) if side else max(box[0, axis], bound)
-    for k in range(d):
-        block.corners[face, k] = work.point[k]
-    block.stale[face] = 0
-    if box[1, axis] - box[0, axis] < 1e-4 * width:  # the solver's tolerance was relative to the old box
-        for other in range(2 * d):
-            block.stale[other] = max(block.stale[other], 1)
-    return True
+def renew(store: Store, work: Walk, given: Inequalities, f: int, slab: Floats) -> int:
+    """As `cut`, for an inequality that takes the place of slab f if it is clearly narrower."""
+    note = given.notes[0]
+    block = block_of(store, note["block"])
+    old = store.kept.notes[block.first + f]
+    if not note["hi"] - note["lo"] < NARROWER * (old["hi"] - old["lo"]):
+        return KEPT
+    remove(block, store.kept, f)
+    return max(cut(store, work, given, 0, slab, 0)[0], CUT)
 
 
-@leaf
-def _sweep(block: Block, kept: Inequalities, work: Simplex, slab: Floats, budget: int) -> int:
-    """Measure how deep each slab cuts into the others, and drop it if it does not."""
-    d, slabs, tally, outcome = block.axes, block.slabs, block.tally[0], KEPT
-    if tally["sweep"] == 0 and tally["cuts"] >= 2 + tally["count"] // 4:
-        tally["sweep"], tally["cuts"] = tally["count"], 0
-    while min(tally["sweep"], tally["count"]) > 0 and work.counters[simplex.WORK] < budget:
-        tally["sweep"] = f = min(tally["sweep"], tally["count"]) - 1
-        for k in range(d + 2):
-            slab[k] = slabs[k, f]
-        lo, hi = float(slab[d]), float(slab[d + 1])
-        least, most = _extent(block, slab)
-        depth, graze = max(most - hi, lo - least), GRAZE * (most - least)
-        if depth > 0:
-            slabs[d, f], slabs[d + 1, f] = -np.inf, np.inf
-            _load(block, work)
-            upper = _reach(block, work, slab, 1.0, hi - 2 * graze) if hi < most else most
-            lower = _reach(block, work, slab, -1.0, lo + 2 * graze) if least < lo else least
-            slabs[d, f], slabs[d + 1, f] = lo, hi
-            depth = max(upper - hi, lo - lower)
-        kept.notes[block.first + f]["depth"] = depth
-        if -np.inf < depth < -graze:
-            _remove(block, kept, f)
-            outcome = CUT
-    return outcome
-
-
-@leaf
-def upkeep(store: Store, work: Simplex, slab: Floats, first: int, budget: int) -> tuple[int, int]:
-    """Spend `budget` on the stalest faces of the boxes, and then up to a quarter more on redundant slabs.
-
-    Blocks are swept from `first` round. With EMPTY comes its block.
-    """
-    (blocks, faces), outcome, end = store.stale.shape, KEPT, work.counters[simplex.WORK] + budget
-    while work.counters[simplex.WORK] < end:
-        block, face, stalest = 0, 0, 0
-        for b in range(blocks):
-            for f in range(faces):
-                if store.stale[b, f] > stalest:
-                    block, face, stalest = b, f, store.stale[b, f]
-        if not stalest:
-            break
-        if not _tighten_face(_block(store, block), face, work, slab):
-            return EMPTY, block
-        outcome = CUT
-    end = max(end, work.counters[simplex.WORK] + budget // 4)
-    for turn in range(blocks):
-        outcome = max(outcome, _sweep(_block(store, (first + turn) % blocks), store.kept, work, slab, end))
-    return outcome, 0
+@kernel
+def workspace(store: Store) -> tuple[Walk, Floats]:
+    """And room for one slab."""
+    stack = vertices.walks(1, store.box.shape[2], store.slabs.shape[2])
+    return Walk(stack.table[0], stack.basis[0], stack.names[0], stack.counters[0]), np.empty(store.slabs.shape[1])
 
 
 @leaf
 def rewhiten(store: Store, slab: Floats) -> None:
     """Make the slabs again from their inequalities, after a change of frame. `slab` is room for one."""
     for at in range(len(store.tallies)):
-        block = _block(store, at)
+        block = block_of(store, at)
         for f in range(block.tally[0]["count"]):
             _whiten(store, store.kept, block.first + f, slab)
             for k in range(block.axes + 2):
@@ -308,21 +258,11 @@ def rewhiten(store: Store, slab: Floats) -> None:
 
 
 @kernel
-def cut_all(store: Store, given: Inequalities, budget: int) -> tuple[int, int, float]:
-    """Intersect with each inequality, with `budget` for upkeep at the end and whenever a block is full.
-
-    With EMPTY come the inequality to blame, if one is, and its gap.
-    """
-    d, capacity, count = store.box.shape[2], store.slabs.shape[2], len(given.notes)
-    work, slab = simplex.workspace(d, capacity), np.empty(d + 2)
-    for at in range(count + 1):
-        block = given.notes[at]["block"] if at < count else 0
-        if at < count:
-            outcome, gap = cut(store, work, given, at, slab, work.counters[simplex.WORK] + 1)
-            if outcome == EMPTY:
-                return EMPTY, at, gap
-            if outcome == KEPT or store.tallies[block]["count"] < capacity:
-                continue
-        if upkeep(store, work, slab, block, budget)[0] == EMPTY:
-            return EMPTY, -1, 0.0
-    return CUT, -1, 0.0
+def cut_all(store: Store, given: Inequalities, budget: int) -> tuple[int, float]:
+    """Intersect with each inequality. Returns the one that is proved to leave nothing and its gap; or -1."""
+    work, slab = workspace(store)
+    for at in range(len(given.notes)):
+        outcome, gap = cut(store, work, given, at, slab, budget)
+        if outcome == EMPTY:
+            return at, gap
+    return -1, 0.0

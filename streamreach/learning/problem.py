@@ -10,6 +10,7 @@ from streamreach.errors import ConfigError
 from streamreach.learning.noise import Noise
 from streamreach.learning.store import ROW, Store, blank
 from streamreach.learning.transitions import HUGE
+from streamreach.learning.upkeep import FEW
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats, Ints, gamma
 from streamreach.terms.angles import GRAIN
@@ -117,9 +118,12 @@ class Problem:
         return np.argsort(np.where(degrees > 0, degrees, 1 << 30), axis=1, kind="stable")
 
     @cached_property
-    def spare(self) -> Floats:
-        """For each row, the identity on the places that it does not use. With it, all frames are inverted at once."""
-        return np.eye(self.size) * (np.arange(self.size) >= self.rows["size"][:, None])[:, None]
+    def slight(self) -> float:
+        """Correlations of regressors that a frame leaves alone.
+
+        Sensor errors act through single coefficients. Many slight correlations would double the box's bound on those.
+        """
+        return min(max(self.size - 6, 0) / 50, 0.2) if self.sensor.any() else 0.0
 
     def packed(self, matrix: Floats) -> Floats:
         """Of a matrix shaped like Theta, each row's own entries, moved to the left."""
@@ -193,9 +197,14 @@ class Problem:
     def budget(self) -> int:
         """Multiply-adds of upkeep for one sample. Work is counted and not timed, so that results are repeatable."""
         cubes = int((self.rows["axes"][: self.blocks[0]] ** 3).sum())
-        return min(150_000 + 15 * cubes, 850_000) * (10 if self.thorough else 1) // self.share
+        return min(150_000 + 15 * cubes, 500_000) * (10 if self.thorough else 1) // self.share
 
     @cached_property
     def exact(self) -> int:
         """Multiply-adds for finding how deep one sample's slabs cut. Beyond them the depth is guessed."""
-        return self.budget if self.share > 1 else 1 << 62
+        return self.budget if self.blocks[1] <= FEW or self.thorough else 0
+
+    @cached_property
+    def renewal(self) -> int:
+        """Once the model set changes slowly, forecasts get a new one only every so many samples."""
+        return max(self.share, min(self.blocks[0] * self.blocks[1] * self.capacity // 15_000, 8))

@@ -13,6 +13,7 @@ from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.graph import Table
 
 UNSET = 1 << 30
+WIDE = 1e150  # a bound that says nothing
 ROW = np.dtype(
     [
         ("size", np.int64),  # how many coefficients are to be learnt
@@ -58,9 +59,10 @@ class Store(NamedTuple):
     frames: Floats  # (1 or n, size, size)
     triangles: Floats  # for each frame, the R factor of all regressors so far
     box: Floats  # (blocks, 2, axes)
-    slabs: Floats  # (blocks, axes + 2, capacity), on delta and as simplex.py takes them
+    slabs: Floats  # (blocks, axes + 2, capacity), on delta and as certificates.py describes
     kept: Inequalities  # the same on Phi; slab f of a block is entry block * capacity + f
     tallies: Table
+    spans: Floats  # (2, n, size): bounds on each entry of Phi, kept up only where there is sensor noise
     corners: Floats  # (blocks, 2 axes, axes): where the polytope touches each face of its box
     stale: Ints  # (blocks, 2 axes): for each face, the cuts since its corner was cut off; from UNSET if it has none
 
@@ -105,8 +107,9 @@ class Store(NamedTuple):
         return np.unique(data[np.isfinite(data[:, 0])], axis=0)
 
     def unsettle(self, block: int) -> None:
-        """Note that no face of this block's box is known to touch the polytope."""
+        """Forget all that was worked out from this block's slabs, but for its box."""
         self.stale[block, : 2 * self.rows["axes"][block]] = UNSET
+        self.spans[:, self.rows["block"] == block] = [[[-WIDE]], [[WIDE]]]
 
     @property
     def settled(self) -> bool:
@@ -133,6 +136,7 @@ def blank(rows: Table, center: Floats, frames: Floats, capacity: int, width: int
         slabs=np.zeros((blocks, axes + 2, capacity)),
         kept=no_inequalities(blocks * capacity, axes, width),
         tallies=np.zeros(blocks, TALLY),
+        spans=np.multiply.outer([-WIDE, WIDE], np.ones(center.shape)),
         corners=np.zeros((blocks, 2 * axes, axes)),
         stale=np.zeros((blocks, 2 * axes), np.int64),
     )

@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.learning.polytopes import EMPTY, KEPT, cut, upkeep
 from streamreach.learning.store import NOTE, Inequalities, Store
-from streamreach.sets import simplex
-from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms.graph import Graph, differentiate, evaluate_at
 
+SURE = 1e-9  # a share that covers the rounding of any sum here, also where two such sums cancel
 HUGE = 1e100  # a regressor beyond this is passed over, so that nothing overflows
 
 
@@ -23,6 +21,7 @@ class Law(NamedTuple):
     origin: Floats  # this and the next two are for each variable
     grain: Floats
     sensor: Floats
+    noisy: bool  # whether any of `sensor` is not zero
     mix: Floats
     unmix: Floats
     unmix_size: Floats
@@ -39,6 +38,7 @@ class Reading(NamedTuple):
     targets: Floats
     base: Floats
     gains: Floats
+    relief: Floats  # what may be taken off the right side for the present box, as the store's spans know better
     usable: bool  # whether every term is defined, and not huge
 
 
@@ -59,6 +59,16 @@ def _dot(weights: Floats, values: Floats, picks: Ints, size: int) -> float:
     return total
 
 
+@leaf
+def _by_spans(store: Store, row: int, picks: Ints, effects: Floats, offset: float) -> float:
+    """A bound on |offset + Phi[row] @ effects[picks]|."""
+    lo, hi, size = offset, offset, abs(offset)
+    for j in range(store.rows[row]["size"]):
+        a, b = store.spans[0, row, j] * effects[picks[j]], store.spans[1, row, j] * effects[picks[j]]
+        lo, hi, size = lo + min(a, b), hi + max(a, b), size + max(abs(a), abs(b))
+    return max(-lo, hi) + SURE * size
+
+
 @kernel
 def _sense(law: Law, store: Store, transition: Floats, reading: Reading, blur: Floats) -> None:
     """Add what measurement noise does to first order to the reading, and the rest to the `blur` of each node.
@@ -67,7 +77,10 @@ def _sense(law: Law, store: Store, transition: Floats, reading: Reading, blur: F
     """
     graph, count, variables = law.graph, len(blur), len(law.sensor)
     ranges, slopes, effects = np.empty((count, 2)), np.empty((count, 2)), np.zeros((variables, count))
-    evaluate_at(graph, transition, (law.sensor + law.grain) * (1 + gamma(0)), law.origin, ranges)
+    errors = np.empty(variables)
+    for v in range(variables):
+        errors[v] = (law.sensor[v] + law.grain[v]) * (1 + gamma(0))
+    evaluate_at(graph, transition, errors, law.origin, ranges)
     for v in range(variables):
         if law.sensor[v] > 0:
             differentiate(graph, ranges, v, slopes)
@@ -87,25 +100,34 @@ def _sense(law: Law, store: Store, transition: Floats, reading: Reading, blur: F
             if v < len(store.rows) and store.rows[v]["carried"]:
                 effect = law.unmix[row, v] * law.sensor[v]
                 reading.base[row] += (law.unmix_error[row, v] + gamma(0) * law.unmix_size[row, v]) * law.sensor[v]
-            reading.base[row] += abs(effect + _dot(store.center[row], effects[v], law.picks[row], own["size"]))
+            central = abs(effect + _dot(store.center[row], effects[v], law.picks[row], own["size"]))
+            reading.base[row] += central
+            reading.relief[row] += central * (1 - SURE) - _by_spans(store, row, law.picks[row], effects[v], effect)
             for k in range(own["size"] if row == own["frame"] else 0):
                 reading.gains[row, k] += abs(_dot(store.frames[row, k], effects[v], law.picks[row], own["size"]))
+    for row in range(len(store.rows)):
+        own = store.rows[row]
+        for k in range(own["size"]):
+            reach = max(-store.box[own["block"], 0, own["offset"] + k], store.box[own["block"], 1, own["offset"] + k])
+            reading.relief[row] += reading.gains[own["frame"], k] * reach * (1 - SURE)
+        reading.relief[row] = reading.relief[row] if reading.relief[row] > 0 else 0.0
 
 
 @kernel
 def read(law: Law, store: Store, transition: Floats) -> Reading:
     (n, m), count, variables = store.center.shape, len(law.graph.nodes), len(law.origin)
     ranges, blur = np.empty((count, 2)), np.empty(count)  # how far a node's true value may lie from its linearisation
-    reading = Reading(np.empty(count), np.zeros(n), np.zeros(n), np.zeros((len(store.frames), m)), True)
-    h, targets, base, gains, usable = reading
+    reading = Reading(np.empty(count), np.zeros(n), np.zeros(n), np.zeros((len(store.frames), m)), np.zeros(n), True)
+    h, targets, base, gains, relief, usable = reading
     evaluate_at(law.graph, transition, law.grain, law.origin, ranges)
     for node in range(count):
         h[node], blur[node] = middle(ranges[node, 0], ranges[node, 1])
-    if law.sensor.max() > 0:
+    if law.noisy:
         _sense(law, store, transition, reading, blur)
     for node in range(count):
         blur[node] += allowance(n, m) * (abs(h[node]) + blur[node])
     for i in range(n):
+        usable &= transition[variables + i] == transition[variables + i]
         own, picks, size = store.rows[i], law.picks[i], 0.0
         for k in range(own["size"]):
             usable &= abs(h[picks[k]]) + blur[picks[k]] < HUGE
@@ -119,11 +141,28 @@ def read(law: Law, store: Store, transition: Floats) -> Reading:
             targets[r] += law.unmix[r, i] * (after - before)
             base[r] += law.unmix_error[r, i] * abs(after - before) + law.unmix_size[r, i] * error
             base[r] += allowance(n, m) * law.spill[r, i] * size
-    return Reading(h, targets, base, gains, usable)
+    return Reading(h, targets, base, gains, relief, usable)
+
+
+@kernel
+def readings(law: Law, store: Store, data: Floats) -> Reading:
+    """Of each of these usable transitions, stacked along a further dimension."""
+    (n, m), count, frames = store.center.shape, len(data), len(store.frames)
+    h, gains = np.empty((count, len(law.graph.nodes))), np.empty((count, frames, m))
+    targets, base = np.empty((count, n)), np.empty((count, n))
+    for t in range(count):
+        own = read(law, store, data[t])
+        for node in range(len(own.h)):
+            h[t, node] = own.h[node]
+        for i in range(n):
+            targets[t, i], base[t, i] = own.targets[i], own.base[i]
+            for k in range(m if i < frames else 0):
+                gains[t, i, k] = own.gains[i, k]
+    return Reading(h, targets, base, gains, np.zeros(0), True)
 
 
 @leaf
-def _write(law: Law, store: Store, reading: Reading, face: int, transition: Floats, out: Inequalities, at: int) -> None:
+def write(law: Law, store: Store, reading: Reading, face: int, transition: Floats, out: Inequalities, at: int) -> None:
     """The bounds that one face of the noise puts on Phi."""
     (n, m), note = store.center.shape, out.notes[at]
     block, end = (0, n) if len(store.box) == 1 else (face, face + 1)
@@ -134,7 +173,7 @@ def _write(law: Law, store: Store, reading: Reading, face: int, transition: Floa
             axis = own["offset"] + k
             out.normals[at, axis] = weight * reading.h[law.picks[row, k]]
             margin += reading.gains[own["frame"], k] * max(-box[0, axis], box[1, axis])
-        target, slack = target + weight * reading.targets[row], slack + abs(weight) * margin
+        target, slack = target + weight * reading.targets[row], slack + abs(weight) * (margin - reading.relief[row])
         for i in range(n):
             finest += abs(weight * transition[len(transition) - n + i]) * law.unmix_size[row, i]
     axes, lo, hi = store.rows[block]["axes"], law.ranges[0, face], law.ranges[1, face]
@@ -148,7 +187,7 @@ def _write(law: Law, store: Store, reading: Reading, face: int, transition: Floa
 
 
 @kernel
-def _room(count: int, store: Store) -> Inequalities:
+def room(count: int, store: Store) -> Inequalities:
     axes, width = store.box.shape[2], store.kept.sources.shape[1]
     return Inequalities(np.empty((count, axes)), np.empty(count, NOTE), np.empty((count, width)))
 
@@ -157,66 +196,9 @@ def _room(count: int, store: Store) -> Inequalities:
 def inequalities_of(law: Law, store: Store, transitions: Floats) -> Inequalities:
     """One for each face of the noise, for each of these usable transitions in turn."""
     faces = len(law.normals)
-    out = _room(len(transitions) * faces, store)
+    out = room(len(transitions) * faces, store)
     for t in range(len(transitions)):
         reading = read(law, store, transitions[t])
         for face in range(faces):
-            _write(law, store, reading, face, transitions[t], out, t * faces + face)
+            write(law, store, reading, face, transitions[t], out, t * faces + face)
     return out
-
-
-@leaf
-def _rotate_in(triangle: Floats, row: Floats) -> None:
-    """Givens rotations that make `triangle` the R factor of the regressors with one more `row`, which is used up."""
-    for k in range(len(row)):
-        if row[k] != 0:
-            length = np.hypot(triangle[k, k], row[k])
-            cosine, sine = triangle[k, k] / length, row[k] / length
-            for j in range(k, len(row)):
-                upper = triangle[k, j]
-                triangle[k, j], row[j] = cosine * upper + sine * row[j], cosine * row[j] - sine * upper
-
-
-class Study(NamedTuple):
-    law: Law
-    store: Store
-
-
-@kernel
-def hold(study: Study) -> Handle[Study]:
-    return Handle(study)
-
-
-@kernel
-def absorb(
-    study: Handle[Study], transition: Floats, turn: int, budget: int, exact: int
-) -> tuple[int, int, float, float]:
-    """Intersect with one transition, by linear programs until `exact` is spent, and spend `budget` on upkeep.
-
-    Returns the outcome; for EMPTY the face and its gap; and the regressor's squared length in the frames.
-    """
-    law, store = study.record
-    reading, d = read(law, store, transition), store.box.shape[2]
-    if not reading.usable:
-        return KEPT, 0, 0.0, 0.0
-    work, slab, new = simplex.workspace(d, store.slabs.shape[2]), np.empty(d + 2), _room(1, store)
-    changed, leverage = KEPT, 0.0
-    for place in range(len(law.normals)):
-        face = (place + turn) % len(law.normals)  # so that no face is always the one that is guessed
-        _write(law, store, reading, face, transition, new, 0)
-        outcome, gap = cut(store, work, new, 0, slab, exact)
-        if outcome == EMPTY:
-            return EMPTY, face, gap, 0.0
-        changed, length = max(changed, outcome), 0.0
-        for k in range(store.rows[new.notes[0]["block"]]["axes"]):
-            length += slab[k] ** 2
-        leverage = max(leverage, length)
-    outcome, block = upkeep(store, work, slab, turn, budget)
-    if outcome == EMPTY:
-        return EMPTY, block, 0.0, 0.0
-    for row in range(len(store.frames)):
-        size = store.rows[row]["size"]
-        for k in range(size):
-            slab[k] = reading.h[law.picks[row, k]]
-        _rotate_in(store.triangles[row], slab[:size])
-    return max(changed, outcome), 0, 0.0, leverage

@@ -44,9 +44,9 @@ def inspect(expected: Floats, slot: int, sensor: Floats, faces: Floats, rates: F
 
 
 @leaf
-def expect(expected: Floats, slot: int, box: Floats) -> None:
-    """Narrow the ring of expected boxes by a forecast made at this slot."""
-    for step in range(box.shape[1]):
+def expect(expected: Floats, slot: int, box: Floats, steps: int) -> None:
+    """Narrow the ring of expected boxes by the first steps of a forecast made at this slot."""
+    for step in range(steps):
         at = (slot + 1 + step) % expected.shape[1]
         for i in range(box.shape[2]):
             expected[0, at, i] = max(expected[0, at, i], box[0, step, i])
@@ -99,5 +99,5 @@ class Checker:
         self.input_left |= outside
         return outside
 
-    def expect(self, box: Floats) -> None:
-        expect(self._expected, self._slot, box)
+    def expect(self, box: Floats, steps: int) -> None:
+        expect(self._expected, self._slot, box, steps)

@@ -145,10 +145,7 @@ class Engine:
     def _take(self, head: Sample, z: Floats) -> str | None:
         """Check a sample and learn from it. Returns why it is a gap, if it is."""
         design, journal, problem = self.design, self.journal, self.design.problems[0]
-        contradictions, applied = (
-            journal.counts["falsified"],
-            self.history.rows[-1, design.states :].copy() if self._guard else None,
-        )
+        applied, contradicted = self.history.rows[-1, design.states :].copy() if self._guard else None, False
         if (shift := self.history.append(z)) is not None:
             self._checker.turn(shift)
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
@@ -165,18 +162,17 @@ class Engine:
             journal.counts["transitions"] += 1
             journal.hindrance = ""
             for verdict in self.supervisor.learn(transitions):
+                contradicted = True
                 journal.note_verdict(verdict, head, design.settings.plant.states)
                 if anchor := self._forecaster.anchor:
                     anchor.rewind()
         if self._guard and applied is not None:
-            self._guard.advance(applied, left < 0 and journal.counts["falsified"] == contradictions)
+            self._guard.advance(applied, left < 0 and not contradicted)
         self._commanded = None
         self._inputless = self._inputless + 1 if isnan(z[-1]) else 0
-        if (
-            self._inputless == 2 and problem.theta is None
-        ):  # one is usual at the end of a run; two mean a misnamed field
+        if self._inputless == 2 and problem.theta is None:  # one is usual at a run's end; two mean a misnamed field
             names = ", ".join(design.settings.plant.inputs)
-            journal.hindrance = f"nothing is learnt from samples that have neither u, applied nor all of {names}"
+            journal.hindrance = f"nothing is learnt from samples that have neither u nor all of {names}, nor applied"
             journal.note("no_input", head, text=journal.hindrance)
         return None
 
@@ -187,7 +183,8 @@ class Engine:
         likely, why = self.tracker.box() if self.tracker else None, self._hindrance(lanes, self._unusable)
         if head.wish is not None and self._guard and head.z is not None:
             x, why = head.z[: self.design.states], why or self._forecaster.hindrance(self.history)
-            plan, reach, command = self._guard.decide(lanes, x, head.wish, why, self.journal.halt is not None)
+            plan, reach, command = self._guard.decide(lanes, head, why, self.journal.halt is not None)
+            command = command | {"alarms": self.counts["falsified"] + self.counts["state_left"]}
             self._commanded, head = (
                 plan[0],
                 Sample(np.concatenate([x, plan[0]]), head.k, head.episode, head.t, plan[1:]),

@@ -18,6 +18,8 @@ from streamreach.reach.tube import Limits, Tube
 from streamreach.sets.rounding import Floats
 from streamreach.terms.angles import TURN
 
+SMALL = 20_000  # numbers in a forecast
+
 
 @dataclass(slots=True)
 class Reach:
@@ -46,6 +48,9 @@ class Forecaster:
         self._inputs = None if design.rate is None else np.zeros((design.horizon * design.inputs, 1 + design.inputs))
         self._jobs: list[tuple[list[ModelSet], list[Job]]] = [([], [])] * len(design.problems)
         self._facets: tuple[ModelSet | None, list[Limits]] = None, []
+        # Writing a large forecast's sets takes longer than finding its boxes, so that waits until someone reads them.
+        self._small = design.initial is not None or self._predictor.size(design.start, design.horizon) < SMALL
+        self._read = False  # whether a tube was made since the last forecast
         self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
 
     def hindrance(self, history: History) -> str | None:
@@ -79,7 +84,7 @@ class Forecaster:
         if design.rate is not None and self._inputs is not None:
             rates.spread(known, now, history.rows[-2], design.rate, design.input_box, self._inputs)
         if self._recentres:
-            lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))]
+            lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))] or lanes
         if self.anchor and not supposed:
             return self._from_anchor(self.anchor, lanes[0], known, elapsed)
         reach = self._iterated(self._jobs_for(0, lanes))
@@ -103,15 +108,22 @@ class Forecaster:
 
     def _iterated(self, jobs: list[Job]) -> Reach:
         """The last steps of the course, as many as the horizon has. There is a job for each lane."""
-        trace = worst = self._predictor.trace(jobs[0])
+        whole, self._read = self._read or self._small, False
+        trace = worst = self._predictor.trace(jobs[0], whole)
         box = trace.box
         for job in jobs[1:]:
-            other = self._predictor.trace(job)
+            other = self._predictor.trace(job, False)
             box, worst = hull([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
         if past := box.shape[1] - self._design.horizon:
             box = np.ascontiguousarray(box[:, past:])
         term = self._design.problems[0].basis.name_of(worst.undefined) if worst.undefined >= 0 else None
-        tube = Later(Tube.of_boxes, box) if len(jobs) > 1 else Later(self._tube, jobs[0], trace, box)
+        if len(jobs) > 1:
+            tube = Later(Tube.of_boxes, box)
+        elif whole or len(trace.values):
+            tube = Later(self._tube, jobs[0], trace, box)
+        else:
+            inputs = None if self._inputs is None else self._inputs.copy()
+            tube = Later(self._tube_anew, jobs[0].models, self._known.copy(), inputs, box)
         return Reach(box, max(worst.steps - past, 0), tube, term and f"{term} may be outside its domain")
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:
@@ -161,7 +173,12 @@ class Forecaster:
                 reach.clash = problem.step
 
     def _tube(self, job: Job, trace: Trace, box: Floats) -> Tube:
-        models, facets = self._facets
+        (models, facets), self._read = self._facets, True
         if models is not job.models:
             self._facets = _, facets = job.models, facets_of(job.models.numbers)
         return self._predictor.tube(facets, job, trace, box)
+
+    def _tube_anew(self, models: ModelSet, known: Floats, inputs: Floats | None, box: Floats) -> Tube:
+        design = self._design
+        job = self._predictor.job(models, design.start, known, design.lag, design.horizon, inputs)
+        return self._tube(job, self._predictor.trace(job), box)

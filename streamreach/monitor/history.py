@@ -61,6 +61,12 @@ class History:
             other.append(z)
         return other
 
+    def filled_with(self, z: Floats) -> "History":
+        """A copy in which these signals stand in for all that are not known."""
+        other = copy(self)
+        other.rows, other.length = np.where(np.isnan(self.rows), z, self.rows), len(self.rows)
+        return other
+
     def present(self) -> Floats:
         """The one-step model's variables."""
         return self.rows.take(self._present)

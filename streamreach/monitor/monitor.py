@@ -13,16 +13,19 @@ from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import Episode, Sample, make_sample, with_wish
 from streamreach.monitor.settings import Settings
+from streamreach.monitor.warmup import warm_up
 from streamreach.sets.cpmz import CPMZ
 
 Signals = ArrayLike | Mapping[str, float]
 
 
 class Monitor:
-    """Learns a plant from its samples and forecasts the sets that it can reach. It does no I/O of its own."""
+    """Learns a plant from its samples and forecasts the sets that it can reach."""
 
     def __init__(self, config: Settings) -> None:
-        self._engine = Engine(Design(config))
+        """Compiles the kernels that this config needs, unless they are in the cache, so that no step has to."""
+        warm_up([design := Design(config)])
+        self._engine = Engine(design)
 
     def step(
         self,
@@ -56,9 +59,9 @@ class Monitor:
 
         It is `forecast.command["u"]`, and is taken as applied unless the next call says otherwise with `applied`.
         """
-        if wish is None:
-            raise MessageError("the guard needs a wish")
-        return self._engine.command(self._sample(x, None, k, episode, t, None, wish, applied))
+        return self._engine.command(
+            self._sample(x, None, k, episode, t, None, [None] if wish is None else wish, applied)
+        )
 
     def predict(self, x: Signals, plan: ArrayLike) -> Forecast:
         """What would follow from the state `x` under `plan`, whose first row is the input now. Nothing changes.

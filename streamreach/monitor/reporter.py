@@ -114,7 +114,7 @@ class Reporter:
         if not isinstance(reach, str) and reach.clash:
             journal.note("clash", head, step=reach.clash, text=_clash(reach.clash))
         if not isinstance(reach, str) and fields["status"] == "ok":
-            checker.expect(reach.box[:, :1].copy() if command else reach.box)  # a guard's plan is not meant to be kept
+            checker.expect(reach.box, 1 if command else design.horizon)  # a guard's plan is not meant to be kept
         fields["events"], fields["skipped"] = journal.hand_over()
         fields["state_left"], fields["input_left"], checker.state_left = checker.state_left, checker.input_left, False
         checker.input_left &= design.initial is not None  # an initial set's course stays void for the episode

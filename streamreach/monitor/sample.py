@@ -79,6 +79,8 @@ def episode_of(value: Any) -> Episode:
 
 def make_sample(states: int, inputs: int, x: Any, u: Any, k: Any, episode: Any, t: Any, plan: Any) -> Sample:
     """Raises MessageError for anything but well-formed, finite values. All but `x` may be None."""
+    if type(x) is type(u) is np.ndarray and x.ndim == u.ndim == 1:
+        x, u = x.tolist(), u.tolist()
     z = x + u if type(x) is type(u) is list and len(x) == states and len(u) == inputs else None
     if z is None or not FLOATS.issuperset(map(type, z)) or not math.isfinite(sum(z)):  # else it is the usual case
         z = vector("x", x, states) + ([math.nan] * inputs if u is None else vector("u", u, inputs))
@@ -90,7 +92,7 @@ def make_sample(states: int, inputs: int, x: Any, u: Any, k: Any, episode: Any, 
     return Sample(
         np.array(z, np.float64),
         None if k is None else integer("k", k),
-        episode_of(episode),
+        None if episode is None else episode_of(episode),
         None if t is None else float(vector("t", t, 1)[0]),
         plan,
     )

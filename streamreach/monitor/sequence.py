@@ -13,6 +13,8 @@ from enum import StrEnum
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Stream
 
+LAST = (1 << 63) - 1  # of the steps that are counted here
+
 
 class Arrival(StrEnum):
     NEXT = "next"
@@ -35,12 +37,16 @@ class Sequencer:
 
     def place(self, sample: Sample) -> Arrival:
         """How the sample relates to the last. It becomes the head."""
-        head, plain = self.head, not (self._period or self.late)
-        if plain and head and sample.k and sample.k - 1 == head.k and sample.episode == head.episode:
-            self.head = sample
-            return NEXT
+        head, k = self.head, sample.k
+        if head and head.k is not None and sample.episode == head.episode and not (self._period or self.late):
+            if k is None and head.k < LAST:
+                self.head = Sample(sample.z, head.k + 1, *sample[2:])
+                return NEXT
+            if k == head.k + 1:
+                self.head = sample
+                return NEXT
         arrival, k = self.relate(sample)
-        self.head = sample if sample.k is not None else sample._replace(k=max(-(1 << 63), min(k, (1 << 63) - 1)))
+        self.head = sample if sample.k is not None else sample._replace(k=max(-LAST - 1, min(k, LAST)))
         if arrival is not Arrival.DUPLICATE:
             self.late = arrival is Arrival.LATE
         return arrival

@@ -7,36 +7,40 @@ import numpy as np
 from streamreach.learning.models import Models
 from streamreach.reach.layout import MODEL, layout_of, state_at
 from streamreach.reach.task import Task, Trace
-from streamreach.sets import simplex
+from streamreach.sets import vertices
 from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import Floats, Ints, gamma
-from streamreach.sets.simplex import Simplex
+from streamreach.sets.vertices import Walk
 
 WORTH = 1e-4  # a block with less than this share of a bound is left to its box
 
 
 class Solvers(NamedTuple):
-    works: Simplex  # stacked: a loaded tableau for each block and sign, so that each solve starts from a like one
+    walks: Walk  # stacked: a loaded problem for each block and sign, so that each solve starts from a like one
     cube: Floats
     objective: Floats
+
+
+@leaf
+def _walk(solvers: Solvers, at: int) -> Walk:
+    stack = solvers.walks
+    return Walk(stack.table[at], stack.basis[at], stack.names[at], stack.counters[at])
 
 
 @leaf
 def _load_all(models: Models, solvers: Solvers) -> None:
     for at in range(2 * len(models.counts)):
         slabs = models.slabs[at // 2, : models.rows[at // 2]["axes"] + 2]
-        simplex.load(simplex.one_of(solvers.works, at), slabs, models.counts[at // 2], solvers.cube)
+        vertices.load(_walk(solvers, at), slabs, models.counts[at // 2], solvers.cube)
 
 
 @kernel
 def solvers_of(models: Models) -> Solvers:
     d = models.slabs.shape[1] - 2
-    solvers = Solvers(
-        simplex.workspaces(2 * len(models.counts), d, models.slabs.shape[2]), np.ones((2, d)), np.empty(d)
-    )
+    solvers = Solvers(vertices.walks(2 * len(models.counts), d, models.slabs.shape[2]), np.empty((2, d)), np.empty(d))
     for k in range(d):
-        solvers.cube[0, k] = -1.0
+        solvers.cube[0, k], solvers.cube[1, k] = -1.0, 1.0
     _load_all(models, solvers)
     return solvers
 
@@ -53,8 +57,8 @@ def upper(models: Models, solvers: Solvers, row: Floats, even: Ints, sign: float
             objective[k] = sign * row[first + k]
             bound += abs(objective[k])
         if bound > WORTH * size:
-            work, slabs = simplex.one_of(solvers.works, 2 * block + (sign > 0)), models.slabs[block, : axes + 2]
-            better = simplex.maximise(work, slabs, models.counts[block], solvers.cube, objective, -np.inf)
+            walk, slabs = _walk(solvers, 2 * block + (sign > 0)), models.slabs[block, : axes + 2]
+            better = vertices.maximise(walk, slabs, solvers.cube, objective, -np.inf)
             bound = better if -bound <= better < bound else bound
         first, total = first + axes, total + bound
     for k in range(first, len(row)):
@@ -72,10 +76,10 @@ def narrow(box: Floats, step: int, state: int, sign: float, bound: float) -> Non
 
 
 @leaf
-def _narrow_all(task: Task, solvers: Solvers, trace: Trace) -> None:
+def _narrow_all(task: Task, solvers: Solvers, trace: Trace, depth: int) -> None:
     layout = layout_of(task)
     for state in range(len(task.models.rows)):
-        for step in range(trace.steps):
+        for step in range(min(trace.steps, depth)):
             for sign in (-1.0, 1.0):
                 bound = upper(task.models, solvers, trace.values[state_at(layout, step, state)], trace.even, sign)
                 narrow(trace.box, step, state, sign, bound)
@@ -87,6 +91,6 @@ def solvers_for(handle: Handle[Task]) -> Handle[Solvers]:
 
 
 @kernel
-def over_facets(handle: Handle[Task], solvers: Handle[Solvers], trace: Trace) -> None:
-    """Narrow every box by linear programs over the model set. Each starts from where it ended the last time."""
-    _narrow_all(handle.record, solvers.record, trace)
+def over_facets(handle: Handle[Task], solvers: Handle[Solvers], trace: Trace, depth: int) -> None:
+    """Narrow the first `depth` boxes by linear programs over the model set. Each starts where the last ended."""
+    _narrow_all(handle.record, solvers.record, trace, depth)

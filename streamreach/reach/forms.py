@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets.jit import leaf, padded, summing
+from streamreach.sets.jit import leaf, padded
+from streamreach.sets.lanes import LANES, Lanes, filled, load, sizes, store, total
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms import graph
 from streamreach.terms.graph import ADD, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, Table
@@ -36,18 +37,13 @@ class Sheet(NamedTuple):
     places: Ints  # the column of the product of two of those
 
 
-@summing
-def _sum_of_sizes(row: Floats, length: int) -> float:
-    total = 0.0
-    for k in range(length):
-        total += abs(row[k]) if k else 0.0
-    return total
-
-
 @leaf
-def spread_of(row: Floats, width: int) -> float:
-    """A bound on the sum of |row[1:width]|. If the row goes on, it is zero up to a padded length."""
-    return _sum_of_sizes(row, min(padded(width), len(row))) * (1 + gamma(width))
+def spread_of(row: Floats) -> float:
+    """A bound on the sum of the sizes of all but the first entry."""
+    spread = 0.0
+    for k in range(1, len(row)):
+        spread += abs(row[k])
+    return spread * (1 + gamma(len(row)))
 
 
 @leaf
@@ -63,37 +59,68 @@ def row_range(row: Floats, even: Ints, spread: float, mixed: bool) -> Interval:
 
 
 @leaf
-def clear(row: Floats, first: int, width: int) -> None:
-    rest = row[first : padded(width)]
-    for k in range(len(rest)):
-        rest[k] = 0.0
+def clear(rows: Floats, row: int, width: int) -> None:
+    for k in range(0, padded(width), LANES):
+        store(rows, row, k, filled(0.0))
+
+
+@leaf
+def copy(source: Floats, row: int, target: Floats, to: int, width: int) -> None:
+    for k in range(0, padded(width), LANES):
+        store(target, to, k, load(source, row, k))
+
+
+@leaf
+def _store_two(rows: Floats, row: int, column: int, first: Lanes, second: Lanes) -> None:
+    store(rows, row, column, first)
+    store(rows, row, column + LANES, second)
 
 
 @leaf
 def combine(weights: Floats, picks: Ints, forms: Floats, width: int, out: Floats) -> None:
-    """out = weights @ forms[picks]."""
-    width, count, begun = padded(width), len(picks), False
-    for j in range(0, count, 3):  # three at a time, as the loop's set-up costs as much as its work
-        second, third = min(j + 1, count - 1), min(j + 2, count - 1)
-        a, b, c = weights[j], weights[second] if second > j else 0.0, weights[third] if third > second else 0.0
-        x, y, z = forms[picks[j]], forms[picks[second]], forms[picks[third]]
-        if not begun:
-            for k in range(width):
-                out[k] = a * x[k] + b * y[k] + c * z[k]
-            begun = True
-        elif a != 0 or b != 0 or c != 0:
-            for k in range(width):
-                out[k] += a * x[k] + b * y[k] + c * z[k]
-    if not begun:
-        clear(out, 0, width)
+    """out = weights @ forms[picks]. Four rows at a time share the loading of the forms."""
+    row = 0
+    while row < len(weights):
+        rows, count = 4 if row + 4 <= len(weights) else 1, 0
+        for j in range(len(picks)):
+            for own in range(row, row + rows):
+                count = j + 1 if weights[own, j] != 0 else count  # a frame is a triangle
+        for k in range(0, padded(width), 2 * LANES):
+            a = b = c = d = a2 = b2 = c2 = d2 = filled(0.0)
+            for j in range(count if rows == 1 else 0):
+                a = a + weights[row, j] * load(forms, picks[j], k)
+                a2 = a2 + weights[row, j] * load(forms, picks[j], k + LANES)
+            for j in range(count if rows == 4 else 0):
+                x, y = load(forms, picks[j], k), load(forms, picks[j], k + LANES)
+                a, a2 = a + weights[row, j] * x, a2 + weights[row, j] * y
+                b, b2 = b + weights[row + 1, j] * x, b2 + weights[row + 1, j] * y
+                c, c2 = c + weights[row + 2, j] * x, c2 + weights[row + 2, j] * y
+                d, d2 = d + weights[row + 3, j] * x, d2 + weights[row + 3, j] * y
+            _store_two(out, row, k, a, a2)
+            if rows == 4:
+                _store_two(out, row + 1, k, b, b2)
+                _store_two(out, row + 2, k, c, c2)
+                _store_two(out, row + 3, k, d, d2)
+        row += rows
+
+
+@leaf
+def spread_in(rows: Floats, row: int, width: int) -> float:
+    """As `spread_of`, for a row that is zero up to a padded length."""
+    center, rows[row, 0] = rows[row, 0], 0.0
+    first = second = filled(0.0)
+    for k in range(0, padded(width), 2 * LANES):
+        first, second = first + sizes(load(rows, row, k)), second + sizes(load(rows, row, k + LANES))
+    rows[row, 0] = center
+    return total(first + second) * (1 + gamma(width))
 
 
 @leaf
 def combine_centers(weights: Floats, picks: Ints, forms: Floats) -> float:
-    total = 0.0
+    center = 0.0
     for j in range(len(picks)):
-        total += weights[j] * forms[picks[j], 0]
-    return total
+        center += weights[j] * forms[picks[j], 0]
+    return center
 
 
 @leaf
@@ -106,9 +133,8 @@ def settle(sheet: Sheet, node: int, spread: float, error: float) -> None:
 @leaf
 def _blend(sheet: Sheet, node: int, a: int, weight_a: float, b: int, weight_b: float) -> float:
     """Write the weighted sum of two forms, and return its remainder."""
-    out, left, right = sheet.forms[node], sheet.forms[a], sheet.forms[b]
-    for k in range(padded(sheet.width)):
-        out[k] = weight_a * left[k] + weight_b * right[k]
+    for k in range(0, padded(sheet.width), LANES):
+        store(sheet.forms, node, k, weight_a * load(sheet.forms, a, k) + weight_b * load(sheet.forms, b, k))
     return abs(weight_a) * sheet.bounds[a]["error"] + abs(weight_b) * sheet.bounds[b]["error"]
 
 
@@ -204,12 +230,12 @@ def operate(sheet: Sheet, nodes: Table, node: int) -> bool:
         error = _extreme(sheet, nodes, node)
     else:
         error = np.inf if operation == NUMBER else _apply(sheet, node, operation, a)
-    settle(sheet, node, spread_of(sheet.forms[node], sheet.width), error + TINY)
+    settle(sheet, node, spread_in(sheet.forms, node, sheet.width), error + TINY)
     center, radius = middle(span.lo, span.hi)
     if sheet.bounds[node]["size"] < np.inf and not error > radius:
         span = meet(span, around(sheet.forms[node, 0], (sheet.bounds[node]["spread"] + error + TINY) * (1 + gamma(0))))
     else:
-        clear(sheet.forms[node], 0, sheet.width)
+        clear(sheet.forms, node, sheet.width)
         sheet.forms[node, 0] = center if radius < np.inf else 0.0
         settle(sheet, node, 0.0, radius + TINY if radius < np.inf else np.inf)
     graph.write(sheet.ranges, node, span)

@@ -20,7 +20,7 @@ from streamreach.terms.intervals import Interval, around, meet, minus, plus, poi
 @leaf
 def _range(terms: Terms, row: int) -> Interval:
     coefficients = terms.coefficients[row]
-    return row_range(coefficients, terms.even, spread_of(coefficients, len(coefficients)), True)
+    return row_range(coefficients, terms.even, spread_of(coefficients), True)
 
 
 @leaf

@@ -86,10 +86,13 @@ class Skeleton(NamedTuple):
 
 class Predictor:
     def __init__(self, problem: Problem, inputs: CPZ | None, effort: str, keep: int) -> None:
-        """`effort` is "fast", "facets" or "tight"; the products of `keep` terms a step stay exact."""
+        """`effort` is "plain", "fast", "facets" or "tight"; the products of `keep` terms a step stay exact."""
         self._problem, self._effort, self._keep = problem, effort, keep if problem.basis.curved else 0
         self._graph, self._inputs = problem.basis.graph, Shape.of(inputs)
         self._blur, self._slop = problem.grain[: len(problem.basis.signals)].copy(), np.zeros(problem.states)
+        # With sensor noise the model's box stays far wider than its polytope, so even a fast forecast needs that.
+        self._depth = {"plain": 0, "fast": int(problem.sensor.any() and problem.theta is None)}.get(effort, 1 << 30)
+        self._needs_values = bool(self._depth or problem.basis.lag)
         self._noises: dict[CPZ, tuple[Shape, Floats]] = {}
         self._skeletons: dict[tuple[Shape, Shape, int, int], Skeleton] = {}
 
@@ -118,10 +121,11 @@ class Predictor:
         task = Task(self._graph, models.numbers, start.numbers, free, noise.numbers, course, self._keep)
         return Job(models, Held(hold, task), start, noise, Warm())
 
-    def trace(self, job: Job) -> Trace:
-        trace = propagate(task := job.task.handle)
-        if self._effort != "fast":
-            over_facets(task, job.solvers(task), trace)
+    def trace(self, job: Job, whole: bool = True) -> Trace:
+        """One that need not be `whole` may lack its values."""
+        trace = propagate(task := job.task.handle, whole or self._needs_values)
+        if self._depth:
+            over_facets(task, job.solvers(task), trace, self._depth)
         if self._effort == "tight":
             second_order(task, trace, SECOND_ORDER_STEPS)
             if self._keep:

@@ -28,6 +28,7 @@ from streamreach.reach.layout import (
 from streamreach.reach.task import Task, Terms, Trace, inputs_at
 from streamreach.sets.handles import Handle
 from streamreach.sets.jit import kernel, leaf, padded
+from streamreach.sets.lanes import LANES, load, sizes, store, store_in
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms.graph import Table
 from streamreach.terms.intervals import ANYTHING
@@ -46,7 +47,7 @@ class Room(NamedTuple):
     places: Ints
     out: Floats  # the rows of the states after the present step
     spreads: Floats  # of each state after each step
-    line: Floats  # one more row
+    lines: Floats  # four more rows
     scratch: Floats  # two rows of an entry for each state or term
     fresh: Floats
     rounding: Floats
@@ -64,29 +65,28 @@ def _place(terms: Terms, row: int, first: int, out: Floats) -> float:
     coefficients = terms.coefficients[row]
     for k in range(1, len(coefficients)):
         out[first + k - 1] = coefficients[k]
-    return forms.spread_of(coefficients, len(coefficients))
+    return forms.spread_of(coefficients)
 
 
 @leaf
 def _load_variables(task: Task, layout: Layout, trace: Trace, room: Room, step: int, sheet: Sheet) -> None:
     """A state is an earlier row of this forecast, or else known but for the start set. An input is known or a set."""
-    forms.clear(sheet.forms[0], 0, sheet.width)
+    forms.clear(sheet.forms, 0, sheet.width)
     course, n, sheet.forms[0, 0] = task.course, layout.fresh, 1.0
     forms.settle(sheet, 0, 0.0, 0.0)
     for v in range(len(task.graph.variables)):
         time, signal = step * course.stride + task.graph.variables[v, 0], task.graph.variables[v, 1]
         out, given, origin = sheet.forms[1 + v], course.known[course.now + time, signal], task.models.origin[v]
         if signal < n and time == step > 0:
-            latest, spread, error = room.out[signal], room.spreads[time - 1, signal], 0.0
-            for k in range(padded(sheet.width)):
-                out[k] = latest[k]
+            spread, error = room.spreads[time - 1, signal], 0.0
+            forms.copy(room.out, signal, sheet.forms, 1 + v, sheet.width)
         elif signal < n and time > 0:
             row, spread, error = trace.values[state_at(layout, time - 1, signal)], room.spreads[time - 1, signal], 0.0
+            forms.clear(sheet.forms, 1 + v, sheet.width)
             for k in range(len(row)):
                 out[k] = row[k]
-            forms.clear(out, len(row), sheet.width)
         else:
-            forms.clear(out, 0, sheet.width)
+            forms.clear(sheet.forms, 1 + v, sheet.width)
             out[0], spread, error = given, 0.0, course.blur[signal]
             if signal < n:
                 spread = _place(task.start, signal - time * n, start_at(layout), out)
@@ -114,18 +114,18 @@ def _is_still(task: Task, sheet: Sheet) -> bool:
 
 
 @leaf
-def _choose(task: Task, layout: Layout, trace: Trace, sheet: Sheet, scores: Floats) -> int:
+def _choose(task: Task, layout: Layout, trace: Trace, sheet: Sheet, lines: Floats) -> int:
     """Fill `kept` with the columns that weigh most in the curved terms. Returns how many there are."""
-    graph, models, kept = task.graph, task.models, sheet.kept
-    forms.clear(scores, 0, sheet.width)
+    graph, models, kept, scores = task.graph, task.models, sheet.kept, lines[0]
+    forms.clear(lines, 0, sheet.width)
     for v in range(len(graph.variables)):
-        weight, row = 0.0, sheet.forms[1 + v]
+        weight = 0.0
         for i in range(len(models.rows)):
             for k in range(models.rows[i]["size"]):
                 if graph.nodes[models.picks[i, k]]["curved"] and graph.uses[models.picks[i, k], v]:
                     weight += abs(models.nominal[i, k]) * sheet.bounds[1 + v]["spread"]
-        for k in range(padded(sheet.width) if weight > 0 else 0):
-            scores[k] += weight * abs(row[k])
+        for k in range(0, padded(sheet.width) if weight > 0 else 0, LANES):
+            store(lines, 0, k, load(lines, 0, k) + weight * sizes(load(sheet.forms, 1 + v, k)))
     for count in range(len(kept)):
         best, scores[0] = 0, 0.0
         for k in range(start_at(layout), sheet.width):
@@ -164,16 +164,17 @@ def _tolerance(task: Task) -> float:
 def _apply_nominal(task: Task, sheet: Sheet, step: int, out: Floats, rounding: Floats) -> None:
     """out = the central model times h, plus carried states and the noise's centre; give or take `rounding`."""
     models, offset = task.models, task.course.offsets[min(step, len(task.course.offsets) - 1)]
+    together = len(out) if len(models.frames) == 1 else 1  # rows that share a frame have the same terms
     for i in range(len(out)):
         row, picks = out[i], models.picks[i, : models.rows[i]["size"]]
-        forms.combine(models.nominal[i], picks, sheet.forms, sheet.width, row)
+        if i == 0 or together == 1:
+            forms.combine(models.nominal[i : i + together], picks, sheet.forms, sheet.width, out[i:])
         size, error = abs(offset[i]), task.course.slop[i] + TINY
         for k in range(len(picks)):
             size += models.sizes[i, k] * sheet.bounds[picks[k]]["size"]
         if models.rows[i]["carried"]:
-            state = sheet.forms[1 + i]
-            for k in range(padded(sheet.width)):
-                row[k] += state[k]
+            for k in range(0, padded(sheet.width), LANES):
+                store(out, i, k, load(out, i, k) + load(sheet.forms, 1 + i, k))
             row[0] += models.origin[i]
             size += sheet.bounds[1 + i]["size"] + abs(models.origin[i])
             error += sheet.bounds[1 + i]["error"] * (1 + _tolerance(task))
@@ -182,7 +183,7 @@ def _apply_nominal(task: Task, sheet: Sheet, step: int, out: Floats, rounding: F
 
 
 @leaf
-def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: Floats, line: Floats) -> None:
+def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: Floats, lines: Floats) -> None:
     """Add the model's factors times the centre of h. `fresh` bounds the rest and the noise, by column of mix."""
     models, white, white_spread = task.models, scratch[0], scratch[1]
     still = _is_still(task, sheet)
@@ -193,8 +194,11 @@ def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: 
             if row == own["frame"] and still:
                 white[k], white_spread[k] = forms.combine_centers(models.frames[row, k], picks, sheet.forms), 0.0
             elif row == own["frame"]:
-                forms.combine(models.frames[row, k], picks, sheet.forms, sheet.width, line)
-                white[k], white_spread[k] = line[0], forms.spread_of(line, sheet.width)
+                if k % 4 == 0:
+                    forms.combine(
+                        models.frames[row, k : min(k + 4, len(picks))], picks, sheet.forms, sheet.width, lines
+                    )
+                white[k], white_spread[k] = lines[k % 4, 0], forms.spread_in(lines, k % 4, sheet.width)
             fresh[row] += models.radius[row, k] * white_spread[k]
             fresh[row] += models.row_sizes[row, k] * sheet.bounds[picks[k]]["error"]
         for i in range(len(out)):
@@ -228,7 +232,7 @@ def _restart_loose_rows(task: Task, layout: Layout, step: int, box: Floats, out:
             for other in range(n if loose and turn == 0 else 0):
                 together |= other != i and task.models.mix[other, i] != 0
             if turn == 1 and (loose or together):
-                forms.clear(out[i], 0, width)
+                forms.clear(out, i, width)
                 out[i, 0], out[i, fresh_at(layout, step) + i], spreads[i] = center, radius, radius
 
 
@@ -236,7 +240,7 @@ def _restart_loose_rows(task: Task, layout: Layout, step: int, box: Floats, out:
 def _write_box(layout: Layout, trace: Trace, room: Room, step: int, mixed: bool) -> None:
     width = width_before(layout, step + 1)
     for i in range(layout.fresh):
-        room.spreads[step, i] = spread = forms.spread_of(room.out[i], width)
+        room.spreads[step, i] = spread = forms.spread_in(room.out, i, width)
         span = forms.row_range(room.out[i, :width], trace.even, spread, mixed)
         trace.box[0, step, i], trace.box[1, step, i] = span if abs(room.out[i, 0]) + spread < LARGE else ANYTHING
 
@@ -247,10 +251,10 @@ def _write_states(layout: Layout, trace: Trace, room: Room, step: int) -> bool:
     finite = True
     for i in range(layout.fresh):
         place = state_at(layout, step, i)
-        row, result = room.out[i], trace.values[place.start :]
-        for k in range(padded(place.stop - place.start)):  # what spills over is overwritten by the next row
-            result[k] = row[k]
-        finite &= abs(row[0]) + room.spreads[step, i] < LARGE
+        # What spills over is overwritten by the next row.
+        for k in range(0, place.stop - place.start if len(trace.values) else 0, LANES):
+            store_in(trace.values, place.start + k, load(room.out, i, k))
+        finite &= abs(room.out[i, 0]) + room.spreads[step, i] < LARGE
     return finite
 
 
@@ -265,7 +269,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
         _mark_even(task.inputs, input_at(layout, time), trace.even)
         _mark_even(task.noise, noise_at(layout, time // layout.stride), trace.even)
     for i in range(layout.fresh):
-        forms.clear(room.out[i], 0, width_before(layout, task.course.steps))
+        forms.clear(room.out, i, width_before(layout, task.course.steps))
     for even in trace.even:
         mixed |= even != 0
 
@@ -278,7 +282,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
 
         # h(R x U)
         if len(nodes) > first_operation:
-            kept = room.kept[: _choose(task, layout, trace, sheet, room.line) if task.keep and not still else 0]
+            kept = room.kept[: _choose(task, layout, trace, sheet, room.lines) if task.keep and not still else 0]
             sheet = Sheet(room.forms, room.bounds, room.ranges, sheet.width, kept, room.places)
             _place_products(trace, sheet, products_at(layout, step))
             images.write_variables(task, trace.box, step, room.ranges)
@@ -288,7 +292,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
 
         # M h(R x U) + W
         _apply_nominal(task, sheet, step, room.out, room.rounding)
-        _apply_doubt(task, sheet, room.out, room.fresh, room.scratch, room.line)
+        _apply_doubt(task, sheet, room.out, room.fresh, room.scratch, room.lines)
         _add_noise(task, layout, step, room.out, room.fresh, room.rounding)
 
         _write_box(layout, trace, room, step, mixed)
@@ -301,21 +305,22 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
 
 
 @kernel
-def room_for(task: Task) -> tuple[Trace, Room]:
+def room_for(task: Task, whole: bool) -> tuple[Trace, Room]:
     """They also serve any task with the same graph and models that has no more steps, columns or kept terms."""
     layout, steps, nodes, keep = layout_of(task), task.course.steps, len(task.graph.nodes), task.keep
     (n, m), total = task.models.nominal.shape, width_before(layout, steps)
     pairs, even, box = np.zeros((total, 2), np.int64), np.zeros(total, np.int64), np.empty((2, steps, n))
-    rows, scratch = np.empty((nodes + n + 1, padded(total))), np.empty((4, max(n, m)))
-    return Trace(np.empty(values_before(layout, steps) + padded(1)), pairs, even, box, steps, -1), Room(
+    rows, scratch = np.empty((nodes + n + 4, padded(total))), np.empty((4, max(n, m)))
+    values = np.empty(values_before(layout, steps) + padded(1) if whole else 0)
+    return Trace(values, pairs, even, box, steps, -1), Room(
         forms=rows[:nodes],
         bounds=np.empty(nodes, BOUNDS),
         ranges=np.empty((nodes, 2)),
         kept=np.empty(keep, np.int64),
         places=np.empty((keep, keep), np.int64),
-        out=rows[nodes:-1],
+        out=rows[nodes:-4],
         spreads=np.empty((steps, n)),
-        line=rows[-1],
+        lines=rows[-4:],
         scratch=scratch,
         fresh=scratch[2],
         rounding=scratch[3],
@@ -323,10 +328,10 @@ def room_for(task: Task) -> tuple[Trace, Room]:
 
 
 @kernel
-def propagate(handle: Handle[Task]) -> Trace:
-    """Enclose the states after each step of the course."""
+def propagate(handle: Handle[Task], whole: bool) -> Trace:
+    """Enclose the states after each step of the course. Only a `whole` trace has values, which past states need."""
     task = handle.record
-    layout, (trace, room) = layout_of(task), room_for(task)
+    layout, (trace, room) = layout_of(task), room_for(task, whole)
     done, undefined = run(task, layout, trace, room)
     for step in range(done, task.course.steps):
         for i in range(layout.fresh):

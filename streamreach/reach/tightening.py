@@ -203,7 +203,7 @@ def second_order(handle: Handle[Task], trace: Trace, depth: int) -> None:
     pinned = Pinned(point.coefficients.ravel(), course.known.copy(), np.empty((depth, n)), adjoint, np.empty((2, rows)))
     quiet = Course(pinned.known, course.now, depth, course.stride, blur, pinned.offsets, slop, np.zeros(n))
     along = Task(task.graph, task.models, point, nothing, nothing, quiet, no_terms[0])
-    jacobians, (path, room) = _jacobians(task, solvers, trace.box, depth), room_for(along)
+    jacobians, (path, room) = _jacobians(task, solvers, trace.box, depth), room_for(along, True)
     for state in range(n):
         for last in range(0 if len(task.start.even) > 1 or _is_free(course, n, 0) else 1, depth):
             for sign in (-1.0, 1.0):

@@ -34,6 +34,7 @@ class RemoteGuard:
         self._subscriber._links.append(self._sender)
         self._sending: Future[None] | None = None
         self.forecast: Forecast | None = None  # of the last step, if it came in time
+        self._alarms = 0
         self.reset()
 
     def __enter__(self) -> Self:
@@ -81,14 +82,19 @@ class RemoteGuard:
         Its `u` is taken as applied, unless the next call says otherwise with `applied`.
         """
         inputs = len(self._fallback)
-        x, wish = vector("x", np.ravel(x), np.size(x)), vector("wish", np.ravel(wish), inputs)
-        if applied is not None and (actual := vector("applied", np.ravel(applied), inputs)) != self._applied:
+        try:
+            x, wish = vector("x", np.ravel(x), np.size(x)), vector("wish", np.ravel(wish), inputs)
+            actual = self._applied if applied is None else vector("applied", np.ravel(applied), inputs)
+        except ValueError:  # the plant moves on all the same
+            self.reset()
+            raise
+        if actual != self._applied:
             self._applied, self._plan = actual, []
         self.forecast = None
         message = {"k": self._k, "episode": self._episode, "x": x, "wish": wish}
         command = self._reply(message | ({"applied": self._applied} if self._applied else {}), timeout)
-        if command and self.forecast and (self.forecast.state_left or self.forecast.status == "falsified"):
-            self._plan = []  # its model has turned out wrong
+        if command and command["alarms"] != self._alarms:  # the model behind the plan has turned out wrong
+            self._plan, self._alarms = [], command["alarms"]
         if command is None or command["steps"] < len(self._plan):
             u, *later = self._plan or [self._fallback]
             why = command.get("reason") if command else "no command came in time"
@@ -99,6 +105,7 @@ class RemoteGuard:
                 "changed": u != wish,
                 "steps": len(self._plan),
                 "plan": later,
+                "alarms": self._alarms,
                 "reason": reason,
             }
         self._k, self._applied, self._plan = self._k + 1, list(command["u"]), list(command["plan"])

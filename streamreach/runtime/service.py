@@ -11,11 +11,11 @@ from streamreach.formats import documents, topics
 from streamreach.formats.config import Config
 from streamreach.formats.forecasts import VERSION
 from streamreach.formats.wiring import FleetConfig, Sink
+from streamreach.monitor.warmup import warm_up
 from streamreach.runtime.dispatch import Dispatcher
 from streamreach.runtime.intake import filters_of, sources_of
 from streamreach.runtime.plants import Plants
 from streamreach.runtime.saving import Saver
-from streamreach.runtime.warmup import compiling_notice, warm_up
 from streamreach.transports.base import Link, Outlet, Throttle, Will, alongside, logger
 
 HEARTBEAT = 1.0  # seconds
@@ -68,13 +68,13 @@ class Service(ExitStack):
         for sink in config.sink:
             dispatcher.outlets.append((outlet_of(sink, plants), sink.encoding, sink.sets))
         self.links: list[Link] = [*self._sources, *(outlet for outlet, _, _ in dispatcher.outlets)]
-        with ExitStack() as undo, compiling_notice():
+        with ExitStack() as undo:
             if config.state:
                 self.keeper = saver = Saver(Path(config.state.path), plants)
                 undo.callback(saver.close)
+            warm_up([kind.design for kind in plants.kinds])
             if plants.sole:
                 plants.add(plants.name, plants.kinds[0])
-            warm_up([kind.design for kind in plants.kinds])
             self.push(undo.pop_all())
 
     @property

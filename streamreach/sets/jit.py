@@ -2,15 +2,20 @@
 
 import hashlib
 import inspect
+import logging
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from streamreach.sets import linking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,6 +23,38 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _folders: dict[str, str] = {}
+
+
+class _Notice(event.Listener):
+    """Tells the user, once, that kernels are being compiled."""
+
+    said = False
+    hooks: list[Callable[[], None]] = []
+
+    def on_start(self, start: event.Event) -> None:
+        if str(start.data["dispatcher"].py_func.__module__).startswith("streamreach."):
+            logger = logging.getLogger("streamreach")
+            if not self.said:  # as a warning where the program shows no less, or its user would hear nothing
+                self.said, level = True, logging.INFO if logger.isEnabledFor(logging.INFO) else logging.WARNING
+                logger.log(level, "compiling the kernels that streamreach needs, up to a minute; they are kept")
+            for hook in self.hooks:
+                hook()
+
+    def on_end(self, _: event.Event) -> None:
+        """The start is all that a user needs to hear of."""
+
+
+event.register("numba:compile", _Notice())
+
+
+@contextmanager
+def before_compiling(hook: Callable[[], None]) -> Iterator[None]:
+    """Within this block, call `hook` whenever a kernel is not found in the cache."""
+    _Notice.hooks.append(hook)
+    try:
+        yield
+    finally:
+        _Notice.hooks.remove(hook)
 
 
 @cache
@@ -50,7 +87,7 @@ def _compile(function: Function, **options: Any) -> Function:
     config, folder = cast(Any, numba.config), _cache_folder(function.__module__)
     usual, config.CACHE_DIR = config.CACHE_DIR, folder
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        compiled = linking.compiled(function, True, **options)
         # Where it cannot write to the folder, Numba falls back to one that knows nothing of the digest.
         if config.DISABLE_JIT or Path(compiled.stats.cache_path).is_relative_to(folder):
             return cast(Function, compiled)
@@ -58,7 +95,7 @@ def _compile(function: Function, **options: Any) -> Function:
         pass
     finally:
         config.CACHE_DIR = usual
-    return cast(Function, numba.njit(**options)(function))  # nowhere to write: compile at every start
+    return cast(Function, linking.compiled(function, False, **options))  # nowhere to write: compile at every start
 
 
 def kernel(function: Function) -> Function:
@@ -79,14 +116,9 @@ def summing(function: Function) -> Function:
     return _compile(function, _nrt=False, fastmath={"reassoc"})
 
 
-def inline(function: Function) -> Function:
-    """Compile a function as part of each caller, and so with or without reference counting as that is."""
-    return _compile(function, inline="always")
-
-
 def link(function: Function) -> Function:
     """Compile a closure over other leaves. It cannot be cached by itself, and is kept as part of its callers."""
-    return cast(Function, cast(Any, numba.njit)(_nrt=False, **OPTIONS)(function))
+    return cast(Function, linking.compiled(function, False, _nrt=False, **OPTIONS))
 
 
 @leaf

@@ -185,7 +185,7 @@ def bound_cell(program: Program, cell: Floats, directions: Floats) -> tuple[Floa
             objective[k] = favourite[tied[k]]
         for f in range(p):
             favourite[f] = cell[1, f] if favourite[f] > 0 else cell[0, f]
-        feasible = simplex.solve(work, box, objective, -np.inf)
+        feasible = simplex.solve(work, box, objective)
         for i in range(n):
             weights[i] = directions[j, i] if feasible else 0.0
         for r in range(count):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamreach.sets.jit import leaf
+from streamreach.sets.jit import leaf, summing
 
 Floats = NDArray[Any]  # always float64; NumPy's stubs lose that in every other call
 Ints = NDArray[np.int64]
@@ -28,6 +28,15 @@ def middle(lo: float, hi: float) -> tuple[float, float]:
     """A centre and a radius whose interval holds [lo, hi]."""
     center = 0.5 * lo + 0.5 * hi
     return center, max(hi - center, center - lo) * (1 + 2 * EPS)
+
+
+@summing
+def dot_and_size(first: Floats, second: Floats, length: int) -> tuple[float, float]:
+    """A dot product, and the sum of the sizes of its terms, to which its rounding error is relative."""
+    total, size = 0.0, 0.0
+    for k in range(length):
+        total, size = total + first[k] * second[k], size + abs(first[k] * second[k])
+    return total, size
 
 
 def middles(lo: Floats, hi: Floats) -> tuple[Floats, Floats]:

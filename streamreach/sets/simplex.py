@@ -1,25 +1,15 @@
-"""Guaranteed bounds on a linear function over a box cut by slabs.
-
-A problem is `slabs`, of shape (d + 2, capacity), whose column f says
-
-    slabs[d, f] <= slabs[:d, f] @ x <= slabs[d + 1, f],
-
-the number of columns in use, and `box`, whose two rows bound x. `solve` proposes multipliers and is not trusted.
-`certify` turns any multipliers at all into a bound (Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer
-linear programming"), so a fault in `solve` costs width only.
-"""
+"""A dual simplex on a dense tableau, for problems with many axes. certificates.py describes them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets.jit import inline, kernel, leaf, padded
-from streamreach.sets.rounding import TINY, Floats, Ints, gamma
+from streamreach.sets.certificates import FEASIBLE, PIVOT
+from streamreach.sets.jit import kernel, leaf, padded
+from streamreach.sets.rounding import Floats, Ints
 
-FEASIBLE = 1e-10  # violation that counts as none, as a share of a slab's range over the box
-PIVOT = 1e-11
 VALUE, LOW, HIGH, COST, NORM, SCORE = 0, 1, 2, 3, 3, 4
-ROWS, AXES, WORK, LIMIT = 0, 1, 2, 3
+ROWS, AXES, LIMIT = 0, 1, 2
 
 
 class Simplex(NamedTuple):
@@ -32,36 +22,23 @@ class Simplex(NamedTuple):
     scales: Floats  # by name: half the variable's range over the box
     dual: Floats  # result: a multiplier for each slab
     point: Floats  # result: the last vertex
-    counters: Ints  # ROWS and AXES of the loaded problem, WORK done in multiply-adds, LIMIT on the pivots of a solve
-
-
-@kernel
-def workspaces(count: int, d: int, capacity: int) -> Simplex:
-    """Room for that many problems of up to `d` axes, stacked along a further dimension."""
-    counters, room = np.zeros((count, 4), np.int64), padded(capacity)
-    for at in range(count):
-        counters[at, LIMIT] = 100 + 20 * min(d, capacity) + capacity
-    return Simplex(
-        np.empty((count, d, room)),
-        np.empty((count, 5, room)),
-        np.empty((count, 4, d)),
-        np.empty((count, d + capacity), np.int64),
-        np.empty((count, d + capacity)),
-        np.empty((count, capacity)),
-        np.empty((count, d)),
-        counters,
-    )
-
-
-@inline
-def one_of(works: Simplex, at: int) -> Simplex:
-    tableau, basics, nonbasics, names, scales, dual, point, counters = works
-    return Simplex(tableau[at], basics[at], nonbasics[at], names[at], scales[at], dual[at], point[at], counters[at])
+    counters: Ints  # ROWS and AXES of the loaded problem, and a LIMIT on the pivots of a solve
 
 
 @kernel
 def workspace(d: int, capacity: int) -> Simplex:
-    return one_of(workspaces(1, d, capacity), 0)
+    counters, room = np.zeros(3, np.int64), padded(capacity)
+    counters[LIMIT] = 100 + 20 * min(d, capacity) + capacity
+    return Simplex(
+        tableau=np.empty((d, room)),
+        basics=np.empty((5, room)),
+        nonbasics=np.empty((4, d)),
+        names=np.empty(d + capacity, np.int64),
+        scales=np.empty(d + capacity),
+        dual=np.empty(capacity),
+        point=np.empty(d),
+        counters=counters,
+    )
 
 
 @leaf
@@ -93,7 +70,6 @@ def load(work: Simplex, slabs: Floats, count: int, box: Floats) -> None:
         for k in range(d):
             work.tableau[k, f] = 0.0
     work.counters[ROWS], work.counters[AXES] = count, d
-    work.counters[WORK] += 3 * d * (count + 48)
 
 
 @leaf
@@ -190,21 +166,13 @@ def _pivot(work: Simplex, i: int, q: int, goal: float) -> None:
 
 
 @leaf
-def solve(work: Simplex, box: Floats, objective: Floats, enough: float) -> bool:
-    """Maximise from the last basis, until the bound is `enough`. False means that `dual` should prove emptiness."""
+def solve(work: Simplex, box: Floats, objective: Floats) -> bool:
+    """Maximise from the last basis. False means that `dual` should prove emptiness."""
     d, rows, basics = work.counters[AXES], work.counters[ROWS], work.basics
     _aim(work, objective)
     for f in range(len(work.dual)):
         work.dual[f] = 0.0
-    for k in range(d):
-        enough -= objective[k] * 0.5 * (box[0, k] + box[1, k])
     for _ in range(work.counters[LIMIT]):
-        bound = 0.0
-        for j in range(d):
-            bound += work.nonbasics[COST, j] * work.nonbasics[VALUE, j]
-        if bound < enough:
-            break
-        work.counters[WORK] += d * (rows + 48)
         i = _leaving(work)
         if i < 0:
             break
@@ -226,41 +194,3 @@ def solve(work: Simplex, box: Floats, objective: Floats, enough: float) -> bool:
         elif j < d:
             work.dual[name - d] = work.nonbasics[COST, j] / work.scales[name]
     return True
-
-
-@leaf
-def certify(
-    slabs: Floats, count: int, box: Floats, objective: Floats, weight: float, dual: Floats, residual: Floats
-) -> float:
-    """An upper bound on weight * objective @ x, valid for any `dual`; `weight` is 0 or 1 and `residual` is scratch.
-
-    c @ x = y @ (A x) + (c - A' y) @ x. The slabs bound the first term and the box bounds the second.
-    """
-    d, total, size, used = len(slabs) - 2, 0.0, 0.0, 0
-    for k in range(d):
-        residual[k] = weight * objective[k]
-        size += abs(residual[k]) * max(-box[0, k], box[1, k])
-    for f in range(count):
-        y = dual[f]
-        if y != 0:
-            term = y * (slabs[d + 1, f] if y > 0 else slabs[d, f])
-            total, size, used = total + term, size + abs(term), used + 1
-            for k in range(d):
-                residual[k] -= y * slabs[k, f]
-                size += abs(y * slabs[k, f]) * max(-box[0, k], box[1, k])
-    for k in range(d):
-        total += residual[k] * (box[1, k] if residual[k] > 0 else box[0, k])
-    bound = total + (gamma(2 * used + d) * size + TINY)
-    return bound if bound == bound else np.inf
-
-
-@leaf
-def maximise(work: Simplex, slabs: Floats, count: int, box: Floats, objective: Floats, enough: float) -> float:
-    """A guaranteed upper bound over the loaded problem; minus infinity only if it is proved empty."""
-    scratch = work.nonbasics[COST]
-    if solve(work, box, objective, enough):
-        return certify(slabs, count, box, objective, 1.0, work.dual, scratch)
-    if certify(slabs, count, box, objective, 0.0, work.dual, scratch) < 0:
-        return -np.inf
-    load(work, slabs, count, box)
-    return certify(slabs, 0, box, objective, 1.0, work.dual, scratch)

@@ -72,6 +72,7 @@ def _defines(name: str, period: Fraction | None = None, total: bool = True) -> C
         def chosen(code: int, x: Interval) -> Jet:
             return own(x) if code == own_code else others(code, x)
 
+        chosen.__qualname__ = f"jet_{own_code}"  # a symbol of its own
         jet = link(chosen)
 
     return register

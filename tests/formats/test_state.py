@@ -97,7 +97,8 @@ def test_version_1_of_every_policy_and_kind_of_model_is_migrated_whole(name, tmp
         )
         if expected["box"]:
             lo, hi = np.array(expected["box"])
-            assert np.all(first.hi - first.lo <= (hi - lo) * 1.001) and np.all(first.hi - first.lo > (hi - lo) * 0.9)
+            ratios, boxed = (first.hi - first.lo) / (hi - lo), "sensor" in name  # its first step now uses the facets
+            assert ratios.max() <= 1.001 and ratios[boxed:].min() > 0.9
         assert later[-1].status == ("falsified" if name == "halted" else "ok")
         assert "widen" in name or not misses(forecasts, rows)
 

@@ -8,7 +8,7 @@ from streamreach_simulators import LTI, PENDULUM, POLYNOMIAL, ROVER
 
 from streamreach import ConfigError, MessageError, save_monitor
 from streamreach.commands import driving
-from tests.support.plants import SLED, SLIP, cart, glide, monitor_of, run, samples, sled_samples
+from tests.support.plants import SLED, SLIP, cart, glide, monitor_of, run, samples, scalar, sled_samples
 
 
 def sled(**sections):
@@ -112,6 +112,45 @@ def test_an_input_that_was_overridden_is_learnt_as_it_was_applied(told):
     assert (forecast.status, forecast.state_left) == (("ok", False) if told else ("falsified", True))
 
 
+def test_after_a_gap_a_model_with_dead_time_still_holds_the_wish_back():
+    config = scalar(0.001, 12, region=[{"name": "rim", "keep": "in", "hi": {"x": 1}, "budget": 0}])
+    config |= {"plant": {"states": ["x"], "inputs": ["u"]}, "model": {"monomials": ["x", "u[-3]"]}}
+    config["forecast"]["inputs"] = {"lo": 0, "hi": 1}
+    monitor, rng, x, inputs, levels = monitor_of(config), np.random.default_rng(0), 0.0, [0.0] * 3, []
+    for k in range(120):
+        wish = rng.uniform(0, 0.3) if k < 50 else 1.0
+        inputs += inputs[-1:] if k == 100 else monitor.guard([x], [wish], k=k).command["u"]
+        levels.append(x := 0.95 * x + 0.2 * inputs[-4] + rng.uniform(-0.001, 0.001))
+    assert 0.95 < max(levels) < 1.03
+
+
+def test_while_relearning_the_last_model_set_holds_the_wish_back():
+    monitor = sled(falsified={"policy": "relearn"})
+    x = drive(monitor, [1.0] * 60)[0][-1]
+    states, commands = drive(monitor, [1.0] * 30, x - [0.01, 0])
+    assert not commands[0]["steps"] and commands[0]["alarms"] and states[:, 0].max() < 1.02
+
+
+def test_a_rate_counts_from_the_last_input_across_a_gap_and_from_applied_in_a_new_episode():
+    monitor = sled(forecast={"rate": 0.1})
+    assert abs(monitor.guard([0, 0], [-1], k=0, episode="run", applied=[0.5]).command["u"][0] - 0.4) < 1e-3
+    assert abs(monitor.guard([0, 0], [-1], k=5, episode="run").command["u"][0] - 0.3) < 1e-3
+
+
+def test_a_repeated_sample_gets_the_same_command():
+    monitor, x = sled(), np.array([0.7, 0.4])
+    for k in range(20):
+        first, again = (monitor.guard(x, [1], k=k, episode="run").command for _ in range(2))
+        assert first == again
+        x = glide(x, first["u"])
+
+
+def test_a_wish_beside_a_flat_input_set_is_moved_onto_it():
+    config = cart(plant={"inputs": ["f", "g"]})
+    config["forecast"]["inputs"] = {"generators": [[1, 1]]}
+    assert np.allclose(monitor_of(config).guard([0, 0], [0.5, 0.5001]).command["u"], 0.50005)
+
+
 def test_predict_tells_what_a_plan_would_do_and_changes_nothing(tmp_path):
     monitor, plan, states = sled(), [[1.0]] * 5 + [[-1.0]] * 15, [np.array([0.2, 0.1])]
     save_monitor(monitor, tmp_path / "before")
@@ -148,9 +187,12 @@ def test_what_no_guard_can_serve_is_refused_with_the_reason(sections, cause):
 
 
 @pytest.mark.parametrize("wish", [None, [np.nan], [1, 2], "push"])
-def test_a_malformed_wish_is_refused(wish):
+def test_a_malformed_wish_is_refused_and_counts_as_a_gap(wish):
+    monitor = sled()
+    monitor.guard([0, 0], [1], episode="run")
     with pytest.raises(MessageError, match="wish"):
-        monitor_of(SLED).guard([0, 0], wish)
+        monitor.guard([0, 0.1], wish, episode="run")
+    assert monitor.guard([0.01, 0.2], [1], episode="run").command["certified"]
 
 
 @pytest.mark.parametrize("plant", [LTI, POLYNOMIAL, PENDULUM, ROVER], ids=lambda plant: plant.name)

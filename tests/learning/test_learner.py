@@ -230,3 +230,45 @@ def test_rounding_in_a_plant_without_noise_is_no_contradiction_before_full_rank(
         forecast = monitor.step([0, x], [u := 1 + k % 5] * 3, episode=k // 2)
         x = 0.1 * u + 0.2 * u - 0.3 * u if k % 2 == 0 else 0.0
     assert forecast.status == "learning"
+
+
+def large(states, inputs, gain, **sections):
+    rng = np.random.default_rng(1)
+    theta = np.c_[gain * np.linalg.qr(rng.normal(size=(states, states)))[0], rng.normal(size=(states, inputs)) / 3]
+    config = {
+        "plant": {"states": [f"x{i}" for i in range(states)], "inputs": [f"u{i}" for i in range(inputs)]},
+        "model": {"basis": "linear"},
+        "noise": {"process": {"radius": 0.01}},
+        "forecast": {"horizon": 1, "inputs": {"radius": 1}},
+    }
+    return monitor_of({key: own | sections.get(key, {}) for key, own in config.items()}), theta, rng
+
+
+def test_with_sensor_noise_ten_states_end_far_narrower_than_their_range():
+    (monitor, theta, rng), x, widths = large(10, 10, 0.7, noise={"measurement": {"radius": 0.05}}), np.zeros(10), []
+    for u in rng.uniform(-1, 1, (800, 10)):
+        forecast = monitor.step(x + rng.uniform(-0.05, 0.05, 10), u)
+        x = theta @ np.r_[x, u] + rng.uniform(-0.01, 0.01, 10)
+        if forecast.status == "ok":
+            assert np.all((forecast.lo[0] <= x) & (x <= forecast.hi[0]))
+            widths.append(width(forecast).max())
+    assert np.median(widths[-100:]) < 2
+
+
+def test_a_large_first_batch_is_spread_over_later_steps_and_none_of_it_is_lost():
+    (monitor, theta, rng), x, waiting = large(20, 2, 0.9, model={"batch": 400}), np.zeros(20), []
+    for u in rng.uniform(-1, 1, (800, 2)):
+        forecast = monitor.step(x, u)
+        x = theta @ np.r_[x, u] + rng.uniform(-0.01, 0.01, 20)
+        waiting.append(len(monitor._engine.supervisor.learners()[0].waiting))
+        assert forecast.status == "learning" or np.all((forecast.lo[0] <= x) & (x <= forecast.hi[0]))
+    assert waiting[400] > waiting[405] > waiting[-1] == 0 and width(forecast).mean() < 0.06
+
+
+def test_the_sets_of_a_large_forecast_are_the_same_whenever_they_are_read():
+    (monitor, theta, rng), x, forecasts = large(12, 2, 0.9, forecast={"horizon": 10}), np.zeros(12), []
+    for u in rng.uniform(-1, 1, (200, 2)):
+        forecasts.append(monitor.step(x, u))
+        x = theta @ np.r_[x, u] + rng.uniform(-0.01, 0.01, 12)
+    for forecast in forecasts[150:152]:
+        np.testing.assert_allclose(forecast.sets[-1].center, (forecast.lo[-1] + forecast.hi[-1]) / 2, atol=1e-9)

@@ -102,9 +102,10 @@ def test_the_papers_mode_carries_one_set_through_a_long_episode_in_flat_memory()
 
 def test_the_papers_mode_starts_again_with_each_episode_and_flags_a_start_outside_the_set():
     monitor, _ = run(cart(forecast={"initial": {"radius": 1}}), samples(100, episode_length=50))
-    first, second = monitor.step([0, 0], [0], k=0, episode="a"), monitor.step([5, 0], [0], episode="b")
+    first, second = monitor.step([0, 0], [0], k=0, episode="a"), monitor.step([5, 0], [0], k=0, episode="b")
     np.testing.assert_allclose(width(first, 0), [2.02, 3.02], rtol=0.01)
     assert (first.state_left, second.state_left) == (False, True)
+    assert "was not seen" in monitor.step([5, 0], [0], episode="c").reason  # its first samples may have been lost
 
 
 COUNTER = scalar(

@@ -66,19 +66,28 @@ def test_a_faulty_solver_costs_only_width(fault):
     code = f"""
         import numpy as np
         from streamreach import CPZ
-        from streamreach.sets import simplex
+        from streamreach.sets import simplex, vertices
         from tests.support.plants import THETA, cart, misses, run, samples, width
 
-        def faulty(work, box, objective, enough):
+        def faulty(work, box, objective):
             work.counters[simplex.LIMIT] = 0 if {fault!r} == "stops at once" else 50
-            feasible = honest(work, box, objective, enough)
+            feasible = honest(work, box, objective)
             if {fault!r} == "garbles its multipliers":
                 work.dual[:] = work.dual * rng.normal(size=len(work.dual)) + (rng.random(len(work.dual)) < 0.05)
                 work.point[:] = rng.normal(size=len(work.point))
             return feasible and {fault!r} != "always claims emptiness"
 
+        def faulty_walk(walk, objective, enough):
+            walk.counters[vertices.LIMIT] = 0 if {fault!r} == "stops at once" else 50
+            feasible, dual = honest_walk(walk, objective, enough), walk.table[vertices.DUAL]
+            if {fault!r} == "garbles its multipliers":
+                dual[:] = dual * rng.normal(size=len(dual)) + (rng.random(len(dual)) < 0.05)
+                walk.basis[vertices.POINT] = rng.normal(size=walk.basis.shape[1])
+            return feasible and {fault!r} != "always claims emptiness"
+
         rng, rows, config = np.random.default_rng(0), samples(24), cart(forecast=dict(effort="tight", horizon=2))
         good, honest, simplex.solve = run(config, rows)[1], simplex.solve, faulty
+        honest_walk, vertices.solve = vertices.solve, faulty_walk
         monitor, bad = run(config, rows)
         cut = CPZ([0], [[1, 0]], A=[[1, 1]], b=[-1.5])
         assert cut.is_empty() is not True and cut.support([1]) >= -0.5

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from streamreach import RemoteGuard
+from streamreach import MessageError, RemoteGuard
 from tests.drills.commands import drill
 from tests.support.clients import Push, exchange, subscribed
 from tests.support.plants import SLED, glide, sled_samples
@@ -40,6 +40,21 @@ def test_without_a_runtime_the_client_gives_its_fallback():
         assert (command["u"], command["certified"]) == ([0.25], False) and "fallback" in command["reason"]
         with pytest.raises(TimeoutError):
             guard.wait(0.05)
+
+
+def test_the_client_drops_a_plan_whose_model_was_contradicted_and_starts_anew_after_a_bad_reading(processes):
+    source, sink = tcp(), tcp()
+    wiring = {"source": [{"zmq": source}], "sink": [{"zmq": sink}], "guard": {"commands": True}}
+    processes.serve(SLED | wiring | {"falsified": {"policy": "relearn"}})
+    exchange(Push(processes, source), subscribed(processes, sink), sled_samples(60))
+    with RemoteGuard("cart", source, sink, fallback=[0]) as guard:
+        guard.wait(30)
+        assert guard.step([0, 0], [0], 10)["steps"] == 20
+        with pytest.raises(MessageError):
+            guard.step([np.nan, 0], [0], 10)
+        assert guard.step([0.1, 0], [0], 10)["certified"]
+        guard.step([0.2, 0], [0], 0)  # its reply, which tells of the contradiction, comes too late
+        assert guard.step([0.2, 0], [0], 10)["steps"] == 0
 
 
 def test_a_simulator_is_guarded_over_mqtt(processes, broker):

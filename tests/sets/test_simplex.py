@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from streamreach.sets import simplex
+from streamreach.sets import simplex, vertices
+from streamreach.sets.certificates import certify
 from streamreach.sets.rounding import dominate
 from tests.support.sets import exact
 
@@ -16,25 +17,41 @@ def problem(seed, scale=1.0):
     )
     box, objective = scale * np.array([-np.ones(d), np.ones(d)]), rng.normal(size=d)
     best = linprog(-objective, np.r_[A, -A], np.r_[slabs[-1], -slabs[-2]] / scale, bounds=(-1, 1))
-    work = simplex.workspace(d, count)
-    simplex.load(work, slabs := np.ascontiguousarray(slabs), count, box)
-    return work, (slabs, count, box, objective), -scale * best.fun
+    walk = vertices.Walk._make(array[0] for array in vertices.walks(1, d, count))
+    vertices.load(walk, slabs := np.ascontiguousarray(slabs), count, box)
+    return walk, (slabs, box, objective), -scale * best.fun
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
-def test_the_bound_agrees_with_highs_at_every_scale(scale):
+def test_the_bounds_of_both_solvers_agree_with_highs_at_every_scale(scale):
     for seed in range(40):
-        work, lp, best = problem(seed, scale)
-        simplex.maximise(work, *lp[:3], -lp[3], -np.inf)  # leaves a warm start that is as wrong as can be
-        assert simplex.maximise(work, *lp, -np.inf) == pytest.approx(best, abs=1e-8 * scale)
+        walk, (slabs, box, objective), best = problem(seed, scale)
+        vertices.maximise(walk, slabs, box, -objective, -np.inf)  # leaves a warm start that is as wrong as can be
+        assert vertices.maximise(walk, slabs, box, objective, -np.inf) == pytest.approx(best, abs=1e-8 * scale)
+        work, count = simplex.workspace(len(objective), slabs.shape[1]), slabs.shape[1]
+        simplex.load(work, slabs, count, box)
+        assert simplex.solve(work, box, -objective) and simplex.solve(work, box, objective)
+        bound = certify(slabs, count, box, objective, 1.0, work.dual, np.empty(len(objective)))
+        assert bound == pytest.approx(best, abs=1e-8 * scale)
+
+
+def test_a_walk_that_starts_from_the_best_vertex_needs_no_pivot():
+    for seed in range(40):
+        walk, lp, best = problem(seed)
+        vertices.maximise(walk, *lp, -np.inf)
+        point = walk.basis[vertices.POINT].copy()
+        if np.abs(point[: len(lp[2])]).max() < 0.999:  # else the box is part of its basis
+            vertices.start_from(walk, point)
+            walk.counters[vertices.LIMIT] = 0
+        assert vertices.maximise(walk, *lp, -np.inf) == pytest.approx(best, abs=1e-8)
 
 
 def test_stopping_early_only_loosens_the_bound():
     looser = 0
     for seed in range(40):
-        work, lp, best = problem(seed)
-        work.counters[simplex.LIMIT] = seed % 3
-        bound = simplex.maximise(work, *lp, -np.inf)
+        walk, lp, best = problem(seed)
+        walk.counters[vertices.LIMIT] = seed % 3
+        bound = vertices.maximise(walk, *lp, -np.inf)
         assert bound >= best - 1e-9
         looser += bound > best + 1e-3
     assert looser > 20
@@ -42,13 +59,14 @@ def test_stopping_early_only_loosens_the_bound():
 
 def test_any_multipliers_give_a_bound_that_holds_in_rational_arithmetic():
     for seed in range(30):
-        _, (slabs, count, box, objective), best = problem(seed)
+        _, (slabs, box, objective), best = problem(seed)
+        count = slabs.shape[1]
         dual, scratch = np.random.default_rng(seed).normal(size=count) * 10.0 ** (seed - 15), np.empty(len(objective))
         residual = exact(objective) - exact(slabs[:-2]) @ exact(dual)
         true = np.maximum(*(exact(slabs[-2:]) * exact(dual))).sum() + np.maximum(*(exact(box) * residual)).sum()
-        assert simplex.certify(slabs, count, box, objective, 1.0, dual, scratch) >= max(true, best - 1e-9)
-        assert simplex.certify(slabs, count, box, objective, 0.0, dual, scratch) >= 0
-        assert simplex.certify(slabs, count, box, objective, 1.0, dual * np.nan, scratch) == np.inf
+        assert certify(slabs, count, box, objective, 1.0, dual, scratch) >= max(true, best - 1e-9)
+        assert certify(slabs, count, box, objective, 0.0, dual, scratch) >= 0
+        assert certify(slabs, count, box, objective, 1.0, dual * np.nan, scratch) == np.inf
 
 
 def test_only_a_contraction_bounds_a_fixed_point():

@@ -1,0 +1,143 @@
+"""Compile or load the kernels before the first sample, so that no step waits for them.
+
+Each exercise runs a toy plant through one group of kernels, and a design gets only those that it can need. If anything
+has to be compiled, a second process takes on some exercises, and this one then finds its results in the cache.
+"""
+
+import gc
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamreach.learning import minimax
+from streamreach.monitor.design import Design
+from streamreach.monitor.engine import Engine
+from streamreach.monitor.sample import Sample
+from streamreach.monitor.settings import Settings
+from streamreach.sets import jit
+from streamreach.sets.cpz import CPZ
+
+TOY: dict[str, Any] = {
+    "plant": {"states": ["x"], "inputs": ["u"]},
+    "model": {"monomials": ["x", "u"]},
+    "noise": {"process": {"radius": 0.1}},
+    "forecast": {"horizon": 2, "inputs": {"radius": 1}},
+}
+SELDOM = 100_000, 1000, 1000  # compiling makes millions of objects; scanning the old ones took a sixth of its time
+KNOWN = {"theta": [[0.5, 1.0]]}
+WALL = {"name": "wall", "keep": "in", "hi": [0.0]}
+
+
+def _run(samples: int, answer: bool = True, **sections: Any) -> Engine:
+    settings = TOY | {key: TOY[key] | own if key in TOY else own for key, own in sections.items()}
+    engine, x = Engine(Design(Settings.model_validate(settings))), 0.0
+    for k in range(samples):
+        engine.observe(Sample(np.array([x, u := math.sin(k * k)]), k))
+        x = 0.5 * x + u
+    if answer:
+        engine.forecast()
+    return engine
+
+
+def _forecasting() -> None:
+    engine = _run(1, answer=False, model=KNOWN)
+    engine.supervisor.lanes()  # the exercise "learning" needs this kernel late, so it comes first here
+    engine.forecast()
+    minimax.least_bound(np.eye(3)[:, :1], np.arange(3.0))
+
+
+def _queries() -> None:
+    sets = _run(1, model=KNOWN, region=[WALL, WALL | {"name": "pit", "keep": "out"}]).forecast().sets
+    assert sets
+    (sets[1].independent().quadratic_map([[[1]]]) + CPZ.box([0], [1])).bounds()
+
+
+class Exercise(NamedTuple):
+    run: Callable[[], object]
+    needed: Callable[[Design], object]
+    apart: bool = False  # whether the second process takes it
+
+
+EXERCISES = {
+    "learning": Exercise(lambda: _run(12, answer=False), lambda design: True),
+    "forecasting": Exercise(_forecasting, lambda design: True, apart=True),
+    "tight": Exercise(
+        lambda: _run(1, model=KNOWN | {"monomials": ["x^2", "u"]}, forecast={"effort": "tight"}),
+        lambda design: design.settings.forecast.effort == "tight",
+        apart=True,
+    ),
+    "facets": Exercise(
+        lambda: _run(12, direct=[{"step": 2, "noise": {"radius": 1}}]),
+        lambda design: design.direct or design.sensor.any(),
+        apart=True,
+    ),
+    "batches": Exercise(
+        lambda: _run(12, answer=False, model={"refinement": "pseudoinverse", "batch": 5}),
+        lambda design: any(
+            own.pseudoinverse or own.sensor.any() or own.facts or not own.own.all() for own in design.problems
+        ),
+    ),
+    "likely": Exercise(lambda: _run(12, forecast={"likely": 0.99}), lambda design: design.likely),
+    "rates": Exercise(lambda: _run(1, model=KNOWN, forecast={"rate": 2}), lambda design: design.rate is not None),
+    "domains": Exercise(
+        lambda: _run(1, answer=False, model={"monomials": ["sqrt(9 + x)"]}),
+        lambda design: not all(own.basis.total for own in design.problems),
+    ),
+    "regions": Exercise(lambda: _run(1, model=KNOWN, region=[WALL | {"budget": 0}]), lambda design: design.regions),
+    "queries": Exercise(_queries, lambda design: design.initial or any(own.budget for own in design.regions)),
+}
+_done: set[str] = set()
+
+
+def _start_helper(names: list[str]) -> "subprocess.Popen[bytes] | None":
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if names and cores > 1 and sys.executable and not getattr(sys, "frozen", False):
+        env, quiet = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}, subprocess.DEVNULL
+        with suppress(OSError):
+            command = [sys.executable, "-P", "-m", __name__, *names]
+            return subprocess.Popen(command, env=env, stdin=quiet, stdout=quiet, stderr=quiet)
+    return None
+
+
+def warm_up(designs: Iterable[Design] | None = None) -> None:
+    """For these designs; without any, for all."""
+    designs = None if designs is None else list(designs)
+    due = [
+        name
+        for name, own in EXERCISES.items()
+        if name not in _done and (designs is None or any(map(own.needed, designs)))
+    ]
+    if not due:
+        return
+    apart = [name for name in due if EXERCISES[name].apart]
+    helpers: list[subprocess.Popen[bytes] | None] = []
+    with ExitStack() as stack:
+
+        def share() -> None:
+            if not helpers and len(_done.intersection(due)) < len(due) - len(apart):
+                helpers.append(helper := _start_helper(apart))
+                if helper:
+                    stack.callback(helper.wait)
+                    stack.callback(helper.kill)
+
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(*SELDOM)
+        stack.enter_context(jit.before_compiling(share))
+        for name in sorted(due, key=lambda name: name in apart):
+            if name in apart and helpers and helpers[0]:
+                helpers[0].wait()
+            EXERCISES[name].run()
+            _done.add(name)
+
+
+if __name__ == "__main__":
+    gc.set_threshold(*SELDOM)
+    for given in sys.argv[1:]:
+        EXERCISES[given].run()
+    os._exit(0)  # without the seconds that freeing all those objects takes

@@ -1,0 +1,79 @@
+"""Compile a kernel and all that it calls as one program.
+
+Numba optimises each function together with all its callees, and makes machine code for that. So a function five calls
+deep is done six times over. Here a callee is only translated, and the kernel that Python calls is optimised once.
+
+This leans on Numba's internals. With a version that is not known to suit, kernels are compiled the usual way.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import codegen, compiler, registry, types, typing
+
+SUITS = (0, 61) <= numba.version_info.short <= (0, 68) and not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+
+
+class _Translated(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """Left to the caller."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Whole(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """Callees become private, so that they can lose unused arguments and never stand in for another's."""
+        for function in self._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr:
+                function.linkage = llvm.Linkage.internal
+        super()._optimize_final_module()
+
+
+class _CalleeCompiler(compiler.Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
+        self.state.library = _Translated(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
+class _KernelCompiler(compiler.Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _Whole(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
+class _Dispatcher(registry.CPUDispatcher):
+    _compiler: Any
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(function, {}, options | {"nopython": True}, _KernelCompiler)
+        self._callees: dict[tuple[Any, ...], Any] = {}
+
+    def get_call_template(self, args: Any, kws: Any) -> tuple[Any, ...]:
+        """Numba asks this on meeting a call from another kernel. A constant argument gets no version of its own."""
+        signature, args = self._compiler.fold_argument_types(args, kws)
+        args = tuple(map(types.unliteral, args))
+        if args not in self._callees:
+            translator = type(self._compiler)(self.py_func, self.targetdescr, self.targetoptions, {}, _CalleeCompiler)
+            self._callees[args] = result = translator.compile(args, None)
+            self.targetctx.insert_user_function((self, args), result.fndesc, [result.library])
+        name = self.py_func.__name__
+        return typing.make_concrete_template(name, name, [self._callees[args].signature]), signature, args, {}
+
+    def get_overload(self, sig: Any) -> Any:
+        return self, tuple(sig)
+
+
+def compiled(function: Callable[..., Any], cache: bool, **options: Any) -> Any:
+    """As `numba.njit`."""
+    if not SUITS:
+        return numba.njit(cache=cache, **options)(function)
+    dispatcher = _Dispatcher(function, options)
+    if cache:
+        dispatcher.enable_caching()
+    return dispatcher

@@ -1,0 +1,42 @@
+"""No step compiles a kernel, or loads one."""
+
+import subprocess
+import sys
+from textwrap import dedent
+
+from tests.support.servers import ROOT
+
+
+def test_after_a_monitor_is_made_none_of_its_steps_needs_another_kernel():
+    """In a new process, and with the simplest plants first."""
+    code = """
+        from numba.core.dispatcher import Dispatcher
+        from streamreach import Monitor
+        from tests.support import draws, plants
+
+        def watched(method):
+            def call(*given, **named):
+                global stepping
+                stepping = True
+                try:
+                    return method(*given, **named)
+                finally:
+                    stepping = False
+            return call
+
+        def compile(self, signature, usual=Dispatcher.compile):
+            assert not stepping, (self, signature)
+            return usual(self, signature)
+
+        stepping, Dispatcher.compile = False, compile
+        Monitor.step, Monitor.guard = watched(Monitor.step), watched(Monitor.guard)
+        jump = [*plants.samples(60), {"k": 60, "episode": 0, "x": [9, 9], "u": [0]}]
+        for policy in ("halt", "widen"):
+            plants.run(plants.cart(falsified={"policy": policy}), jump)
+        plants.run(plants.SLED, plants.sled_samples())[0].guard([0.9, 2], [1])
+        for seed in sorted(range(24), key=lambda seed: len(draws.draw(seed).features)):
+            draws.faults_of(seed, 60), draws.guard_faults_of(seed, 40)
+        plants.run(plants.cart(region=[{"name": "pit", "keep": "out", "lo": [0.2, 0.2]}]), jump)
+    """
+    done = subprocess.run([sys.executable, "-c", dedent(code)], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
