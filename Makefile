@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint drill drill-fleet bench
 
 demo: .venv/installed
-	$(BIN)/streamreach demo
+	$(BIN)/streamreach demo rover
 
 test: .venv/installed-test
 	$(BIN)/streamreach compile

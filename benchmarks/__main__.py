@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do; set be
 
 PARTS = {
     "tick": "ticks",
+    "sensors": "ticks",
     "rover": "ticks",
     "growth": "ticks",
     "endurance": "ticks",

@@ -70,7 +70,9 @@ def beside(
     return np.array(ours), float(np.median(theirs))
 
 
-def verdict(ratio: float, target: float) -> str:
+def verdict(ratio: float, target: float | None) -> str:
+    if target is None:
+        return f"{ratio:.2f}x"
     return f"{ratio:.2f}x ({'meets' if ratio <= target else 'MISSES'} {target:g}x)"
 
 

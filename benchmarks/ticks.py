@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -33,9 +33,14 @@ from streamreach import Monitor, load_config
 from streamreach.commands.replay import replay
 from streamreach.formats.logs import read_logs
 from streamreach.monitor.engine import Engine
-from streamreach.monitor.sample import Sample
 
-ROWS = 5000
+FIRST_FORECAST = """
+from streamreach import Monitor, load_config
+from streamreach_simulators import LTI
+monitor = Monitor(load_config(LTI.config()))
+next(sample for sample in LTI.samples() if monitor.step(**sample).status == "ok")
+"""
+ROWS, REPLAYED = 3000, 20_000
 
 
 def write_log(plant: Simulator, count: int, path: Path) -> None:
@@ -44,14 +49,9 @@ def write_log(plant: Simulator, count: int, path: Path) -> None:
     path.write_text("\n".join([",".join(["episode", "k", *names["states"], *names["inputs"]]), *lines, ""]))
 
 
-def ticker(config: dict[str, Any]) -> Callable[[Sample], object]:
-    """The whole tick: refine, propagate, boxes."""
-    engine = Engine(load_config(config).design())
-    return lambda sample: (engine.observe(sample), engine.forecast())
-
-
-def parsed(rows: Iterable[dict[str, Any]]) -> list[dict[str, Sample]]:
-    return [{"sample": Sample(np.array(row["x"] + row["u"]), row["k"], row["episode"])} for row in rows]
+def ticker(config: dict[str, Any]) -> Callable[..., object]:
+    """The whole tick: check the sample, refine, propagate, boxes."""
+    return Monitor(load_config(config)).step
 
 
 def _replayed(plant: Simulator, count: int, other: Callable[[], object]) -> tuple[float, float]:
@@ -66,20 +66,38 @@ def _replayed(plant: Simulator, count: int, other: Callable[[], object]) -> tupl
 
 def tick() -> Iterator[str]:
     rows, replays = [], []
+    for plant, effort, targets in (
+        (replace(_chain(5, 2), name="five states"), "fast", (0.12, 1.5)),
+        (replace(_chain(20, 2), name="twenty states"), "fast", (0.5, None)),
+        (FIVE_STATE, "fast", (0.2, None)),
+        (QUADRATIC, "fast", (0.2, None)),
+        (FIVE_STATE, "tight", (1.5, None)),
+        (QUADRATIC, "tight", (1.5, None)),
+    ):
+        times, base = beside(ticker(config_of(plant, effort=effort)), samples(plant, ROWS), baseline(plant))
+        ticks = np.percentile(times, [50, 99.9])
+        rows.append([plant.name, effort, base, *ticks, times.max(), *map(verdict, ticks / base, targets)])
     for plant in (FIVE_STATE, QUADRATIC):
-        other = baseline(plant)
-        for effort, target in (("fast", 0.2), ("tight", 10)):
-            times, base = beside(ticker(config_of(plant, effort=effort)), parsed(samples(plant, ROWS)), other)
-            middle, high = np.percentile(times, [50, 99])
-            tail = verdict(high / base, 2) if effort == "fast" else f"{high / base:.1f}x"
-            rows.append([plant.name, effort, base, middle, high, times.max(), verdict(middle / base, target), tail])
-        row, base = _replayed(plant, 4 * ROWS, other)
+        row, base = _replayed(plant, REPLAYED, baseline(plant))
         replays.append([plant.name, base, row, verdict(row / base, 0.4)])
-    header = ["Plant", "Effort", "Baseline", "Median", "p99", "Worst", "Median / baseline", "p99 / baseline"]
+    header = ["Plant", "Effort", "Baseline", "Median", "p99.9", "Worst", "Median / baseline", "p99.9 / baseline"]
     yield table(f"The whole tick over the first {ROWS:,} samples (µs)", header, rows)
     yield table(
-        f"A replayed row, as a mean over {4 * ROWS:,} rows (µs)", ["Plant", "Baseline", "Row", "Ratio"], replays
+        f"A replayed row, as a mean over {REPLAYED:,} rows (µs)", ["Plant", "Baseline", "Row", "Ratio"], replays
     )
+
+
+def sensors() -> Iterator[str]:
+    """Ten states and ten inputs, each state read to 5% of the inputs' half range."""
+    plant, rng = replace(_chain(10, 10, 0.7), horizon=1), np.random.default_rng(1)
+    config, rows, forecasts = plant.config(), samples(plant, 1000), []
+    config["noise"]["measurement"] = {"radius": 0.05}
+    step = ticker(config)
+    noisy = [row | {"x": row["x"] + rng.uniform(-0.05, 0.05, 10)} for row in rows]
+    times = np.array(timed(lambda **row: forecasts.append(step(**row)), noisy))
+    width = np.median([(own.hi - own.lo).max() for own in forecasts[-100:]])
+    row = [np.median(times), np.percentile(times, 99), times.max(), float(width)]
+    yield table("Sensor noise (µs)", ["Median", "p99", "Worst", "Width of a step, last 100"], [row])
 
 
 def rover() -> Iterator[str]:
@@ -97,30 +115,30 @@ def rover() -> Iterator[str]:
         x = x + 0.25 * np.array([speed * np.cos(x[2]), speed * np.sin(x[2]), turn]) + noise * rng.uniform(-1, 1, 3)
         x[2] = (x[2] + np.pi) % (2 * np.pi) - np.pi
     other = baseline(QUADRATIC)
-    ours, base = beside(ticker(config), parsed(drive), other)
-    theirs, their_base = beside(ticker(QUADRATIC.config()), parsed(samples(QUADRATIC, ROWS)), other)
+    ours, base = beside(ticker(config), drive, other)
+    theirs, their_base = beside(ticker(QUADRATIC.config()), samples(QUADRATIC, ROWS), other)
     ratio = float(np.median(ours) / base / (np.median(theirs) / their_base))
     header = ["Rover", "Polynomial", "Ratio, each over its baseline"]
     yield table("Terms with functions (µs)", header, [[np.median(ours), np.median(theirs), verdict(ratio, 2)]])
 
 
-def _chain(states: int) -> Simulator:
+def _chain(states: int, inputs: int = 1, gain: float = 0.9) -> Simulator:
     """A stable plant of any size: a random rotation, shrunk."""
     rng = np.random.default_rng(states)
-    a, b = 0.9 * np.linalg.qr(rng.normal(size=(states, states)))[0], rng.normal(size=(states, 1))
+    a, b = gain * np.linalg.qr(rng.normal(size=(states, states)))[0], rng.normal(size=(states, inputs)) / 3
     start = [0.0] * states, [1.0] * states
     return replace(
         FIVE_STATE,
         dynamics=lambda x, u: a @ x + b @ u,
         noise=0.005 * np.eye(states),
         start=start,
-        inputs=([0.0], [1.0]),
+        inputs=([0.0] * inputs, [1.0] * inputs),
     )
 
 
 def growth() -> Iterator[str]:
     sweeps = {
-        "states": [(n, _chain(n)) for n in (2, 5, 10, 20)],
+        "states": [(n, _chain(n)) for n in (2, 5, 10, 20, 40, 64)],
         "horizon": [(h, replace(FIVE_STATE, horizon=h)) for h in (1, 10, 30, 100)],
         "degree": [
             (d, replace(_chain(2), horizon=3, model={"basis": "polynomial", "degree": d})) for d in (1, 2, 3, 4)
@@ -130,13 +148,17 @@ def growth() -> Iterator[str]:
     for name, cases in sweeps.items():
         ours, theirs = [], []
         for size, plant in cases:
-            times, base = beside(ticker(plant.config()), parsed(samples(plant, ROWS)), baseline(plant))
+            step, (*stream, last) = ticker(plant.config()), samples(plant, ROWS + 1)
+            times, base = beside(step, stream, baseline(plant))
+            forecast = step(**last)
+            width = float(np.mean(forecast.hi[0] - forecast.lo[0]) / 0.01)
             ours.append(float(np.median(times)))
             theirs.append(base)
-            rows.append([name, size, base, ours[-1], np.percentile(times, 99), f"{ours[-1] / base:.2f}x"])
+            rows.append([name, size, base, ours[-1], np.percentile(times, 99), f"{ours[-1] / base:.2f}x", width])
         sizes = [size for size, _ in cases]
         figures[f"Growth with {name}"] = name, "median µs", [("streamreach", sizes, ours), ("baseline", sizes, theirs)]
-    yield table("Growth with the problem (µs)", ["Of", "Size", "Baseline", "Median", "p99", "Median / baseline"], rows)
+    header = ["Of", "Size", "Baseline", "Median", "p99", "Median / baseline", "Last width of a step / the noise's"]
+    yield table("Growth with the problem (µs)", header, rows)
 
 
 def endurance() -> Iterator[str]:
@@ -193,4 +215,13 @@ def start_up() -> Iterator[str]:
                 seconds("-m", "streamreach", "replay", config, log),
             ],
         ]
+        first = [sys.executable, "-c", FIRST_FORECAST]
+        empty = warm | {"NUMBA_CACHE_DIR": str(Path(folder, "kernels"))}
+        cold, *later = timed(lambda: subprocess.run(first, env=empty, check=True, capture_output=True), [{}] * 6)
     yield table("Start-up with warm caches", ["Command", "Seconds"], rows)
+    ratio = verdict(cold / np.median(later), 10)
+    yield table(
+        "To the first forecast (s)",
+        ["Empty kernel cache", "Warm", "Ratio"],
+        [[cold / 1e6, np.median(later) / 1e6, ratio]],
+    )

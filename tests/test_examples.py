@@ -8,6 +8,7 @@ from tests.support.servers import ROOT
 
 SAYS = {
     "choose_a_plan.py": r"a push of 1\.0 is safe",
+    "draw_the_concepts.py": "wrote concepts.png",
     "guard_a_controller.py": r"14\d were certified\nthe guard changed [1-9]",
     "gymnasium_pendulum.py": r"unguarded: [1-9]\d+ violations.*\nguarded: 0 violations",
     "learn_and_forecast.py": "it cannot overflow",
@@ -15,7 +16,8 @@ SAYS = {
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_the_example_gives_its_result(path, capsys, monkeypatch):
+def test_the_example_gives_its_result(path, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.name])
     runpy.run_path(str(path))
     assert re.search(SAYS[path.name], capsys.readouterr().out)

@@ -79,7 +79,7 @@ def hold(study: Study) -> Handle[Study]:
 
 @kernel
 def absorb(
-    study: Handle[Study], transition: Floats, new: bool, turn: int, exact: int, budget: int
+    study: Handle[Study], transition: Floats, new: bool, turn: int, exact: int, budget: int, burst: int
 ) -> tuple[int, int, float, float, int]:
     """Intersect with a transition, unless it is NaN, by linear programs until `exact` is spent; then see to upkeep.
 
@@ -94,7 +94,7 @@ def absorb(
         for place in range(len(law.normals)):
             face = (place + turn) % len(law.normals)  # so that no face is always the one that is guessed
             write(law, store, reading, face, transition, given, 0)
-            outcome, gap = cut(store, work, given, 0, slab, exact)
+            outcome, gap = cut(store, work, given, 0, slab, exact, exact + burst * budget)
             if outcome == EMPTY:
                 return EMPTY, face, gap, 0.0, 0
             axes = store.rows[given.notes[0]["block"]]["axes"]
@@ -110,5 +110,5 @@ def absorb(
             if outcome == EMPTY:
                 return EMPTY, face, np.nan, 0.0, 0
             changed = max(changed, outcome)
-    outcome, block = upkeep(store, work, slab, turn, budget)
+    outcome, block = upkeep(store, work, slab, turn, budget, burst)
     return max(changed, outcome), block, np.nan, leverage, work.counters[WORK]

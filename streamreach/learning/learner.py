@@ -10,7 +10,6 @@ from streamreach.learning.polytopes import CUT, EMPTY
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Inequalities, Store
 from streamreach.learning.transitions import Law, allowance
-from streamreach.learning.upkeep import BURST
 from streamreach.learning.whitening import whiten
 from streamreach.sets.handles import Handle, Held
 from streamreach.sets.rounding import Floats
@@ -116,7 +115,7 @@ class Learner:
             return self._buffer(transition)
         if self._in_batches:
             return self._buffer(transition) or self._absorb(store, self._nothing, 0, problem.budget)[0]
-        if self.waiting and (found := self._catch_up(store, BURST * problem.budget)):
+        if self.waiting and (found := self._catch_up(store, problem.burst * problem.budget)):
             return found
         if found := self._absorb(store, transition, problem.exact, problem.budget, new=True)[0]:
             return found
@@ -129,7 +128,9 @@ class Learner:
     ) -> tuple[Contradiction | None, int]:
         """And the work that it took."""
         problem, count = self.problem, self.count
-        outcome, face, gap, leverage, work = absorb(self._study(store), transition, new, count, exact, budget)
+        outcome, face, gap, leverage, work = absorb(
+            self._study(store), transition, new, count, exact, budget, problem.burst
+        )
         if outcome == EMPTY:
             return measured(problem, self._law, store, face, gap, transition), work
         if new:
@@ -248,7 +249,7 @@ class Learner:
             else:
                 self.waiting = [*data, *self.waiting][: 4 * problem.buffer]
                 found = self._catch_up(store, FIRST * problem.budget)
-            if found := found or self.settle(store, FIRST * problem.budget // BURST):
+            if found := found or self.settle(store, FIRST * problem.budget // problem.burst):
                 return found
             if (self.waiting and not problem.pseudoinverse) or not store.settled:
                 break

@@ -200,11 +200,14 @@ def _measured_depth(block: Block, work: Walk, slab: Floats, graze: float) -> tup
 
 
 @leaf
-def cut(store: Store, work: Walk, given: Inequalities, at: int, slab: Floats, budget: int) -> tuple[int, float]:
+def cut(
+    store: Store, work: Walk, given: Inequalities, at: int, slab: Floats, exact: int, limit: int
+) -> tuple[int, float]:
     """Intersect with an inequality, unless it cuts no deeper than its note says is worthwhile.
 
-    EMPTY rests on a checked bound, and comes with the gap to the polytope. Once the `budget` is spent, the depth is
-    guessed wherever the slab is seen to meet the polytope. A wrong guess costs only width or time.
+    EMPTY rests on a checked bound, and comes with the gap to the polytope. Once the work has reached `exact`, the depth
+    is guessed wherever the slab is seen to meet the polytope. From the `limit` on, it need only meet the box, and a
+    contradiction is left for upkeep to find. A wrong guess costs only width or time.
     """
     block = block_of(store, given.notes[at]["block"])
     _whiten(store, given, at, slab)
@@ -213,9 +216,9 @@ def cut(store: Store, work: Walk, given: Inequalities, at: int, slab: Floats, bu
     graze = max(GRAZE * (most - least), given.notes[at]["depth"])
     if not (least < lo - graze or hi + graze < most) or not graze < np.inf:
         return KEPT, 0.0
-    guessing = work.counters[WORK] >= budget
+    guessing, hurried = work.counters[WORK] >= exact, work.counters[WORK] >= limit and least <= hi and lo <= most
     depth = min(_guessed_depth(block, slab), max(most - hi, lo - least)) if guessing else np.inf
-    if depth > graze and not (guessing and _surely_meets(block, work, slab)):
+    if depth > graze and not (guessing and (hurried or _surely_meets(block, work, slab))):
         depth, gap = _measured_depth(block, work, slab, graze)
         if gap > 0:
             return EMPTY, gap
@@ -236,7 +239,7 @@ def renew(store: Store, work: Walk, given: Inequalities, f: int, slab: Floats) -
     if not note["hi"] - note["lo"] < NARROWER * (old["hi"] - old["lo"]):
         return KEPT
     remove(block, store.kept, f)
-    return max(cut(store, work, given, 0, slab, 0)[0], CUT)
+    return max(cut(store, work, given, 0, slab, 0, 0)[0], CUT)
 
 
 @kernel
@@ -262,7 +265,7 @@ def cut_all(store: Store, given: Inequalities, budget: int) -> tuple[int, float]
     """Intersect with each inequality. Returns the one that is proved to leave nothing and its gap; or -1."""
     work, slab = workspace(store)
     for at in range(len(given.notes)):
-        outcome, gap = cut(store, work, given, at, slab, budget)
+        outcome, gap = cut(store, work, given, at, slab, budget, 2 * budget)
         if outcome == EMPTY:
             return at, gap
     return -1, 0.0

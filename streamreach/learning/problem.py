@@ -197,7 +197,12 @@ class Problem:
     def budget(self) -> int:
         """Multiply-adds of upkeep for one sample. Work is counted and not timed, so that results are repeatable."""
         cubes = int((self.rows["axes"][: self.blocks[0]] ** 3).sum())
-        return min(150_000 + 15 * cubes, 500_000) * (10 if self.thorough else 1) // self.share
+        return min(150_000 + 15 * cubes, max(500_000, cubes)) * (10 if self.thorough else 1) // self.share
+
+    @cached_property
+    def burst(self) -> int:
+        """Times its budget, the most that one sample may spend. Models that share one would all do so at once."""
+        return max(24 // self.share, 2)
 
     @cached_property
     def exact(self) -> int:

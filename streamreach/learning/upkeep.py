@@ -10,7 +10,6 @@ from streamreach.sets.rounding import Floats, gamma
 from streamreach.sets.vertices import POINT, WORK, Walk
 
 FEW = 16  # axes, beyond which a linear program for every slab costs more than it gains
-BURST = 24  # times its usual budget, the most that one sample may spend
 PATIENCE = 12  # cuts for which a face may go stale before it earns one more budget
 
 
@@ -51,9 +50,9 @@ def _tighten(block: Block, work: Walk, slab: Floats, stalest: int, end: int) -> 
 
 
 @leaf
-def _sweep(block: Block, kept: Inequalities, work: Walk, slab: Floats, budget: int) -> int:
+def _sweep(block: Block, kept: Inequalities, work: Walk, slab: Floats, budget: int) -> None:
     """Measure how deep each slab cuts into the others, and drop it if it does not."""
-    d, slabs, tally, outcome = block.axes, block.slabs, block.tally[0], KEPT
+    d, slabs, tally = block.axes, block.slabs, block.tally[0]
     crowded = d > FEW and tally["count"] == slabs.shape[1]  # then few are redundant, and new ones push those out
     if tally["sweep"] == 0 and tally["cuts"] >= 2 + tally["count"] // 4 and not crowded:
         tally["sweep"], tally["cuts"] = tally["count"], 0
@@ -74,13 +73,11 @@ def _sweep(block: Block, kept: Inequalities, work: Walk, slab: Floats, budget: i
         kept.notes[block.first + f]["depth"] = depth
         if -np.inf < depth < -graze:
             remove(block, kept, f)
-            outcome = CUT
-    return outcome
 
 
 @leaf
-def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int) -> tuple[int, int]:
-    """Spend `budget` on the stalest faces of the boxes, or up to BURST times that while some are very stale.
+def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int, burst: int) -> tuple[int, int]:
+    """Spend `budget` on the stalest faces of the boxes, or up to `burst` times that while some are very stale.
 
     Then up to a quarter of it goes on redundant slabs, from block `first` round. With EMPTY comes its block.
     """
@@ -93,7 +90,7 @@ def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int) -> t
                 own = max(own, store.stale[b, face])
             if own > stalest:
                 block, stalest = b, own
-        end = began + budget * min(1 + stalest // PATIENCE, BURST)
+        end = began + budget * min(1 + stalest // PATIENCE, burst)
         if not stalest or work.counters[WORK] >= end:
             break
         if not _tighten(block_of(store, block), work, slab, stalest, end):
@@ -101,7 +98,7 @@ def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int) -> t
         outcome = CUT
     end = work.counters[WORK] + budget // 4
     for turn in range(blocks):
-        outcome = max(outcome, _sweep(block_of(store, (first + turn) % blocks), store.kept, work, slab, end))
+        _sweep(block_of(store, (first + turn) % blocks), store.kept, work, slab, end)
     return outcome, 0
 
 

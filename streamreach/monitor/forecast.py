@@ -63,6 +63,12 @@ class Forecast:
     def __init__(self, **fields: Any) -> None:
         object.__setattr__(self, "__dict__", fields)  # several times quicker than a frozen dataclass's own
 
+    @classmethod
+    def _of(cls, fields: dict[str, Any]) -> "Forecast":
+        """Takes the dictionary itself."""
+        object.__setattr__(forecast := object.__new__(cls), "__dict__", fields)
+        return forecast
+
     def _stamp(self, **fields: Any) -> None:
         """For whoever carries it, before any user sees it."""
         self.__dict__.update(fields)

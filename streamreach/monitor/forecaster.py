@@ -18,8 +18,6 @@ from streamreach.reach.tube import Limits, Tube
 from streamreach.sets.rounding import Floats
 from streamreach.terms.angles import TURN
 
-SMALL = 20_000  # numbers in a forecast
-
 
 @dataclass(slots=True)
 class Reach:
@@ -48,8 +46,7 @@ class Forecaster:
         self._inputs = None if design.rate is None else np.zeros((design.horizon * design.inputs, 1 + design.inputs))
         self._jobs: list[tuple[list[ModelSet], list[Job]]] = [([], [])] * len(design.problems)
         self._facets: tuple[ModelSet | None, list[Limits]] = None, []
-        # Writing a large forecast's sets takes longer than finding its boxes, so that waits until someone reads them.
-        self._small = design.initial is not None or self._predictor.size(design.start, design.horizon) < SMALL
+        # Handing over a forecast's sets takes time, so that waits until they are read, unless the last ones were.
         self._read = False  # whether a tube was made since the last forecast
         self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
 
@@ -108,7 +105,7 @@ class Forecaster:
 
     def _iterated(self, jobs: list[Job]) -> Reach:
         """The last steps of the course, as many as the horizon has. There is a job for each lane."""
-        whole, self._read = self._read or self._small, False
+        whole, self._read = self._read or self.anchor is not None, False
         trace = worst = self._predictor.trace(jobs[0], whole)
         box = trace.box
         for job in jobs[1:]:

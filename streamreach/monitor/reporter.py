@@ -119,4 +119,4 @@ class Reporter:
         fields["state_left"], fields["input_left"], checker.state_left = checker.state_left, checker.input_left, False
         checker.input_left &= design.initial is not None  # an initial set's course stays void for the episode
         fields["likely"], fields["command"] = likely, command
-        return Forecast(**fields)
+        return Forecast._of(fields)

@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 from streamreach.errors import SetError
 from streamreach.learning.excitation import most_telling
 from streamreach.learning.transitions import allowance
+from streamreach.sets.algebra import Body
 from streamreach.sets.checks import numbers
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.cpz import CPZ
+from streamreach.sets.monomials import is_even
 from streamreach.sets.rounding import Floats, Ints, dominate, gamma, inverse_defect
 
+CROWDED = 4  # times the budget of terms; with fewer products, plain reduction loses less
 Inputs = CPZ | Iterable[CPZ] | None  # one set for all steps, one for each, or none at all
 
 
@@ -100,6 +103,31 @@ def _budgeted(region: CPZ, terms: int | None) -> CPZ:
     return region if terms is None else region.reduce(max(terms, region.dimension))
 
 
+def _image(models: CPMZ, regressor: CPZ, terms: int | None) -> CPZ:
+    """models @ regressor; with a budget of terms, an enclosure of it that uses the models' constraints.
+
+    A refinement adds only constraints, and those say nothing of a product of a model's factor and another. So for the
+    generators g whose products the budget has no room for, M g is bounded by linear programs over the constrained set.
+    """
+    products = len(models.generators) * regressor.generators.shape[1]
+    if terms is None or products <= CROWDED * terms or not len(models.constraints()[1]):
+        return models @ regressor
+    n, (points, constraints, ids), spans = models.shape[0], regressor._body, np.hstack(list(models.generators))
+    order = 1 + np.argsort(-np.abs(models.generators @ regressor.generators).sum(axis=(0, 1)), kind="stable")
+    exact, others = map(np.sort, np.split(order, [max(terms // len(models.generators) - 1, 0)]))
+    kept, rest = points.select(np.r_[0, exact]), points.select(np.r_[0, others])
+    halves = np.where(is_even(rest.monomials[1:]), 0.5, 0.0)  # an even monomial lies within a half of a half
+    kept.coefficients[0] += halves @ rest.coefficients[1:]
+    axes, lengths, _ = np.linalg.svd(spans @ spans.T)  # flat noise leaves the models open in few directions
+    images = (axes.T @ models @ rest.coefficients[1:].T).entries
+    lo, hi = np.array(images._body.points.box()).reshape(2, n, len(others))
+    for axis in np.flatnonzero(lengths > 1e-12 * lengths[0]).tolist():
+        lo[axis], hi[axis] = images[axis * len(others) : (axis + 1) * len(others)].bounds(budget=1)
+    middles, radius = (axes @ (lo + hi) / 2).T, (hi - lo) / 2 @ (1 - halves)
+    central = CPZ._of(Body(rest.with_coefficients(np.vstack([-halves @ middles, middles])), constraints, ids))
+    return models @ CPZ._of(Body(kept, constraints, ids)) + central + axes @ CPZ.box(-radius, radius)
+
+
 def _powers(exponents: ArrayLike, signals: int | None = None) -> Ints:
     powers = numbers("exponents", exponents, None, signals)
     if not powers.size or np.any((powers < 0) | (powers != powers.round()) | (powers > 1024)):
@@ -135,7 +163,7 @@ def data_driven_lti(
     refinement = _Refinement(offline, lambda z: z, noise, batch)
     for data, input_set in zip(online, _each_step(inputs), strict=False):
         refinement.add(data)
-        following = refinement.models @ _joint(reachable[-1], input_set) + noise.independent()
+        following = _image(refinement.models, _joint(reachable[-1], input_set), terms) + noise.independent()
         reachable.append(_budgeted(following, terms))
     return reachable
 
@@ -175,7 +203,7 @@ def data_driven_polynomial(
         refinement.add(data)
         with _naming(step):
             regressor = _budgeted(monomials(_joint(reachable[-1], input_set), powers), terms)
-            following = refinement.models @ regressor + noise.independent()
+            following = _image(refinement.models, regressor, terms) + noise.independent()
         reachable.append(_budgeted(following, terms))
     return reachable
 

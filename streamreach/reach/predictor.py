@@ -21,6 +21,7 @@ from streamreach.sets.handles import Handle, Held
 from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import Floats
 
+NO_TERMS = np.zeros(0), np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
 RELOAD = 256  # forecasts
 SECOND_ORDER_STEPS = 32  # that pass costs the cube of its depth
 
@@ -123,11 +124,13 @@ class Predictor:
 
     def trace(self, job: Job, whole: bool = True) -> Trace:
         """One that need not be `whole` may lack its values."""
-        trace = propagate(task := job.task.handle, whole or self._needs_values)
+        box, steps, undefined, terms = propagate(task := job.task.handle, whole or self._needs_values)
+        values, pairs, even = terms or NO_TERMS
+        trace = Trace(values, pairs, even, box, steps, undefined)
         if self._depth:
-            over_facets(task, job.solvers(task), trace, self._depth)
+            over_facets(task, solvers := job.solvers(task), trace, self._depth)
         if self._effort == "tight":
-            second_order(task, trace, SECOND_ORDER_STEPS)
+            second_order(task, solvers, trace, SECOND_ORDER_STEPS)
             if self._keep:
                 by_intervals(task, trace)
         return trace

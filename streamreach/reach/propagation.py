@@ -328,12 +328,16 @@ def room_for(task: Task, whole: bool) -> tuple[Trace, Room]:
 
 
 @kernel
-def propagate(handle: Handle[Task], whole: bool) -> Trace:
-    """Enclose the states after each step of the course. Only a `whole` trace has values, which past states need."""
+def propagate(handle: Handle[Task], whole: bool) -> tuple[Floats, int, int, tuple[Floats, Ints, Ints] | None]:
+    """Enclose the states after each step of the course. Returns a Trace's last three fields, and if `whole` the others.
+
+    A model with past states needs that.
+    """
     task = handle.record
     layout, (trace, room) = layout_of(task), room_for(task, whole)
     done, undefined = run(task, layout, trace, room)
     for step in range(done, task.course.steps):
         for i in range(layout.fresh):
             trace.box[0, step, i], trace.box[1, step, i] = ANYTHING
-    return Trace(trace.values[: values_before(layout, done)], trace.pairs, trace.even, trace.box, done, undefined)
+    terms = (trace.values[: values_before(layout, done)], trace.pairs, trace.even) if whole else None
+    return trace.box, done, undefined, terms

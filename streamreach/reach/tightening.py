@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.learning.transitions import allowance
-from streamreach.reach.facets import Solvers, narrow, solvers_of, upper
+from streamreach.reach.facets import Solvers, narrow, upper
 from streamreach.reach.images import write_variables
 from streamreach.reach.layout import MODEL, layout_of, start_at, state_at
 from streamreach.reach.propagation import Room, room_for, run
@@ -75,23 +75,25 @@ def _jacobians(task: Task, solvers: Solvers, box: Floats, steps: int) -> Floats:
     ranges, slopes = np.empty((len(graph.nodes), 2)), np.empty((len(graph.nodes), 2))
     for node in range(len(graph.nodes)):
         curved |= graph.nodes[node]["curved"] != 0
-    for step in range(steps):
-        if step and not curved:
-            own, first = jacobians[step].ravel(), jacobians[0].ravel()
-            for k in range(len(own)):
-                own[k] = first[k]
-        elif step or not curved or len(task.start.even) > 1 or _is_free(task.course, n, 0):  # else all is known there
+    open_at_first = not curved or len(task.start.even) > 1 or _is_free(task.course, n, 0)
+    for v in range(len(graph.variables)):  # outermost, as each solve then starts near the last one's vertex
+        for step in range(0 if open_at_first else 1, steps):
+            out = jacobians[step, v]
+            if step and not curved:
+                for i in range(n):
+                    out[0, i], out[1, i] = jacobians[0, v, 0, i], jacobians[0, v, 1, i]
+                continue
             write_variables(task, box, step, ranges)
             evaluate(graph, ranges)
-            defined = not np.isnan(ranges.sum())
-            for v in range(len(graph.variables)):
-                out = jacobians[step, v]
-                differentiate(graph, ranges, v, slopes)
-                _derivative(task, solvers, slopes, out)
-                for i in range(n):
-                    if i == v and task.models.rows[i]["carried"]:
-                        out[0, i], out[1, i] = out[0, i] + 1, out[1, i] + gamma(0) * (abs(out[0, i]) + 1)
-                    out[1, i] = out[1, i] if defined else np.inf
+            defined = True
+            for node in range(len(ranges)):
+                defined &= abs(ranges[node, 0] + ranges[node, 1]) >= 0  # not if it is NaN
+            differentiate(graph, ranges, v, slopes)
+            _derivative(task, solvers, slopes, out)
+            for i in range(n):
+                if i == v and task.models.rows[i]["carried"]:
+                    out[0, i], out[1, i] = out[0, i] + 1, out[1, i] + gamma(0) * (abs(out[0, i]) + 1)
+                out[1, i] = out[1, i] if defined else np.inf
     return jacobians
 
 
@@ -189,11 +191,11 @@ def _bound_along(along: Task, solvers: Solvers, path: Trace, room: Room, last: i
 
 
 @kernel
-def second_order(handle: Handle[Task], trace: Trace, depth: int) -> None:
+def second_order(handle: Handle[Task], warm: Handle[Solvers], trace: Trace, depth: int) -> None:
     """Narrow the first `depth` boxes."""
     task = handle.record
     course, n, depth = task.course, len(task.models.rows), min(depth, trace.steps)
-    solvers, noise, blur, slop = solvers_of(task.models), _whole_noise(task), course.blur.copy(), np.zeros(n)
+    solvers, noise, blur, slop = warm.record, _whole_noise(task), course.blur.copy(), np.zeros(n)
     _add_pin_errors(task, task.start, blur[:n])
     _add_pin_errors(task, task.inputs, blur[n:])
     _add_pin_errors(task, noise, slop)

@@ -5,7 +5,7 @@ import pytest
 
 from streamreach import CPZ, SetError, paper
 from streamreach.paper import baselines
-from streamreach.paper.experiments import REFINED, experiments, table
+from streamreach.paper.experiments import REFINED, Setting, experiments, table
 from tests.support.plants import THETA, samples
 from tests.support.sets import parabola
 
@@ -60,3 +60,15 @@ def test_in_every_experiment_the_sets_hold_the_trajectories_and_the_true_model()
         for method in experiment.methods:
             assert set(method.states) == {True} and (method.models is None or method.holds_model)
     assert len(results) == 6 and table(results).count(REFINED) == 4
+
+
+def test_with_large_noise_one_refinement_narrows_the_sets_and_they_still_hold_the_exact_ones():
+    setting = Setting("polynomial", 7e-3, convex=False)
+    before, after = (setting.data_driven(refined).sets for refined in (False, True))
+    assert (
+        np.ptp(after[-1].bounds(budget=60), axis=0).mean() < 0.87 * np.ptp(before[-1].bounds(budget=60), axis=0).mean()
+    )
+    rows = samples(30)
+    given = data(rows[:10]), [data(rows[10:])], START, NOISE, INPUTS
+    exact, reduced = (paper.data_driven_lti(*given, terms=terms)[1] for terms in (None, 12))
+    assert all(reduced.contains(point) for point in exact.sample(10, 0))
