@@ -8,7 +8,7 @@ demo: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/streamreach compile
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

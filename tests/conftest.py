@@ -1,6 +1,9 @@
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests start hundreds of processes, which would each compile the sources again.
+if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
+    os.environ.setdefault("PYTHONPYCACHEPREFIX", os.path.abspath(".pytest_cache/bytecode"))  # noqa: PTH100
 os.environ["PATH"] += os.pathsep + "/usr/sbin"
 
 import hypothesis

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamreach.learning import minimax
+from streamreach.learning.transitions import allowance
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
@@ -49,7 +50,12 @@ def _forecasting() -> None:
     engine = _run(1, answer=False, model=KNOWN)
     engine.supervisor.lanes()  # the exercise "learning" needs this kernel late, so it comes first here
     engine.forecast()
+    allowance(1, 1)
     minimax.least_bound(np.eye(3)[:, :1], np.arange(3.0))
+
+
+def _guarding() -> None:
+    _run(1, model=KNOWN, region=[WALL | {"budget": 0}]).command(Sample(np.array([-1, np.nan]), 0, 1, wish=np.ones(1)))
 
 
 def _queries() -> None:
@@ -89,7 +95,7 @@ EXERCISES = {
         lambda: _run(1, answer=False, model={"monomials": ["sqrt(9 + x)"]}),
         lambda design: not all(own.basis.total for own in design.problems),
     ),
-    "regions": Exercise(lambda: _run(1, model=KNOWN, region=[WALL | {"budget": 0}]), lambda design: design.regions),
+    "regions": Exercise(_guarding, lambda design: design.regions),
     "queries": Exercise(_queries, lambda design: design.initial or any(own.budget for own in design.regions)),
 }
 _done: set[str] = set()

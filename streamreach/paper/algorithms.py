@@ -19,7 +19,7 @@ from streamreach.sets.cpz import CPZ
 from streamreach.sets.monomials import is_even
 from streamreach.sets.rounding import Floats, Ints, dominate, gamma, inverse_defect
 
-CROWDED = 4  # times the budget of terms; with fewer products, plain reduction loses less
+CROWDED = 3  # times the budget of terms; with fewer products, plain reduction loses less
 Inputs = CPZ | Iterable[CPZ] | None  # one set for all steps, one for each, or none at all
 
 

@@ -16,6 +16,7 @@ from streamreach.monitor.monitor import Monitor
 from streamreach.monitor.problems import basis_of
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import SetSpec
+from streamreach.monitor.warmup import warm_up
 from streamreach.paper import baselines
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.cpz import CPZ
@@ -148,13 +149,13 @@ class Setting:
 
 
 def _timed(name: str, run: Callable[[], list[CPZ]]) -> Method:
-    run()  # once before, so that loading kernels is not counted
     began = time.perf_counter()
     return Method(name, run(), time.perf_counter() - began)
 
 
 def experiments(share: float = 1.0) -> Iterator[Experiment]:
     """`share` scales the number of simulated trajectories: 500 where the model is known, and 100 elsewhere."""
+    warm_up()  # so that loading kernels is not timed
     many, few = max(round(500 * share), 1), max(round(100 * share), 1)
     s = Setting("lti", 0.005, convex=False)
     yield s.judge(

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from streamreach.errors import SetError
-from streamreach.sets.cpz import CPZ
+from streamreach.sets.cpz import CPZ, frozen
 from streamreach.sets.jit import leaf
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import TINY, Floats, gamma
@@ -95,7 +95,7 @@ class Region:
         first = min((self._doubt(copy, near, sets, 0) for copy in copies or ()), default=steps) if steps else 0
         if first < steps:
             return first
-        return first_doubt(self.polytope.A[plain], self.polytope.b[plain], True, box, steps)
+        return first_doubt(frozen(self.polytope.A[plain]), frozen(self.polytope.b[plain]), True, box, steps)
 
     def _doubt_of_any_copy(self, box: Floats, sets: Callable[[], Sequence[CPZ]]) -> int:
         step = 0

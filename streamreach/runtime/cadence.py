@@ -43,6 +43,10 @@ class Cadence:
         return now
 
     def confirm(self) -> float:
-        """No other sample has followed the doubtful one, so the plant itself had paused. Returns when it arrived."""
+        """No other sample has followed the doubtful one, so the plant itself had paused. Returns when it arrived.
+
+        The pace is forgotten. A plant that waits for each answer would else turn every hold into the next silence.
+        """
+        self._intervals.clear()
         self._pace, self._born, self.doubtful = 0.0, self._arrived, False
         return self._arrived

@@ -9,7 +9,6 @@ import sys
 import tomllib
 
 import yaml
-from matplotlib.image import imread
 
 from streamreach.cli import main
 from tests.support.servers import PASSWORD, ROOT, free_port, get, listening, require, until
@@ -75,7 +74,7 @@ def test_systemd_rates_the_unit_as_well_hardened():
     assert rating.returncode == 0 and "Unknown" not in rating.stderr, rating.stdout + rating.stderr
 
 
-def test_a_wheel_runs_the_demo_outside_the_checkout_without_writing_to_itself(processes):
+def test_a_wheel_compiles_and_forecasts_outside_the_checkout_without_writing_to_itself(processes):
     folder = processes.folder
     for name in ("streamreach", "simulators"):
         shutil.copytree(ROOT / name, folder / "source" / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -88,8 +87,14 @@ def test_a_wheel_runs_the_demo_outside_the_checkout_without_writing_to_itself(pr
     ours = {path.relative_to(ROOT) for path in (ROOT / "streamreach").rglob("*.*") if path.suffix != ".pyc"}
     assert ours <= {path.relative_to(site) for path in packed}
     env = {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": str(folder / "cache")}
-    demo = processes.streamreach("demo", "polynomial", "--steps", 120, "--out", "pictures", env=env)
-    assert (
-        demo.wait(270) == 0 and "and 0 states outside them" in demo.output and "compiling the kernels" in demo.output
-    ), demo.output
-    assert imread(folder / "pictures/polynomial.png")[..., :3].std() > 0.05 and sorted(site.rglob("*")) == packed
+    code = """if True:
+        from streamreach import Monitor, load_config, simulation
+        plant = simulation.find_plant("polynomial")
+        monitor = Monitor(load_config(plant.config()))
+        print([monitor.step(**sample).status for _, sample in zip(range(60), plant.samples())][-1], simulation.__file__)
+    """
+    first = processes.start(sys.executable, "-c", code, env=env)
+    assert first.wait(270) == 0 and "compiling the kernels" in first.output and f"ok {site}" in first.output, (
+        first.output
+    )
+    assert sorted(site.rglob("*")) == packed

@@ -67,9 +67,9 @@ async def _recovered(carts, fault):
 
 
 async def _close_client(relay):
-    """The client library closes for good on such an error."""
-    relay.interjection = b"-ERR 'Maximum Payload Violation'\r\n"
-    await asyncio.sleep(0.5)
+    """The client library closes for good on such an error, so the worker itself must dial again."""
+    before, relay.interjection = relay.connections, b"-ERR 'Maximum Payload Violation'\r\n"
+    await asyncio.to_thread(until, lambda: relay.connections > before, what=lambda: "the worker to dial again")
 
 
 async def _remake(js, carts):
@@ -127,8 +127,6 @@ async def drill(processes, plants, say=print):
         await trouble
         recoveries[what] = await _recovered(carts.values(), time.monotonic())
         say(f"{what}: all {plants} plants were answered again after {recoveries[what]:.1f} s")
-    if not any("the connection was closed" in worker.output for worker in workers):
-        recoveries["no client was closed"] = np.inf
     leader = cluster.servers[int((await js.stream_info(STREAM)).cluster.leader[-1])]
     for what, process, how in (
         ("a worker killed", workers[0], signal.SIGKILL),

@@ -256,13 +256,13 @@ def test_with_sensor_noise_ten_states_end_far_narrower_than_their_range():
 
 
 def test_a_large_first_batch_is_spread_over_later_steps_and_none_of_it_is_lost():
-    (monitor, theta, rng), x, waiting = large(20, 2, 0.9, model={"batch": 400}), np.zeros(20), []
-    for u in rng.uniform(-1, 1, (800, 2)):
+    (monitor, theta, rng), x, waiting = large(20, 2, 0.9, model={"batch": 2000}), np.zeros(20), []
+    for u in rng.uniform(-1, 1, (2050, 2)):
         forecast = monitor.step(x, u)
         x = theta @ np.r_[x, u] + rng.uniform(-0.01, 0.01, 20)
         waiting.append(len(monitor._engine.supervisor.learners()[0].waiting))
         assert forecast.status == "learning" or np.all((forecast.lo[0] <= x) & (x <= forecast.hi[0]))
-    assert waiting[400] > waiting[405] > waiting[-1] == 0 and width(forecast).mean() < 0.06
+    assert 2000 > waiting[2000] > waiting[2001] > waiting[-1] == 0 and width(forecast).mean() < 0.06
 
 
 def test_the_sets_of_a_large_forecast_are_the_same_whenever_they_are_read():

@@ -1,9 +1,11 @@
 """No step compiles a kernel, or loads one."""
 
+import os
 import subprocess
 import sys
 from textwrap import dedent
 
+from streamreach.monitor import warmup
 from tests.support.servers import ROOT
 
 
@@ -25,10 +27,10 @@ def test_after_a_monitor_is_made_none_of_its_steps_needs_another_kernel():
             return call
 
         def compile(self, signature, usual=Dispatcher.compile):
-            assert not stepping, (self, signature)
+            late.extend([(self, signature)] * stepping)
             return usual(self, signature)
 
-        stepping, Dispatcher.compile = False, compile
+        late, stepping, Dispatcher.compile = [], False, compile
         Monitor.step, Monitor.guard = watched(Monitor.step), watched(Monitor.guard)
         jump = [*plants.samples(60), {"k": 60, "episode": 0, "x": [9, 9], "u": [0]}]
         for policy in ("halt", "widen"):
@@ -37,6 +39,12 @@ def test_after_a_monitor_is_made_none_of_its_steps_needs_another_kernel():
         for seed in sorted(range(24), key=lambda seed: len(draws.draw(seed).features)):
             draws.faults_of(seed, 60), draws.guard_faults_of(seed, 40)
         plants.run(plants.cart(region=[{"name": "pit", "keep": "out", "lo": [0.2, 0.2]}]), jump)
+        assert not late, late
     """
     done = subprocess.run([sys.executable, "-c", dedent(code)], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_second_process_takes_on_exercises(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    assert warmup._start_helper(["rates"]).wait(120) == 0 and warmup._start_helper(["no such exercise"]).wait(120)

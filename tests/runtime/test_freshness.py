@@ -8,7 +8,7 @@ import zmq
 
 from streamreach import Subscriber
 from streamreach.formats.forecasts import encode_forecast
-from streamreach.runtime.cadence import Cadence
+from streamreach.runtime.cadence import HOLD, Cadence
 from tests.drills import freshness
 from tests.support.clients import Mqtt, Push, Steady, decoded, exchange, metric, subscribed
 from tests.support.plants import cart, run, samples
@@ -149,3 +149,13 @@ def test_check_meets_what_run_would_meet(processes, tmp_path_factory):
     )
     assert check.wait(60) == 1 and check.output.count("FAILED") == 2 and "already in use" in check.output
     assert exchange(Push(processes, address), subscribed(processes, outlet), samples(1))[0].k == 0
+
+
+def test_a_plant_that_waits_for_each_answer_is_held_once_after_a_pause_and_not_for_ever():
+    cadence, now, holds = Cadence(), 100.0, 0
+    for k in range(100):
+        cadence.born(now := now + (1.0 if k == 50 else 0.001))
+        if cadence.doubtful:
+            cadence.confirm()
+            now, holds = now + HOLD + 0.002, holds + 1
+    assert holds == 1

@@ -122,6 +122,7 @@ class Relay:
 
     def __init__(self, processes, target, delay=0.0):
         self.port, self.target, self.delay, self.interjection = free_port(), target, delay, b""
+        self.connections = 0
         listener = processes.enter_context(socket.create_server(("127.0.0.1", self.port)))
         threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
 
@@ -129,6 +130,7 @@ class Relay:
         with suppress(OSError):
             while True:
                 near, far = listener.accept()[0], socket.create_connection(("127.0.0.1", self.target))
+                self.connections += 1
                 for ends in ((near, far, False), (far, near, True)):
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
