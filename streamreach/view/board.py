@@ -11,6 +11,8 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Forecast
 from streamreach.reach.safety import Region
 from streamreach.runtime.dispatch import describe
+from streamreach.sets.rounding import Floats
+from streamreach.terms.angles import TURN
 
 RECENT = 200  # forecasts
 TREND = 256  # points of the uncertainty curve, which is thinned to span the whole run
@@ -22,11 +24,33 @@ STALE = 1.0  # seconds after which a forecast is stale, unless samples come more
 class Description(NamedTuple):
     states: Sequence[str]
     inputs: Sequence[str]
-    regions: Sequence[Region]
+    regions: Sequence[Region] = ()
+    angles: Sequence[int] = ()  # of the states
 
     @classmethod
     def of(cls, design: Design) -> Self:
-        return cls(design.settings.plant.states, design.settings.plant.inputs, design.regions)
+        return cls(design.settings.plant.states, design.settings.plant.inputs, design.regions, design.angles.tolist())
+
+
+def _limits(region: Region, x: Floats | None) -> Floats:
+    """For the time charts. An obstacle limits a state only while the other states put the plant in line with it."""
+    box = region.polytope.axis_bounds()
+    if region.keep_out and x is not None and len(x) == box.shape[1]:
+        beside = (x < box[0]) | (box[1] < x)
+        beside[list(region.arcs)] = False  # it may be met a whole turn on
+        box[:, beside.sum() > beside] = np.nan
+    return box
+
+
+def _turned(bounds: Floats | None, x: Floats | None, angles: Sequence[int]) -> Floats | None:
+    """Earlier bounds, in the turn in which the angles were then reported."""
+    if bounds is None or x is None:
+        return bounds
+    bounds = bounds.copy()
+    for angle in angles:
+        if angle < min(len(x), bounds.shape[1]) and np.isfinite(bounds[:, angle]).all():
+            bounds[:, angle] += TURN * np.rint((x[angle] - bounds[:, angle].mean()) / TURN)
+    return bounds
 
 
 def _safety_changes(before: Forecast | None, now: Forecast) -> Iterator[dict[str, Any]]:
@@ -57,7 +81,10 @@ class Track:
             self._intervals.append(time.monotonic() - self.heard)
         self.latest, self.heard, lo, hi = forecast, time.monotonic(), forecast.lo, forecast.hi
         self.count += 1 + forecast.skipped
-        last = None if lo is None or hi is None else (len(lo), lo[-1].tolist(), hi[-1].tolist())
+        last = None
+        if lo is not None and hi is not None:
+            ahead = 1 if forecast.command else len(lo)  # a guard's plan is not meant to be kept
+            last = ahead, np.array([lo[ahead - 1], hi[ahead - 1]])
         self.recent.append((forecast.k, forecast.episode, forecast.x, forecast.u, last))
         self.events.extend((time.time(), event) for event in forecast.events[-EVENTS:])
         if forecast.uncertainty and (not self.trend or self.count - self.trend[-1][0] >= self._stride):
@@ -98,21 +125,23 @@ class Board(dict[str, Track]):
         track = self[name]
         forecast, history, place = track.latest, [], 0
         n = forecast.lo.shape[1] if forecast.lo is not None else 0 if forecast.x is None else len(forecast.x)
-        promised = {(episode, k + last[0]): last[1:] for k, episode, _, _, last in track.recent if last}
+        promised = {(episode, k + last[0]): last[1] for k, episode, _, _, last in track.recent if last}
+        inputs = max((len(u) for _, _, _, u, _ in track.recent if u is not None), default=0)
+        unknown = Description([f"x{i + 1}" for i in range(n)], [f"u{i + 1}" for i in range(inputs)])
+        description = self.description(name) or unknown
         for (before, episode_before, *_), (k, episode, x, u, _) in zip(
             [track.recent[0], *track.recent], track.recent, strict=False
         ):
             joined = episode == episode_before and 0 < k - before <= RECENT
             place += k - before if joined else 1
-            history.append({"at": place, "joined": joined, "x": x, "u": u, "bounds": promised.get((episode, k))})
-        inputs = max((len(own["u"]) for own in history if own["u"] is not None), default=0)
-        unknown = Description([f"x{i + 1}" for i in range(n)], [f"u{i + 1}" for i in range(inputs)], ())
-        description = self.description(name) or unknown
+            bounds = _turned(promised.get((episode, k)), x, description.angles)
+            history.append({"at": place, "joined": joined, "x": x, "u": u, "bounds": bounds})
         return self.summary(name) | {
             "states": description.states,
             "inputs": description.inputs,
-            "limits": [{"name": own.name, "box": own.polytope.axis_bounds()} for own in description.regions],
+            "limits": [{"name": own.name, "box": _limits(own, forecast.x)} for own in description.regions],
             "likely": forecast.likely,
+            "changed": bool(forecast.command and forecast.command.get("changed")),
             "episode": None if forecast.episode is None else str(forecast.episode),
             "reason": forecast.reason,
             "overflow": forecast.overflow,

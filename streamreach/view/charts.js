@@ -104,10 +104,10 @@ export function drawTube(canvas, plant, state, last) {
   const limits = plant.limits.flatMap(({ name, box }) => box.map((side) => [name, side[state]])).filter(([, value]) => value !== null);
   const [least, most] = range(seen, 1.5), near = limits.filter(([, value]) => least <= value && value <= most);
   const view = chart(canvas, span, range([...seen, ...near.map(([, value]) => value)], 0.22), { xLabels: last });
-  for (const [name, value] of near) {
+  near.forEach(([name, value], i) => {
     view.draw([span.map((at) => [at, value])], { stroke: colour("bad") });
-    view.text(name, view.width / 2, view.y(value) - 8, colour("bad"), "center");
-  }
+    view.text(name, view.width * (0.3 + 0.1 * (i % 6)), view.y(value) + (view.y(value) < view.top + 16 ? 9 : -8), colour("bad"), "center");
+  });
   view.draw(past.map(band), { fill: colour("past"), alpha: 0.45 });
   if (now.x) future.unshift([0, now.x[state], now.x[state]]);
   if (plant.lo) view.draw([band(future)], { fill: colour("good"), stroke: colour("good"), alpha: 0.4, width: 1 });

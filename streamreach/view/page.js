@@ -88,7 +88,7 @@ function judge() {
   const [text, tone] = stale ? [`${stale.toUpperCase()} · the last state is ${seconds(ageOf(plant))}`, "unknown"]
     : risks.length ? [`AT RISK · ${risks.map(([name, { step }]) => `${name} from step ${step}`).join(", ")}`, "bad"]
     : plant.status !== "ok" ? [`${plant.status.toUpperCase()} · nothing is guaranteed`, TONES[plant.status]]
-    : [answers.length ? "SAFE" : "LIVE", "good"];
+    : [`${answers.length ? "SAFE" : "LIVE"}${plant.changed ? " · the guard changed the input" : ""}`, "good"];
   Object.assign($("verdict"), { textContent: text, className: tone, hidden: false });
   $("position").textContent = `k ${plant.k}${plant.episode === null ? "" : ` · episode ${plant.episode}`} · ${seconds(ageOf(plant))}`;
   badge("status", plant.status, stale && "unknown");

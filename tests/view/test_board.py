@@ -1,0 +1,37 @@
+"""What the live page is given to draw."""
+
+import numpy as np
+from streamreach_simulators import ROVER
+
+from streamreach import Monitor, load_config
+from streamreach.view.board import Board, Description
+from tests.support.plants import cart
+
+
+def board_for(config):
+    return Board(lambda _: "live", lambda _: Description.of(config.design()))
+
+
+def test_an_obstacle_limits_a_state_only_while_the_plant_is_in_line_with_it():
+    regions = [
+        {"name": "pit", "keep": "out", "lo": [1, 1], "hi": [2, 2]},
+        {"name": "track", "keep": "in", "lo": [-5, -5], "hi": [5, 5]},
+    ]
+    config = load_config(cart(region=regions))
+    board, monitor = board_for(config), Monitor(config)
+    for x, shown in (([0, 0], [False, False]), ([0, 1.5], [True, False]), ([1.5, 1.5], [True, True])):
+        board.add(forecast := monitor.step(x, [0]))
+        pit, track = (np.isfinite(own["box"]) for own in board.details(forecast.plant)["limits"])
+        assert pit.tolist() == [shown, shown] and track.all()
+
+
+def test_under_a_guard_and_across_a_wrapped_angle_each_state_is_drawn_inside_its_earlier_forecast():
+    config = load_config(ROVER.guarded_config())
+    board, monitor, x = board_for(config), Monitor(config), np.array([0.0, 0.0, 3.0, 0.0])
+    for wish in np.random.default_rng(0).uniform([0, 0], [1, 1.5], (120, 2)):
+        board.add(forecast := monitor.guard(x, wish))
+        x = ROVER.dynamics(x, np.array(forecast.command["u"]))
+        x[2] = (x[2] + np.pi) % (2 * np.pi) - np.pi
+    drawn = [own for own in board.details(forecast.plant)["history"] if own["bounds"] is not None]
+    assert len(drawn) > 100 and np.diff([own["x"][2] for own in drawn]).min() < -6
+    assert all(np.all((own["bounds"][0] <= own["x"]) & (own["x"] <= own["bounds"][1])) for own in drawn)
