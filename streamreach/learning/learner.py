@@ -113,8 +113,8 @@ class Learner:
         self.count += 1
         if store is None:
             return self._buffer(transition)
-        if self._in_batches:
-            return self._buffer(transition) or self._absorb(store, self._nothing, 0, problem.budget)[0]
+        if self._in_batches:  # a batch may move the store to a new frame
+            return self._buffer(transition) or self._absorb(self.store or store, self._nothing, 0, problem.budget)[0]
         if self.waiting and (found := self._catch_up(store, problem.burst * problem.budget)):
             return found
         if found := self._absorb(store, transition, problem.exact, problem.budget, new=True)[0]:

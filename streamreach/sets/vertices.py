@@ -257,6 +257,8 @@ def maximise(walk: Walk, slabs: Floats, box: Floats, objective: Floats, enough: 
     if weight:
         return bound
     restart(walk)
+    for k in range(walk.counters[AXES]):  # no vertex was reached, but callers read the point
+        walk.basis[POINT, k] = walk.basis[MIDDLE, k]
     return -np.inf if bound < 0 else certify(slabs, 0, box, objective, 1.0, dual, scratch)
 
 

@@ -232,6 +232,20 @@ def test_rounding_in_a_plant_without_noise_is_no_contradiction_before_full_rank(
     assert forecast.status == "learning"
 
 
+@pytest.mark.parametrize("refinement", ["exact", "pseudoinverse"])
+@pytest.mark.parametrize("growth", [1e-3, 1e3])
+def test_signals_that_change_their_scale_are_neither_missed_nor_called_falsified(refinement, growth):
+    model = {"basis": "polynomial", "degree": 2, "refinement": refinement, "batch": 30}
+    monitor, rng = monitor_of(cart(model=model)), np.random.default_rng(0)
+    for episode in range(20):
+        size = growth if episode >= 12 else 1
+        x = rng.uniform(-size, size, 2)
+        for u in rng.uniform(-size, size, (10, 1)):
+            forecast = monitor.step(x, u, episode=episode)
+            x = THETA @ np.r_[x, u] + rng.choice([-0.01, 0.01], 2)
+            assert episode < 5 or (forecast.status == "ok" and np.all((forecast.lo[0] <= x) & (x <= forecast.hi[0])))
+
+
 def large(states, inputs, gain, **sections):
     rng = np.random.default_rng(1)
     theta = np.c_[gain * np.linalg.qr(rng.normal(size=(states, states)))[0], rng.normal(size=(states, inputs)) / 3]

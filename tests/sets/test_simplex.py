@@ -73,3 +73,11 @@ def test_only_a_contraction_bounds_a_fixed_point():
     assert dominate(np.ones(2), np.array([[0, 2], [0.6, 0]])) is None
     bound = dominate(np.ones(2), np.array([[0, 2], [0.4, 0]]))
     assert np.all(bound >= [15, 7]) and np.allclose(bound, [15, 7], rtol=1e-4)
+
+
+def test_a_walk_that_reaches_no_vertex_still_leaves_a_point_in_the_box():
+    walk, (slabs, box, objective), _ = problem(0)
+    slabs[-2:, 0], walk.basis[vertices.POINT] = (1e3, 2e3), np.nan
+    vertices.load(walk, slabs, slabs.shape[1], box)
+    assert vertices.maximise(walk, slabs, box, objective, -np.inf) == -np.inf
+    assert np.all(np.abs(walk.basis[vertices.POINT, : len(objective)]) <= 1)
