@@ -73,6 +73,11 @@ class _Draft:
 
 def _check_enough(record: Record, transitions: int, terms: int) -> None:
     if transitions < (needed := max(3 * terms, 2)):
+        if (inputless := int((np.isnan(record.z[:, -1]) & ~np.isnan(record.z[:, 0])).sum())) > len(record.z) / 2:
+            raise LogError(
+                f"{inputless} of the log's {len(record.z)} rows lack an input, so there are too few transitions; "
+                "for a recording, `streamreach check` tells which signals do not arrive"
+            )
         raise LogError(
             f"the log's {len(record.z)} rows make {transitions} transitions, but {terms} terms need at least "
             f"{needed}. Two rows make a transition if k rises by one, in one episode and one stream.period; "

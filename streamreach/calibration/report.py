@@ -94,13 +94,17 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
         yield f"Verdict: the forecast of {', '.join(useless)} is wider than the signal's whole range, and of no use."
     if poor := [name for name, verdict in zip(states, verdicts, strict=True) if verdict == "no gain"]:
         yield f"Verdict: for {', '.join(poor)} the forecast is no better than the trivial band."
+    unplanned = map(_verdict, trial.unplanned if planned else (), result.trivial, result.ranges)
+    lost = [name for name, own in zip(states, unplanned, strict=False) if own in ("useless", "no gain")]
+    if needy := [name for name in lost if name not in poor + useless]:
+        yield f"Verdict: without a plan, the forecast of {', '.join(needy)} is no better than the trivial band."
     if poor or useless:
         yield (
             "Record next: a longer run in which each input makes steps of several sizes by itself, and any signal "
             "that drives these states and is not in the log. Against sensor noise only a better sensor helps."
         )
     else:
-        yield "Verdict: every state's forecast is narrower than the trivial band."
+        yield f"Verdict: {'with a plan, ' * planned}every state's forecast is narrower than the trivial band."
         yield "Record next: any load, speed or temperature that the plant will meet and this log lacks."
 
 

@@ -114,6 +114,8 @@ def watch(
     if not address and loaded and (sink := next((own for own in loaded.sink if not (own.connect or own.ros2)), None)):
         address = sink.local_address
         login = login if any(login.values()) else sink.model_dump(include=set(Login.model_fields))
+    if not address and loaded and any(own.ros2 for own in loaded.sink):
+        raise ConfigError("watch does not read ROS 2; use `run --page`, or add a [[sink]] with zmq or mqtt")
     address = address or "tcp://127.0.0.1:5556"
     description = Description.of(design) if design else None
     subscriber = Subscriber(address, plant or (design.settings.plant.name if design else None), **login)
@@ -162,7 +164,8 @@ def record(config: Path, out: Path, count: int | None, seconds: float | None) ->
                     out.unlink()
     except OSError as error:
         raise ConfigError(f"cannot write {out}: {error.strerror}") from None
-    click.echo(f"wrote {recorder.count} samples to {out}" if recorder.count else "no sample came", err=True)
+    nothing = f"no sample came; `streamreach check {config}` may tell why"
+    click.echo(f"wrote {recorder.count} samples to {out}" if recorder.count else nothing, err=True)
 
 
 @click.command()
@@ -178,8 +181,8 @@ def check(config: Path, timeout: float, offline: bool) -> None:
 
     async def faults() -> int:
         count = 0
-        async for what, fault in checks(load_service(config), None if offline else timeout):
-            click.echo(f"FAILED  {what}: {fault}" if fault else f"ok      {what}")
+        async for what, fault, doubtful in checks(load_service(config), None if offline else timeout):
+            click.echo(f"FAILED  {what}: {fault}" if fault else f"{'unsure' if doubtful else 'ok':8}{what}")
             count += fault is not None
         return count
 

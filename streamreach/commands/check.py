@@ -4,6 +4,7 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,18 @@ from streamreach.formats.config import Config
 from streamreach.formats.documents import Document
 from streamreach.formats.samples import Fields
 from streamreach.formats.wiring import FleetConfig
-from streamreach.monitor.settings import Signal
+from streamreach.monitor.settings import Settings, Signal
 from streamreach.runtime.intake import opened, sources_of
 from streamreach.runtime.plants import Plants
 from streamreach.runtime.saving import Saver
 from streamreach.runtime.service import outlet_of
 from streamreach.transports.base import Link, alongside, happens
+
+
+class Finding(NamedTuple):
+    what: str
+    fault: str | None = None
+    doubtful: bool = False  # it may be a fault, or just a quiet moment
 
 
 class _Listener:
@@ -27,14 +34,16 @@ class _Listener:
         self.signals = config.plant.signals if isinstance(config, Config) else []
         self._fields = Fields(config) if isinstance(config, Config) else None
         self.counts, self.faults = np.zeros(len(self.signals), int), dict[str | None, str]()
+        self.lacking: dict[str, str] = {}  # for each signal whose topic was heard without it
 
     def deliver(self, topic: str | None, payload: bytes | Document, retained: bool = False) -> None:
+        if self._fields is None:
+            return
         try:
-            if (
-                self._fields
-                and (z := self._fields.sample(opened(payload, self._fields.names(topic)), None, topic).z) is not None
-            ):
+            document = opened(payload, self._fields.names(topic))
+            if (z := self._fields.sample(document, None, topic).z) is not None:
                 self.counts += np.isfinite(z)
+                self.lacking |= self._fields.absent(document, topic, z)
         except MessageError as error:
             if len(self.faults) < 10:
                 self.faults[topic] = str(error)
@@ -43,21 +52,47 @@ class _Listener:
         return True
 
 
-def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[tuple[str, str | None]]:
+def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[Finding]:
     """A plant that sends whole samples need not be running yet, and an input may be sent only when it changes."""
-    expected = config.stream.resample or config.stream.topics
+    expected, silence = config.stream.resample or config.stream.topics, f"not arriving within {seconds:g} s"
     for fault in listener.faults.values():
-        yield ("a message", fault) if expected else (f"a message would be passed over: {fault}", None)
-    for name, count in (
-        zip(listener.signals, listener.counts.tolist(), strict=True) if expected or listener.counts.any() else ()
-    ):
+        yield Finding("a message", fault) if expected else Finding(f"a message would be passed over: {fault}")
+    if not (expected or listener.counts.any()):
+        return
+    for name, count in zip(listener.signals, listener.counts.tolist(), strict=True):
         spec = config.stream.fields.get(name)
         what = f"signal {name}" + (f" on {spec.channel}" if isinstance(spec, Signal) and spec.channel else "")
-        silence = f"not arriving within {seconds:g} s"
-        if count or not expected or name in config.plant.inputs:
-            yield f"{what}: {f'{count / seconds:.3g} a second' if count else silence}", None
+        if count:
+            yield Finding(f"{what}: {count / seconds:.3g} a second")
+        elif name in listener.lacking:
+            yield Finding(what, listener.lacking[name])
+        elif expected and name in config.plant.states:
+            yield Finding(what, silence)
         else:
-            yield what, silence
+            yield Finding(f"{what}: {silence}; unless it is sent only on change, nothing will be learnt", doubtful=True)
+
+
+async def _tried(role: str, link: Link, seconds: float, listen: bool = False) -> Finding:
+    try:
+        async with alongside(link.run()):
+            fault = None if await happens(link.up, seconds) else link.fault or "no answer"
+            if listen and not fault:
+                await asyncio.sleep(seconds)
+    except StreamreachError as error:
+        fault = str(error)
+    return Finding(f"{role} {link.address}", fault)
+
+
+async def _sources(config: Config | FleetConfig, kinds: list[Settings], seconds: float) -> AsyncIterator[Finding]:
+    if isinstance(config, FleetConfig) and config.cluster:
+        from streamreach.transports.jetstream import JetStream
+
+        yield await _tried("cluster", JetStream(config.cluster), seconds)
+        return
+    for link in sources_of(config, kinds, listener := _Listener(config)):
+        yield await _tried("source", link, seconds, listen=isinstance(config, Config))
+    for arrival in _arrivals(config, listener, seconds) if isinstance(config, Config) and seconds else ():
+        yield arrival
 
 
 def _state_fault(config: Config | FleetConfig, plants: Plants) -> str | None:
@@ -74,8 +109,11 @@ def _state_fault(config: Config | FleetConfig, plants: Plants) -> str | None:
     return None
 
 
-async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIterator[tuple[str, str | None]]:
-    """Each thing tried, with its fault or None. A fault in the config is raised. Without `seconds`, only that is."""
+async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIterator[Finding]:
+    """Each thing tried. A fault in the config is raised. Without `seconds`, only the config is tried."""
+    if isinstance(config, Config) and config.noise.process is None and config.source and seconds is not None:
+        async for finding in _sources(config, [config], seconds):  # a draft cannot run, but it can record
+            yield finding
     plants = Plants.of(config)
     for pattern, design, _ in plants.kinds:
         sizes = {
@@ -85,33 +123,16 @@ async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIte
             "horizon": design.horizon,
             "offline rows": sum(1 for _ in design.settings.offline_samples()),
         }
-        yield f"{plants.name if plants.sole else pattern}: {', '.join(f'{k} {v}' for k, v in sizes.items() if v)}", None
+        listed = ", ".join(f"{key} {value}" for key, value in sizes.items() if value)
+        yield Finding(f"{plants.name if plants.sole else pattern}: {listed}")
     if seconds is None:
         return
-    listener = _Listener(config)
-    links: list[tuple[str, Link]] = [("sink", outlet_of(sink, plants)) for sink in config.sink]
-    if isinstance(config, FleetConfig) and config.cluster:
-        from streamreach.transports.jetstream import JetStream
-
-        links.append(("cluster", JetStream(config.cluster)))
-    else:
-        links[:0] = [
-            ("source", link) for link in sources_of(config, [kind.design.settings for kind in plants.kinds], listener)
-        ]
-    for role, link in links:
-        try:
-            async with alongside(link.run()):
-                fault = None if await happens(link.up, seconds) else link.fault or "no answer"
-                if role == "source" and not fault and isinstance(config, Config):
-                    await asyncio.sleep(seconds)
-        except StreamreachError as error:
-            fault = str(error)
-        yield f"{role} {link.address}", fault
-    if isinstance(config, Config) and seconds:
-        for arrival in _arrivals(config, listener, seconds):
-            yield arrival
+    async for finding in _sources(config, [kind.design.settings for kind in plants.kinds], seconds):
+        yield finding
+    for sink in config.sink:
+        yield await _tried("sink", outlet_of(sink, plants), seconds)
     if config.state:
-        yield f"state {config.state.path}", _state_fault(config, plants)
+        yield Finding(f"state {config.state.path}", _state_fault(config, plants))
     if http := config.http:
         try:
             socket.create_server(
@@ -120,4 +141,4 @@ async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIte
             fault = None
         except OSError as error:
             fault = error.strerror
-        yield f"page {http.host}:{http.port}", fault
+        yield Finding(f"page {http.host}:{http.port}", fault)

@@ -27,7 +27,8 @@ INPUT = re.compile(
 )
 IGNORED = re.compile(r"setpoint|reference|target|desired|^index$|^unnamed|^plan|^plant$")
 CHATTER = re.compile(
-    r"^/(rosout|tf|clock|parameter_events|diagnostics)|header|covariance|variance|timestamp|_dt$|counter|status|armed|flag"
+    r"^/(rosout|tf|clock|parameter_events|diagnostics)|header|covariance|variance|timestamp|_dt$|counter|status|armed|"
+    r"flag|rssi|linkquality|uptime"
 )
 MOTION = (
     "odom",
@@ -186,8 +187,11 @@ def _of_topics(names: dict[str, Found], states: int, nodes: bool) -> dict[str, A
         name: {"node" if nodes else "topic": own.topic} | ({"field": own.name} if own.name else {})
         for name, own in names.items()
     }
-    period = max(own.interval or 0 for own in list(names.values())[:states]) or 1.0
-    return {"stream": {"period": float(f"{period:.2g}"), "resample": True, "fields": fields}}
+    slowest = max(list(names)[:states], key=lambda name: names[name].interval or 0)
+    period = names[slowest].interval or 1.0
+    short = float(f"{period:.2g}")
+    stream = {"period": short if abs(short / period - 1) < 0.01 else float(f"{period:.3g}"), "resample": True}
+    return {"stream": stream | ({"align": slowest} if names[slowest].is_steady else {}) | {"fields": fields}}
 
 
 def _listing(signals: list[Found], names: dict[str, Found], states: int) -> list[str]:
@@ -204,7 +208,10 @@ def _listing(signals: list[Found], names: dict[str, Found], states: int) -> list
         )
         span = f"{min(own.values):.4g} to {max(own.values):.4g}" if own.values else "no numbers"
         lines.append(f"  {own.label:44} {rate:>13}  {span:24} {roles.get(id(own), '')}".rstrip())
-    return lines + [f"  and {len(shown) - 60} more"] * (len(shown) > 60)
+    lines += [f"  and {len(shown) - 60} more"] * (len(shown) > 60)
+    if still := [own.label for own in signals if own.values and not (own in shown or CHATTER.search(own.label))]:
+        lines.append(f"  Left out, as they never changed: {', '.join(still[:12])}" + ", ..." * (len(still) > 12))
+    return lines
 
 
 def _toml(name: str, table: dict[str, Any], notes: dict[str, str]) -> str:
@@ -260,6 +267,7 @@ def draft(
     notes = {
         "horizon": "steps",
         "period": "between steps, in the unit of the time",
+        "align": "steps follow the readings of this state, which come once a period",
         "resample": "the signals come at uneven times, or at rates of their own",
     }
     sections = {
@@ -275,7 +283,7 @@ def draft(
         + "".join(_toml(name, table, notes) for name, table in sections.items())
         + f"\n{tomlkit.dumps(wiring)}"
     )
-    resampled = [f"  The times are uneven, so they are resampled every {sections['stream'].get('period')}."] * (
+    resampled = [f"  One sample is made from these signals every {sections['stream'].get('period')}."] * (
         "resample" in sections["stream"]
     )
     return Draft(text, _listing(signals, names, len(states)) + resampled)

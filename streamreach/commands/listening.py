@@ -42,4 +42,7 @@ async def listen(source: Source, topic: str, seconds: float) -> list[Found]:
         if not await happens(link.up, 10):
             raise TransportError(f"{link.address}: {link.fault or 'no answer'}")
         await asyncio.sleep(seconds)
+    if not inbox.found:
+        hint = "ROS_DOMAIN_ID" if source.ros2 else f"--topic, which is {topic}" if source.mqtt else "the login's rights"
+        raise TransportError(f"{link.address}: no number came in {seconds:g} s; check {hint}, or raise --seconds")
     return inbox.found

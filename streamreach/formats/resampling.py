@@ -1,6 +1,7 @@
 """Turn timed values of single signals into samples. Live streams and logs both come through here.
 
-Step k is at the time k * period, so the same values give the same samples wherever the stream is joined.
+Step k is at the time k * period, so the same values give the same samples wherever the stream is joined. With `align`,
+those times are shifted to follow one state's readings; all other times in here are less that shift.
 
 - A state is interpolated between two neighbours that are close enough. Without them the step is a gap.
 - An input is held until it changes. One that comes just after a step, as a controller's answer does, counts for it.
@@ -21,7 +22,9 @@ from streamreach.terms.angles import TURN
 DEPTH = 1000  # steps that may wait for a slow signal
 CLOSE = 2.5  # neighbours may be this many periods apart, or this many of the signal's usual intervals
 ON_STEP = 1e-4  # of a period: a time this near a step is that step's, as stamps since 1970 are coarse in doubles
+FOLLOW = 0.2  # the share of a reading's lateness by which aligned steps move towards it
 TOLD = 20  # steps lost in a row before the signal to blame is named
+CHECK = "try `streamreach check`"
 
 
 @dataclass
@@ -49,10 +52,12 @@ class Resampler:
         self._wait, self._names = min(stream.slack, stream.wait or 1.0), plant.signals
         self._angles = [name in plant.angles for name in plant.states]
         self._states, self._inputs = [_State() for _ in plant.states], [_Input() for _ in plant.inputs]
+        self._leader, self._shift = plant.states.index(stream.align) if stream.align else None, 0.0
         self._episode: Episode = None
         self._clock: list[float] | None = None  # the newest stamp of a state, and when it arrived
         self._released: int | None = None  # the last step
         self._lost = -1  # steps in a row; below zero before the first sample
+        self._inputless = 0  # steps in a row
         self._spoilt = False  # whether the input of the last step released has turned out wrong
         self.unmatched, self.due = 0, math.inf
         self.trouble: str | None = None
@@ -97,15 +102,26 @@ class Resampler:
         if t is None or not abs(t / self._period) < 2**52:
             self.unmatched += 1
             return released
-        if any(t < self._states[at].t - self._reach(self._states[at]) for at, _ in states):
+        if any(t - self._shift < self._states[at].t - self._reach(self._states[at]) for at, _ in states):
             released += self.flush()
             self._restart()
+        if self._leader is not None and math.isfinite(values[self._leader]):
+            self._align(self._states[self._leader], t)
+        t -= self._shift
         for at, value in states:
             self._add_state(self._states[at], t, value, part.born or 0.0, self._angles[at])
         for own, value in zip(self._inputs, values[n:], strict=True):
             if value == value:
                 self._add_input(own, t, value)
         return released + self._release(arrived, False)
+
+    def _align(self, leader: _State, t: float) -> None:
+        """Steps follow an early reading at once and a late one slowly, as a delay on the way only ever adds time."""
+        if leader.t == -math.inf:
+            self._restart()
+            self._shift = math.remainder(t, self._period)
+        elif abs(late := math.remainder(t - self._shift, self._period)) > ON_STEP * self._period:
+            self._shift += late if -self._slack < late < 0 else FOLLOW * late
 
     def _add_state(self, state: _State, t: float, value: float, born: float, angle: bool) -> None:
         if t <= state.t:
@@ -174,17 +190,24 @@ class Resampler:
         """Of a run of gaps only the first is told."""
         points = [state.steps.pop(0) for state in self._states if state.steps and state.steps[0][0] == k]
         inputs, spoilt = [self._input_at(own, k) for own in self._inputs], self._spoilt
-        self._released, self._spoilt, time = k, False, k * self._period
+        self._released, self._spoilt, time = k, False, k * self._period + self._shift
         born = min(point[2] for point in points) or None
         if lacking or spoilt:
             self.unmatched += 1
             self._lost += 1 if self._lost >= 0 else -1
             if lacking and abs(self._lost) % TOLD == 0:
                 name = self._names[next(at for at, state in enumerate(self._states) if state is lacking[0])]
-                self.trouble = f"no sample can be made, as {name} does not arrive, or too seldom; see stream.stale"
+                self.trouble = (
+                    f"no sample can be made, as {name} does not arrive, or too seldom for stream.stale; {CHECK}"
+                )
             return [Sample(None, k, self._episode, time, None, born)] * (self._lost == 1)
         self._lost = 0
-        inputs = inputs if all(map(math.isfinite, inputs)) else [math.nan] * len(inputs)
+        names = self._names[len(self._states) :]
+        unknown = [name for name, value in zip(names, inputs, strict=True) if not math.isfinite(value)]
+        self._inputless = self._inputless + 1 if unknown else 0
+        if unknown and self._inputless % TOLD == 0:
+            self.trouble = f"the samples have no inputs, as no value of {', '.join(unknown)} has arrived; {CHECK}"
+        inputs = [math.nan] * len(inputs) if unknown else inputs
         return [Sample(np.array([point[1] for point in points] + inputs), k, self._episode, time, None, born)]
 
     def expire(self, now: float) -> list[Sample]:
@@ -195,7 +218,7 @@ class Resampler:
         return [sample for sample in self._release(None, True) if sample.z is not None]
 
     def saved(self) -> Any:
-        plain = [self._episode, self._clock, self._released, self._lost, self._spoilt, self.due]
+        plain = [self._episode, self._clock, self._released, self._lost, self._spoilt, self.due, self._shift]
         return {
             "period": self._period,
             "states": [*map(asdict, self._states)],
@@ -210,4 +233,4 @@ class Resampler:
                 [_State(**own) for own in saved["states"]],
                 [_Input(**own) for own in saved["inputs"]],
             )
-            self._episode, self._clock, self._released, self._lost, self._spoilt, self.due = saved["plain"]
+            self._episode, self._clock, self._released, self._lost, self._spoilt, self.due, self._shift = saved["plain"]

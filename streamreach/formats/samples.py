@@ -13,6 +13,7 @@ from streamreach.formats.documents import BAD, BARE, Document, check_nesting
 from streamreach.formats.values import follow, is_list, members, number_of, steps_of, time_of
 from streamreach.monitor.sample import Sample, make_sample, vector, with_wish
 from streamreach.monitor.settings import Settings, Signal
+from streamreach.sets.rounding import Floats
 
 BOOKKEEPING = ("k", "t", "episode")
 RECEIVED = "\0t"  # the key of the time that stands in where an object of ROS has no stamp
@@ -95,6 +96,11 @@ class Fields:
         field, there = self._specs[name].field if name in self._specs else None, members(document.get(BARE, document))
         what = f"no field {field!r} for {name}" if field else f"neither x nor a field for {name!r}"
         return f"the message has {what}; it has {', '.join(str(key)[:40] for key in list(there)[:12]) or 'one value'}"
+
+    def absent(self, document: Document, topic: str | None, z: Floats) -> dict[str, str]:
+        """What a message on their own topic has in place of the signals that its sample `z` lacks."""
+        lacking = [name for name, value in zip(self._states + self._inputs, z, strict=True) if math.isnan(value)]
+        return {name: self._lacking(document, name) for name in lacking if topic and self._is_on(name, topic)}
 
     def sample(self, document: Document, row: int | None = None, topic: str | None = None) -> Sample:
         """In a stream of parts any signal may be absent, and is then NaN. `row` stands in for an absent k."""

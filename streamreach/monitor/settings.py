@@ -257,6 +257,7 @@ class Stream(Section):
     silence: Positive = 5.0
     resample: bool = False
     stale: Positive | None = None
+    align: str | None = None
     fields: dict[str, str | list[str] | Signal] = {}
 
     @model_validator(mode="after")
@@ -310,6 +311,8 @@ class Settings(Section):
                 "forecast.initial must account for every step of an episode, so it cannot go with direct models, "
                 "tolerated outliers, forecast.rate or stream.wrap"
             )
+        if self.stream.align is not None and not (self.stream.resample and self.stream.align in self.plant.states):
+            raise ValueError(f"stream.align needs resample = true, and one of {', '.join(self.plant.states)}")
         if self.guard.commands and self.stream.in_parts:
             raise ValueError("guard.commands answers whole samples, so it cannot go with stream.join or resample")
         if len(set(names)) < len(names):

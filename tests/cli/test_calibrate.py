@@ -47,6 +47,13 @@ def test_calibrate_reports_what_the_log_shows(command, tmp_path, options, findin
     assert finding in " ".join(command("calibrate", "cart.toml", "own.csv", "--out", "fitted.toml").stdout.split())
 
 
+def test_the_report_says_where_only_a_plan_beats_the_trivial_band(command, tmp_path):
+    gentle = samples(500, dynamics=lambda x, u, k: linear(x, u / 5))[50:]  # a fifth of the input set
+    (tmp_path / "own.csv").write_text(table([row | {"u": [row["u"][0] / 5]} for row in gentle]))
+    said = " ".join(command("calibrate", "cart.toml", "own.csv", "--out", "fitted.toml").stdout.split())
+    assert "Verdict: without a plan, the forecast of p, v is no better than the trivial band" in said
+
+
 def test_a_glitch_is_an_outlier_and_no_reason_for_other_terms(command, tmp_path):
     rows = samples(500)
     rows[100]["x"][1] = 9999
@@ -57,7 +64,11 @@ def test_a_glitch_is_an_outlier_and_no_reason_for_other_terms(command, tmp_path)
 
 @pytest.mark.parametrize(
     ("rows", "cause"),
-    [(samples(5), "make 4 transitions"), ([row | {"u": [0]} for row in samples(50)], "f has always been zero")],
+    [
+        (samples(5), "make 4 transitions"),
+        ([row | {"u": [np.nan]} for row in samples(50)], "50 rows lack an input"),
+        ([row | {"u": [0]} for row in samples(50)], "f has always been zero"),
+    ],
 )
 def test_calibrate_refuses_a_log_that_cannot_bound_the_model(command, tmp_path, rows, cause):
     (tmp_path / "own.csv").write_text(table(rows))

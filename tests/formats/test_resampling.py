@@ -75,11 +75,45 @@ def test_arrival_counts_where_there_is_no_stamp_and_the_wait_for_an_input_is_bou
     assert own.expire(1002)[0].z[2] == 4
 
 
-def test_memory_is_bounded_and_saving_at_every_part_changes_nothing():
-    rng, whole, saved = np.random.default_rng(1), resampler(), resampler()
+@pytest.mark.parametrize("phase", [0.0, 0.3, 0.5, 0.9])
+def test_aligned_steps_are_the_readings_themselves_at_any_phase(phase):
+    rng, times = np.random.default_rng(2), 1.8e9 + phase + np.arange(50)
+    rows = rng.normal(size=(50, 3))
+    parts = [
+        own
+        for t, (p, v, f) in zip(times, rows, strict=True)
+        for own in (part(t, v=v), part(t, p=p), part(t + 0.05, f=f))
+    ]
+    samples = list(fed(parts, resampler(stream={"align": "p"})).values())
+    assert samples == rows[1:].round(9).tolist()
+
+
+@pytest.mark.parametrize("pace", [0.99, 1.01])
+def test_aligned_steps_follow_a_clock_that_drifts_and_readings_that_are_delayed(pace):
+    rng, own = np.random.default_rng(3), resampler(stream={"align": "p"})
+    delays = rng.uniform(0, 0.03, 1000) + 0.6 * (np.arange(1000) % 200 == 100)
+    samples = [each for k in range(1000) for each in own.add(part(0.4 + k * pace + delays[k], k, 0, 0))]
+    assert len(samples) > 997 and np.abs(np.diff([each.t for each in samples]) - 1).max() < 0.25
+    assert np.quantile([abs(each.z[0] - each.k) for each in samples], 0.95) < 0.1
+
+
+def test_only_a_resampled_state_can_be_aligned_with():
+    for stream in ({"align": "f"}, {"align": "p", "resample": False}):
+        with pytest.raises(ConfigError, match=r"stream\.align needs resample = true, and one of p, v"):
+            resampler(stream=stream)
+
+
+def test_an_input_that_never_arrives_is_named():
+    assert np.isnan(fed([part(t, 0, 0) for t in range(30)], own := resampler())[25][2])
+    assert "no value of f has arrived" in own.trouble
+
+
+@pytest.mark.parametrize("stream", [{}, {"align": "v"}])
+def test_memory_is_bounded_and_saving_at_every_part_changes_nothing(stream):
+    rng, whole, saved = np.random.default_rng(1), resampler(stream=stream), resampler(stream=stream)
     for t in np.cumsum(rng.exponential(0.4, 600)).tolist():
         each = part(t, *np.where(rng.random(3) < 0.5, rng.normal(size=3), NONE))
-        again = resampler()
+        again = resampler(stream=stream)
         again.restore(state.unseal(state.seal(state.pack({"own": saved.saved()})), "it")["own"])
         np.testing.assert_equal((saved := again).add(each, t), whole.add(each, t))
     for t in range(1000, 1000 + 5 * DEPTH):

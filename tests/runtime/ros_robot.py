@@ -101,7 +101,7 @@ def scenario(processes, node):
     )
     time.sleep(0.5)  # the subscribers may learn of the match a moment later
     robot.start()
-    init = processes.streamreach("init", "ros2", "--seconds", 2, "--out", "draft.toml")
+    init = processes.streamreach("init", "ros2", "--seconds", 6, "--out", "draft.toml")  # discovery takes a part
 
     until(
         lambda: (

@@ -33,6 +33,15 @@ def test_devices_go_from_init_to_forecasts(processes, broker):
     assert init.wait(60) == 0 and "Hz" in init.output
     plant = (config := load_config(processes.folder / "own.toml")).plant
     assert (sorted(plant.states), plant.inputs) == (["air", "level"], ["valve"]) and 0.03 < config.stream.period < 0.1
+    draft = config.model_dump(exclude_unset=True)
+    draft["stream"]["fields"] |= {"valve": {"topic": "lab/valv"}, "level": {"topic": "lab/air", "field": "depth"}}
+    draft["stream"]["align"] = "air"
+    check = processes.streamreach("check", processes.write(draft), "--timeout", 1)
+    assert check.wait(60) == 2 and "noise.process is missing" in check.output
+    assert "unsure  signal valve on lab/valv: not arriving" in check.output
+    assert "FAILED  signal level on lab/air: the message has no field 'depth' for level; it has value" in check.output
+    silent = processes.streamreach("init", broker.address, "--seconds", 0.2, "--topic", "Lab/#")
+    assert silent.wait(60) == 1 and "no number came in 0.2 s; check --topic, which is Lab/#" in silent.output
     config = config.model_dump(exclude_unset=True) | {"model": {"basis": "linear"}, "noise": {"process": {"radius": 1}}}
     config["forecast"]["inputs"] = {"lo": 0, "hi": 1}
     processes.serve(config)

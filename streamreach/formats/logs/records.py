@@ -84,7 +84,7 @@ def read_records(job: Job, file: IO[bytes], head: bytes) -> Iterator[Sample]:
         and type(document) is dict
         and "x" in document
         and type(document.get("k")) is int
-        and document.get("t") == document["k"] * cast(float, stream.period)
+        and (stream.align or document.get("t") == document["k"] * cast(float, stream.period))
     ):
         return samples
     if type(document) is dict and "wish" in document:
