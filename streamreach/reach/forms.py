@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.sets.jit import leaf, padded
-from streamreach.sets.lanes import LANES, Lanes, filled, load, sizes, store, total
+from streamreach.sets.lanes import LANES, Lanes, but_first, filled, load, sizes, store, total
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms import graph
 from streamreach.terms.graph import ADD, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, Table
@@ -82,9 +82,11 @@ def combine(weights: Floats, picks: Ints, forms: Floats, width: int, out: Floats
     row = 0
     while row < len(weights):
         rows, count = 4 if row + 4 <= len(weights) else 1, 0
-        for j in range(len(picks)):
-            for own in range(row, row + rows):
-                count = j + 1 if weights[own, j] != 0 else count  # a frame is a triangle
+        for own in range(row + rows - 1, row - 1, -1):  # a frame is a triangle, so its rows end in zeros
+            last = len(picks)
+            while last > count and weights[own, last - 1] == 0:
+                last -= 1
+            count = last
         for k in range(0, padded(width), 2 * LANES):
             a = b = c = d = a2 = b2 = c2 = d2 = filled(0.0)
             for j in range(count if rows == 1 else 0):
@@ -107,11 +109,9 @@ def combine(weights: Floats, picks: Ints, forms: Floats, width: int, out: Floats
 @leaf
 def spread_in(rows: Floats, row: int, width: int) -> float:
     """As `spread_of`, for a row that is zero up to a padded length."""
-    center, rows[row, 0] = rows[row, 0], 0.0
-    first = second = filled(0.0)
-    for k in range(0, padded(width), 2 * LANES):
+    first, second = sizes(but_first(load(rows, row, 0))), sizes(load(rows, row, LANES))
+    for k in range(2 * LANES, padded(width), 2 * LANES):
         first, second = first + sizes(load(rows, row, k)), second + sizes(load(rows, row, k + LANES))
-    rows[row, 0] = center
     return total(first + second) * (1 + gamma(width))
 
 

@@ -27,7 +27,7 @@ from streamreach.reach.layout import (
 )
 from streamreach.reach.task import Task, Terms, Trace, inputs_at
 from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf, padded
+from streamreach.sets.jit import aligned, kernel, leaf, padded
 from streamreach.sets.lanes import LANES, load, sizes, store, store_in
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms.graph import Table
@@ -189,7 +189,7 @@ def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: 
     still = _is_still(task, sheet)
     for row in range(len(out)):
         own, picks = models.rows[row], models.picks[row, : models.rows[row]["size"]]
-        fresh[row] = task.course.fresh[row]
+        radius, rest, first = models.radius[row], task.course.fresh[row], MODEL + own["first"]
         for k in range(len(picks)):
             if row == own["frame"] and still:
                 white[k], white_spread[k] = forms.combine_centers(models.frames[row, k], picks, sheet.forms), 0.0
@@ -199,11 +199,20 @@ def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: 
                         models.frames[row, k : min(k + 4, len(picks))], picks, sheet.forms, sheet.width, lines
                     )
                 white[k], white_spread[k] = lines[k % 4, 0], forms.spread_in(lines, k % 4, sheet.width)
-            fresh[row] += models.radius[row, k] * white_spread[k]
-            fresh[row] += models.row_sizes[row, k] * sheet.bounds[picks[k]]["error"]
+            rest += radius[k] * white_spread[k] + models.row_sizes[row, k] * sheet.bounds[picks[k]]["error"]
+        fresh[row] = rest
         for i in range(len(out)):
-            for k in range(len(picks) if models.mix[i, row] != 0 else 0):
-                out[i, MODEL + own["first"] + k] += models.mix[i, row] * models.radius[row, k] * white[k]
+            weight, factors = models.mix[i, row], out[i, first:]
+            for k in range(len(picks) if weight != 0 else 0):
+                factors[k] += weight * radius[k] * white[k]
+
+
+@leaf
+def _sizes_times(weights: Floats, values: Floats) -> float:
+    total = 0.0
+    for k in range(len(weights)):
+        total += abs(weights[k]) * values[k]
+    return total
 
 
 @leaf
@@ -212,13 +221,11 @@ def _add_noise(task: Task, layout: Layout, step: int, out: Floats, fresh: Floats
     models, tolerance, n = task.models, _tolerance(task), len(out)
     for i in range(n):
         _place(task.noise, i, noise_at(layout, step), out[i])
-        for row in range(n):
-            rounding[i] += tolerance * abs(models.mix[i, row]) * fresh[row]
+        rounding[i] += tolerance * _sizes_times(models.mix[i], fresh)
     for row in range(n):
+        radius = (fresh[row] + _sizes_times(models.unmix_size[row], rounding)) * (1 + tolerance)
         for i in range(n):
-            fresh[row] += models.unmix_size[row, i] * rounding[i]
-        for i in range(n):
-            out[i, fresh_at(layout, step) + row] = models.mix[i, row] * (fresh[row] * (1 + tolerance))
+            out[i, fresh_at(layout, step) + row] = models.mix[i, row] * radius
 
 
 @leaf
@@ -310,7 +317,7 @@ def room_for(task: Task, whole: bool) -> tuple[Trace, Room]:
     layout, steps, nodes, keep = layout_of(task), task.course.steps, len(task.graph.nodes), task.keep
     (n, m), total = task.models.nominal.shape, width_before(layout, steps)
     pairs, even, box = np.zeros((total, 2), np.int64), np.zeros(total, np.int64), np.empty((2, steps, n))
-    rows, scratch = np.empty((nodes + n + 4, padded(total))), np.empty((4, max(n, m)))
+    rows, scratch = aligned(nodes + n + 4, padded(total)), np.empty((4, max(n, m)))
     values = np.empty(values_before(layout, steps) + padded(1) if whole else 0)
     return Trace(values, pairs, even, box, steps, -1), Room(
         forms=rows[:nodes],

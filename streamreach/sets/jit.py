@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 from streamreach.sets import linking
@@ -125,3 +126,11 @@ def link(function: Function) -> Function:
 def padded(length: int) -> int:
     """The next length at which a vectorised loop leaves no scalar remainder, which would cost more than the rest."""
     return (length + 15) // 16 * 16
+
+
+@kernel
+def aligned(rows: int, length: int) -> Any:
+    """An empty matrix that starts on a cache line. A vector that lies across two takes two loads."""
+    memory = np.empty(rows * length + 8)
+    skip = -(np.int64(memory.ctypes.data) // 8) % 8
+    return memory[skip : skip + rows * length].reshape(rows, length)

@@ -39,6 +39,11 @@ def sizes(values: Lanes) -> Lanes:
     return np.abs(values)
 
 
+def but_first(values: Lanes) -> Lanes:
+    """With zero in the first lane."""
+    return np.r_[0.0, values[1:]]
+
+
 def larger(first: Lanes, second: Lanes) -> Lanes:
     """Beside a NaN, the second."""
     return np.where(first > second, first, second)
@@ -104,6 +109,11 @@ def _store(context: Any, builder: Any, *given: Any) -> Any:
 def _sizes(_: Any, builder: Any, values: Any) -> Any:
     function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), "llvm.fabs.v8f64")
     return builder.call(function, [values])
+
+
+@_compiles(but_first, _TYPE, _TYPE)
+def _but_first(_: Any, builder: Any, values: Any) -> Any:
+    return builder.insert_element(values, ir.DoubleType()(0), ir.IntType(32)(0))
 
 
 _FUSED = ("contract",)
