@@ -7,11 +7,11 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do; set before NumPy loads
 
 PARTS = {
+    "endurance": "ticks",  # first, as memory that another part has freed would hide growth
     "tick": "ticks",
     "sensors": "ticks",
     "rover": "ticks",
     "growth": "ticks",
-    "endurance": "ticks",
     "start_up": "ticks",
     "guard": "guard",
     "calibrating": "calibration",
@@ -42,7 +42,7 @@ def main() -> None:
     chosen = [part for part in options.parts or PARTS if part != "log"]
     runs = [getattr(importlib.import_module(f"benchmarks.{PARTS[part]}"), part)() for part in chosen]
     texts = [f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n"]
-    for run in [*([ticks.measured(*options.log)] if options.log else []), *runs]:
+    for run in [*runs, *([ticks.measured(*options.log)] if options.log else [])]:
         for text in run:
             print(text, flush=True)
             texts.append(text)

@@ -26,7 +26,7 @@ class _Discard(Outlet):
         """There is nothing to connect to."""
 
     def send(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        self.dropped += 1
+        self._unsent += 1
 
 
 def _dispatcher() -> Dispatcher:
@@ -65,6 +65,7 @@ def fleet() -> Iterator[str]:
     for step in range(40):
         one += sum(_serve(alone, own[AGE:]) for own in streams[25 * step : 25 * step + 25])
         many += _serve(together, [own[AGE + step] for own in streams])
+    assert together.outlets[0][0].dropped >= 1000 * (AGE + 40) and not together.counts["failed"]
     row = [25 * one, 25 * many, verdict(many / one, 2), memory / 1e3, sum(sizes) / 1e6]
     header = ["One plant (µs a sample)", "1,000 plants", "Ratio", "Memory a plant (kB)", "Saved state a plant (kB)"]
     yield table(f"A fleet in one process, from message to message, {AGE} samples old", header, [row])
