@@ -7,7 +7,8 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do; set before NumPy loads
 
 PARTS = {
-    "endurance": "ticks",  # first, as memory that another part has freed would hide growth
+    "endurance": "ticks",  # this and the next come first, as memory that another part has freed would hide growth
+    "fleet": "fleets",
     "tick": "ticks",
     "sensors": "ticks",
     "rover": "ticks",
@@ -20,7 +21,6 @@ PARTS = {
     "support": "algebra",
     "latency": "network",
     "rate": "network",
-    "fleet": "fleets",
     "workers": "fleets",
 }
 

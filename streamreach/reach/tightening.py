@@ -36,7 +36,7 @@ class Pinned(NamedTuple):
 def _derivative(task: Task, solvers: Solvers, slopes: Floats, out: Floats) -> None:
     """out (2, n) holds Theta @ slopes for every model, given the range of each node's derivative by one variable."""
     models, (n, m) = task.models, task.models.nominal.shape
-    row, white = np.empty(start_at(layout_of(task))), np.empty(m)
+    row, white = np.empty(start_at(layout_of(task))), np.empty((2, m))
     even = np.zeros(len(row), np.int64)
     for node in range(len(slopes)):
         slopes[node, 0], slopes[node, 1] = middle(slopes[node, 0], slopes[node, 1])
@@ -45,7 +45,8 @@ def _derivative(task: Task, solvers: Solvers, slopes: Floats, out: Floats) -> No
         for k in range(models.rows[i]["size"]):
             center, radius = slopes[models.picks[i, k]]
             row[0] += models.nominal[i, k] * center
-            rest += models.sizes[i, k] * (radius + allowance(n, 2 * m) * (abs(center) + radius))
+            rest += abs(models.nominal[i, k]) * radius
+            rest += models.sizes[i, k] * allowance(n, 2 * m) * (abs(center) + radius)
         if not rest < np.inf:
             out[0, i], out[1, i] = 0.0, np.inf
             continue
@@ -53,13 +54,15 @@ def _derivative(task: Task, solvers: Solvers, slopes: Floats, out: Floats) -> No
             own = models.rows[r]
             for k in range(own["size"]):
                 if r == own["frame"]:
-                    white[k] = 0.0
+                    white[0, k] = white[1, k] = 0.0
                     for j in range(own["size"]):
-                        white[k] += models.frames[r, k, j] * slopes[models.picks[r, j], 0]
+                        white[0, k] += models.frames[r, k, j] * slopes[models.picks[r, j], 0]
+                        white[1, k] += abs(models.frames[r, k, j]) * slopes[models.picks[r, j], 1]
                 weight = models.mix[i, r] * models.radius[r, k]
-                row[MODEL + own["first"] + k] = weight * white[k] if weight != 0 else 0.0
+                row[MODEL + own["first"] + k] = weight * white[0, k] if weight != 0 else 0.0
+                rest += abs(weight) * white[1, k] if weight != 0 else 0.0
         center, radius = middle(-upper(models, solvers, row, even, -1.0), upper(models, solvers, row, even, 1.0))
-        out[0, i], out[1, i] = center, (radius + rest) * (1 + gamma(m))
+        out[0, i], out[1, i] = center, (radius + rest) * (1 + gamma((n + 3) * m))  # that many terms in all
 
 
 @leaf

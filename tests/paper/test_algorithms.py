@@ -72,3 +72,9 @@ def test_with_large_noise_one_refinement_narrows_the_sets_and_they_still_hold_th
     given = data(rows[:10]), [data(rows[10:])], START, NOISE, INPUTS
     exact, reduced = (paper.data_driven_lti(*given, terms=terms)[1] for terms in (None, 12))
     assert all(reduced.contains(point) for point in exact.sample(10, 0))
+
+
+def test_with_small_flat_noise_the_tight_effort_gives_nearly_the_true_models_width():
+    setting = Setting("polynomial", 0.7e-5, convex=True)
+    true = np.ptp(setting.true_model().sets[-1].bounds(budget=60), axis=0).mean()
+    assert setting.default().widths[-1] < 1.002 * true
