@@ -135,8 +135,9 @@ export function drawPlane(canvas, { sets, regions, x }, names) {
     if (!corners.length) continue;
     const tone = colour(region.keep_out ? "bad" : "good"), middle = [0, 1].map((i) => corners.reduce((sum, p) => sum + p[i], 0) / corners.length);
     view.draw([corners], { fill: tone, stroke: tone, alpha: region.keep_out ? 0.2 : 0.04, width: 1 });
+    const across = Math.min(Math.max(view.x(middle[0]), view.left + 65), view.width - 75); // so that its name fits
     const height = region.keep_out ? view.y(middle[1]) : view.y(Math.max(...corners.map((p) => p[1]))) + 12;
-    view.text(`${region.name} (keep ${region.keep_out ? "out" : "in"})`, view.x(middle[0]), height, tone, "center");
+    view.text(`${region.name} (keep ${region.keep_out ? "out" : "in"})`, across, height, tone, "center");
   }
   sets.forEach((set, i) => {
     const tone = `hsl(${160 + (110 * i) / Math.max(sets.length - 1, 1)} 80% 66%)`;
