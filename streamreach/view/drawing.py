@@ -17,7 +17,7 @@ from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import Floats
 
 SHOWN = 10  # most steps drawn
-PIECES = 96
+PIECES = 12, 96  # of an outline: the fewest, and for the widest set
 
 
 def settle_in() -> None:
@@ -42,10 +42,13 @@ def projection(message: bytes, dims: Sequence[int], regions: Sequence[Region]) -
     if forecast.lo is None or forecast.hi is None:
         return {"sets": [], "regions": []}
     finite = len(forecast.lo) if forecast.overflow is None else forecast.overflow - 1
+    widths = (forecast.hi - forecast.lo)[:finite, list(dims)]
+    sizes = (widths / np.maximum(widths.max(axis=0, initial=0), 1e-300)).max(axis=1)
     for step in np.unique(np.linspace(0, finite - 1, min(finite, SHOWN)).round().astype(int)).tolist():
         try:
             region = forecast.sets[step] if forecast.sets else CPZ.box(forecast.lo[step], forecast.hi[step])
-            rings = [ring.tolist() for polygon in outline(region[list(dims)], PIECES) for ring in polygon]
+            pieces = max(PIECES[0], int(PIECES[1] * np.nan_to_num(sizes[step]) ** 2))
+            rings = [ring.tolist() for polygon in outline(region[list(dims)], pieces) for ring in polygon]
         except (StreamreachError, IndexError, np.linalg.LinAlgError):
             break
         shapes.append({"step": step + 1, "rings": rings})
