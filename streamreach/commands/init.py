@@ -283,7 +283,8 @@ def draft(
         + "".join(_toml(name, table, notes) for name, table in sections.items())
         + f"\n{tomlkit.dumps(wiring)}"
     )
-    resampled = [f"  One sample is made from these signals every {sections['stream'].get('period')}."] * (
-        "resample" in sections["stream"]
-    )
-    return Draft(text, _listing(signals, names, len(states)) + resampled)
+    listing = _listing(signals, names, len(states))
+    if "resample" in sections["stream"]:
+        why = "The signals come in messages of their own" if on_topics else "The times are uneven"
+        listing.append(f"  {why}, so they are resampled every {sections['stream']['period']}.")
+    return Draft(text, listing)
