@@ -117,10 +117,11 @@ class Resampler:
 
     def _align(self, leader: _State, t: float) -> None:
         """Steps follow an early reading at once and a late one slowly, as a delay on the way only ever adds time."""
+        late, interval = math.remainder(t - self._shift, self._period), t - self._shift - leader.t
         if leader.t == -math.inf:
             self._restart()
             self._shift = math.remainder(t, self._period)
-        elif abs(late := math.remainder(t - self._shift, self._period)) > ON_STEP * self._period:
+        elif abs(interval - self._period) <= self._slack and abs(late) > ON_STEP * self._period:
             self._shift += late if -self._slack < late < 0 else FOLLOW * late
 
     def _add_state(self, state: _State, t: float, value: float, born: float, angle: bool) -> None:

@@ -97,6 +97,12 @@ def test_aligned_steps_follow_a_clock_that_drifts_and_readings_that_are_delayed(
     assert np.quantile([abs(each.z[0] - each.k) for each in samples], 0.95) < 0.1
 
 
+def test_a_state_that_is_read_at_another_rate_does_not_drag_aligned_steps_along():
+    own = resampler(stream={"align": "p"})
+    samples = [each for t in np.arange(0.4, 50, 0.13) for each in own.add(part(t, t, 0, 0))]
+    np.testing.assert_allclose([each.z[0] for each in samples], 0.4 + np.arange(50))
+
+
 def test_only_a_resampled_state_can_be_aligned_with():
     for stream in ({"align": "f"}, {"align": "p", "resample": False}):
         with pytest.raises(ConfigError, match=r"stream\.align needs resample = true, and one of p, v"):
