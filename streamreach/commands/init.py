@@ -139,12 +139,15 @@ def _guess_topics(signals: list[Found]) -> tuple[list[Found], list[Found]]:
     return states[:MOST_STATES], sorted(commands or inputs, key=lambda own: not own.varies)[:MOST_INPUTS]
 
 
+def _are_even(steps: np.ndarray, period: float) -> bool:
+    return bool(np.mean(np.abs(steps - period) < period / 4) > 0.8)
+
+
 def _timing(clock: Found | None, counted: bool, sparse: bool, steps: np.ndarray) -> dict[str, Any]:
     if clock is None or not (steps > 0).any():
         return {}
     period = float(np.median(steps[steps > 0]))
-    even = np.mean(np.abs(steps - period) < period / 4) > 0.8
-    if even and not sparse:
+    if _are_even(steps, period) and not sparse:
         return {"period": float(f"{period:.4g}")}
     return (
         {}
@@ -188,10 +191,15 @@ def _of_topics(names: dict[str, Found], states: int, nodes: bool) -> dict[str, A
         for name, own in names.items()
     }
     slowest = max(list(names)[:states], key=lambda name: names[name].interval or 0)
-    period = names[slowest].interval or 1.0
+    period, steps = names[slowest].interval or 1.0, np.diff(names[slowest].times)
     short = float(f"{period:.2g}")
-    stream = {"period": short if abs(short / period - 1) < 0.01 else float(f"{period:.3g}"), "resample": True}
-    return {"stream": stream | ({"align": slowest} if names[slowest].is_steady else {}) | {"fields": fields}}
+    stream: dict[str, Any] = {
+        "period": short if abs(short / period - 1) < 0.01 else float(f"{period:.3g}"),
+        "resample": True,
+    }
+    if len(steps) > 2 and _are_even(steps, period):
+        stream["align"] = slowest
+    return {"stream": stream | {"fields": fields}}
 
 
 def _listing(signals: list[Found], names: dict[str, Found], states: int) -> list[str]:

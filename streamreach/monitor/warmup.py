@@ -50,7 +50,7 @@ def _forecasting() -> None:
     engine = _run(1, answer=False, model=KNOWN)
     engine.supervisor.lanes()  # the exercise "learning" needs this kernel late, so it comes first here
     engine.forecast()
-    allowance(1, 1)
+    allowance(1, 1)  # Python calls it only for some plants, and then in a step
     minimax.least_bound(np.eye(3)[:, :1], np.arange(3.0))
 
 

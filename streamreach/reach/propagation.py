@@ -29,7 +29,7 @@ from streamreach.reach.task import Task, Terms, Trace, inputs_at
 from streamreach.sets.handles import Handle
 from streamreach.sets.jit import aligned, kernel, leaf, padded
 from streamreach.sets.lanes import LANES, load, sizes, store, store_in
-from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
+from streamreach.sets.rounding import TINY, Floats, Ints, dot_and_size, gamma, middle
 from streamreach.terms.graph import Table
 from streamreach.terms.intervals import ANYTHING
 
@@ -208,22 +208,14 @@ def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: 
 
 
 @leaf
-def _sizes_times(weights: Floats, values: Floats) -> float:
-    total = 0.0
-    for k in range(len(weights)):
-        total += abs(weights[k]) * values[k]
-    return total
-
-
-@leaf
 def _add_noise(task: Task, layout: Layout, step: int, out: Floats, fresh: Floats, rounding: Floats) -> None:
     """The noise's own terms, and the fresh ones, which take in the rounding too."""
     models, tolerance, n = task.models, _tolerance(task), len(out)
     for i in range(n):
         _place(task.noise, i, noise_at(layout, step), out[i])
-        rounding[i] += tolerance * _sizes_times(models.mix[i], fresh)
+        rounding[i] += tolerance * dot_and_size(models.mix[i], fresh, n)[1]
     for row in range(n):
-        radius = (fresh[row] + _sizes_times(models.unmix_size[row], rounding)) * (1 + tolerance)
+        radius = (fresh[row] + dot_and_size(models.unmix_size[row], rounding, n)[1]) * (1 + tolerance)
         for i in range(n):
             out[i, fresh_at(layout, step) + row] = models.mix[i, row] * radius
 

@@ -48,12 +48,6 @@ class Found:
         steps = np.diff(self.times)
         return float(np.median(steps[steps > 0])) if (steps > 0).any() else None
 
-    @property
-    def is_steady(self) -> bool:
-        """Whether its values come at a fixed rate."""
-        steps, usual = np.diff(self.times), self.interval
-        return usual is not None and len(steps) > 2 and bool(np.mean(np.abs(steps - usual) < usual / 4) > 0.8)
-
 
 def _leaves(value: Any, path: str, names: Any = None, depth: int = 0) -> Iterator[tuple[str, Any]]:
     if is_list(value):
