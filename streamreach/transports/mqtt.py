@@ -6,8 +6,9 @@ import math
 import secrets
 import socket
 from abc import abstractmethod
+from collections.abc import Awaitable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import aiomqtt
@@ -20,6 +21,7 @@ from streamreach.transports.base import Inbox, Link, Message, QueuedOutlet, Send
 IN_FLIGHT = 32  # messages that the broker has yet to acknowledge
 PROBE = 1.0  # seconds between questions to the broker
 KEEPALIVE = 5  # seconds; the broker sends the will after one and a half of these in silence
+Answer = TypeVar("Answer")
 _quiet = logging.getLogger("streamreach.mqtt")  # the library's own lines say again what ours do
 _quiet.setLevel(logging.CRITICAL)
 
@@ -33,6 +35,15 @@ class _Client(aiomqtt.Client):
     def post(self, message: Message, qos: int) -> None:
         """Publish without waiting, as the library's own way would for a round trip."""
         self._client.publish(message.topic, message.payload, qos, message.retain)
+
+    async def _wait_for(self, fut: Awaitable[Answer], timeout: float | None) -> Answer:
+        """The library uses `asyncio.wait_for`, which in Python 3.11 drops a cancellation that meets the answer."""
+        seconds = self.timeout if timeout is None else timeout
+        try:
+            async with asyncio.timeout(None if seconds == math.inf else seconds):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("Operation timed out") from None
 
     def _on_publish(self, *details: Any) -> None:
         super()._on_publish(*details)

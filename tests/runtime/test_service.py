@@ -1,12 +1,15 @@
 import asyncio
 import json
 import signal
+import time
 
 import pytest
 import zmq
 
 from streamreach import CPZ, Subscriber, load_monitor
+from streamreach.formats.wiring import dial
 from streamreach.transports import mqtt
+from streamreach.transports.base import alongside
 from tests.drills import faults
 from tests.support.clients import Mqtt, Push, decoded, exchange, metric, payload, receive_until, subscribed
 from tests.support.plants import THETA, cart, misses, run, samples
@@ -79,6 +82,29 @@ def test_an_mqtt_socket_that_closes_just_after_a_publish_is_not_watched(broker):
         return seen
 
     assert asyncio.run(faults()) == []
+
+
+@pytest.mark.floors
+def test_a_cancellation_that_meets_the_brokers_acknowledgement_still_ends_the_sender(broker):
+    async def cancel_in_each_round():
+        sender = mqtt.MqttSender(dial(broker.address))
+
+        async def send_for_ever():
+            while True:
+                await sender.send("topic", b"sample")
+
+        async with alongside(sender.run()):
+            await sender.up.wait()
+            for rounds in range(1, 30):
+                sending = asyncio.create_task(send_for_ever())
+                for _ in range(rounds):
+                    time.sleep(0.002)  # the answer is there by the loop's next round
+                    await asyncio.sleep(0)
+                sending.cancel()
+                await asyncio.wait([sending], timeout=10)
+                assert sending.cancelled(), f"a cancellation in round {rounds} was lost"
+
+    asyncio.run(cancel_in_each_round())
 
 
 def test_subscribers_hear_when_the_plant_falls_silent_and_late_samples_are_not_published(live):
