@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from streamreach.errors import MessageError
+from streamreach.errors import ConfigError, MessageError
 from streamreach.monitor.containers import has_names, plan_of, seconds_of, values_of
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
@@ -24,6 +24,8 @@ class Monitor:
 
     def __init__(self, config: Settings) -> None:
         """Compiles the kernels that this config needs, unless they are in the cache, so that no step has to."""
+        if not isinstance(config, Settings):
+            raise ConfigError(f"Monitor takes one plant's config from load_config, not a {type(config).__name__}")
         warm_up([design := Design(config)])
         self._engine = Engine(design)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamreach import MessageError
+from streamreach import ConfigError, MessageError, Monitor
 from tests.support.plants import THETA, cart, linear, misses, monitor_of, run, samples, scalar, table, width
 
 
@@ -162,3 +162,9 @@ def test_a_stream_that_makes_no_transitions_is_told_why(change, kind, cause):
     _, forecasts = run(cart(stream={"period": 0.05}), [row | change(row) for row in samples(10)])
     assert cause in forecasts[-1].reason
     assert [(event["kind"], cause in event["text"]) for event in forecasts[1].events] == [(kind, True)]
+
+
+@pytest.mark.parametrize("given", [cart(), "cart.toml"])
+def test_a_config_that_was_not_loaded_is_refused_with_the_way_to_load_it(given):
+    with pytest.raises(ConfigError, match=f"from load_config, not a {type(given).__name__}"):
+        Monitor(given)
