@@ -9,6 +9,7 @@ import sys
 import tomllib
 
 import yaml
+from matplotlib.image import imread
 
 from streamreach.cli import main
 from tests.support.servers import PASSWORD, ROOT, free_port, get, listening, require, until
@@ -74,7 +75,7 @@ def test_systemd_rates_the_unit_as_well_hardened():
     assert rating.returncode == 0 and "Unknown" not in rating.stderr, rating.stdout + rating.stderr
 
 
-def test_a_wheel_compiles_and_forecasts_outside_the_checkout_without_writing_to_itself(processes):
+def test_a_wheel_compiles_and_runs_the_demo_outside_the_checkout_without_writing_to_itself(processes):
     folder = processes.folder
     for name in ("streamreach", "simulators"):
         shutil.copytree(ROOT / name, folder / "source" / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -97,4 +98,6 @@ def test_a_wheel_compiles_and_forecasts_outside_the_checkout_without_writing_to_
     assert first.wait(270) == 0 and "compiling the kernels" in first.output and f"ok {site}" in first.output, (
         first.output
     )
-    assert sorted(site.rglob("*")) == packed
+    demo = processes.streamreach("demo", "polynomial", "--steps", 120, "--out", "pictures", env=env)
+    assert demo.wait(270) == 0 and "and 0 states outside them" in demo.output, demo.output
+    assert imread(folder / "pictures/polynomial.png")[..., :3].std() > 0.05 and sorted(site.rglob("*")) == packed
