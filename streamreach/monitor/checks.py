@@ -6,7 +6,7 @@ from streamreach.learning.noise import coordinates, face_ranges
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import EPS, Floats, Ints
-from streamreach.terms.angles import GRAIN, TURN
+from streamreach.terms.angles import GRAIN, whole_turns
 
 
 def input_faces(inputs: CPZ | None) -> Floats:
@@ -84,7 +84,7 @@ class Checker:
         self._slot = slot = (self._slot + 1) % self._expected.shape[1]
         if start is not None:
             self._expected[:, slot], angles = start, self._angles
-            self._expected[:, slot, angles] += TURN * np.rint((z[angles] - start[:, angles].mean(axis=0)) / TURN)
+            self._expected[:, slot, angles] += whole_turns(z[angles] - start[:, angles].mean(axis=0))
         self._before = self._rates[1].copy() if len(self._before) else self._before
         left, outside = inspect(self._expected, slot, self._slack, self._faces, self._rates, z)
         self.state_left |= left >= 0

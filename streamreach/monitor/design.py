@@ -16,7 +16,7 @@ from streamreach.reach.predictor import Predictor, Shape
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import Floats
-from streamreach.terms.angles import TURN
+from streamreach.terms.angles import whole_turns
 
 KEPT_TERMS = 4  # whose products stay exact, a step; two more where the shape of the sets is the point
 
@@ -85,7 +85,7 @@ class Design:
         """Whether a sample's state may lie in the initial set."""
         assert self.initial is not None
         x, (lo, hi) = z[: self.states].copy(), self.initial_box
-        x[self.angles] -= TURN * np.rint((x - (lo + hi) / 2)[self.angles] / TURN)
+        x[self.angles] -= whole_turns((x - (lo + hi) / 2)[self.angles])
         slack = self.sensor + 1e-9 * (hi - lo + np.abs(x))
         if np.any((x < lo - slack) | (x > hi + slack)):
             return False

@@ -3,11 +3,19 @@
 import math
 from fractions import Fraction
 
+import numpy as np
+
+from streamreach.sets.rounding import Floats
 from streamreach.terms.expressions import Expression
 from streamreach.terms.functions import FUNCTIONS
 
 TURN = 2 * math.pi
 GRAIN = 2.0**-36  # radians; covers the rounding of adding and taking away whole turns, here and in the plant
+
+
+def whole_turns(radians: Floats) -> Floats:
+    """The nearest multiple of a turn."""
+    return TURN * np.rint(radians / TURN)
 
 
 def _rational(expression: Expression) -> Fraction | None:

@@ -12,7 +12,7 @@ from streamreach.monitor.forecast import Forecast
 from streamreach.reach.safety import Region
 from streamreach.runtime.dispatch import describe
 from streamreach.sets.rounding import Floats
-from streamreach.terms.angles import TURN
+from streamreach.terms.angles import whole_turns
 
 RECENT = 200  # forecasts
 TREND = 256  # points of the uncertainty curve, which is thinned to span the whole run
@@ -49,7 +49,7 @@ def _turned(bounds: Floats | None, x: Floats | None, angles: Sequence[int]) -> F
     bounds = bounds.copy()
     for angle in angles:
         if angle < min(len(x), bounds.shape[1]) and np.isfinite(bounds[:, angle]).all():
-            bounds[:, angle] += TURN * np.rint((x[angle] - bounds[:, angle].mean()) / TURN)
+            bounds[:, angle] += whole_turns(x[angle] - bounds[:, angle].mean())
     return bounds
 
 
