@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.polytopes import CUT, EMPTY, KEPT, NARROWER, cut, renew, workspace
 from streamreach.learning.store import Inequalities, Store
 from streamreach.learning.transitions import Law, read, room, write
 from streamreach.learning.upkeep import tighten_span, upkeep
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import Floats, dot_and_size
 from streamreach.sets.vertices import WORK, Walk
 

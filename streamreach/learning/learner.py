@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle, Held
 from streamreach.learning import excitation, frames, inequalities, polytopes, transitions
 from streamreach.learning.absorbing import Study, absorb, hold
 from streamreach.learning.contradictions import Contradiction, measured, without_rank
@@ -11,7 +12,6 @@ from streamreach.learning.problem import Problem
 from streamreach.learning.store import Inequalities, Store
 from streamreach.learning.transitions import Law, allowance
 from streamreach.learning.whitening import whiten
-from streamreach.sets.handles import Handle, Held
 from streamreach.sets.rounding import Floats
 
 SETTLE = 64  # most transitions for which forecasts use the previous frame while the new box is tightened

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.absorbing import Study
 from streamreach.learning.noise import Noise
 from streamreach.learning.problem import Problem
@@ -14,8 +16,6 @@ from streamreach.sets import monomials as mono
 from streamreach.sets.algebra import Body
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.cpz import CPZ
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.polynomial import Polynomial
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms.basis import SHIFT_ERROR

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.store import UNSET, Inequalities, Store
 from streamreach.sets import vertices
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, Ints, dot_and_size, gamma
 from streamreach.sets.vertices import POINT, WORK, Walk
 from streamreach.terms.graph import Table

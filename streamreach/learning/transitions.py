@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.store import NOTE, Inequalities, Store
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms.graph import Graph, differentiate, evaluate_at
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from streamreach.compiling.jit import leaf
 from streamreach.learning.polytopes import CUT, EMPTY, GRAZE, KEPT, Block, block_of, extent, load, reach, remove
 from streamreach.learning.store import Inequalities, Store
 from streamreach.sets import vertices
-from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import Floats, gamma
 from streamreach.sets.vertices import POINT, WORK, Walk
 

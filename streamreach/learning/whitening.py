@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.absorbing import rotate_in
 from streamreach.learning.polytopes import rewhiten
 from streamreach.learning.store import UNSET, Store
 from streamreach.learning.transitions import HUGE
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import EPS, TINY, Floats, Ints, dot_and_size, gamma, middle
 from streamreach.terms.graph import Table
 

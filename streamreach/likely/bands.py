@@ -8,7 +8,7 @@ saturating integrator of conformal PID control (Angelopoulos, Candès and Tibshi
 
 import numpy as np
 
-from streamreach.sets.jit import leaf
+from streamreach.compiling.jit import leaf
 from streamreach.sets.rounding import Floats
 
 OUTCOMES, ISSUED, MISSES, EXCESS = range(4)  # places in a tally

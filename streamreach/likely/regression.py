@@ -6,7 +6,7 @@ first feature is the constant. Each other one is held back by a ridge that follo
 
 import numpy as np
 
-from streamreach.sets.jit import leaf
+from streamreach.compiling.jit import leaf
 from streamreach.sets.rounding import Floats
 
 MEAN, VARIANCE, RIDGE = range(3)

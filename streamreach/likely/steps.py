@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.likely import bands, regression
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, Ints
 from streamreach.terms.angles import TURN
 

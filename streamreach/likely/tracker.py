@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from streamreach.compiling.handles import Held
 from streamreach.learning.problem import Problem
 from streamreach.likely import bands, steps
 from streamreach.likely.steps import Memory, Pending, Predictors
-from streamreach.sets.handles import Held
 from streamreach.sets.rounding import Floats
 
 LAGS = (1, 2, 3, 4, 7)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from streamreach.compiling.jit import leaf
 from streamreach.learning.noise import coordinates, face_ranges
 from streamreach.sets.cpz import CPZ
-from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import EPS, Floats, Ints
 from streamreach.terms.angles import GRAIN, whole_turns
 

@@ -6,8 +6,8 @@ from math import isnan
 
 import numpy as np
 
+from streamreach.compiling.jit import leaf
 from streamreach.learning.problem import Problem
-from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.angles import TURN
 

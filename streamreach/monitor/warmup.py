@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamreach.compiling import jit
 from streamreach.learning import minimax
 from streamreach.learning.transitions import allowance
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings
-from streamreach.sets import jit
 from streamreach.sets.cpz import CPZ
 
 TOY: dict[str, Any] = {

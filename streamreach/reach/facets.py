@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.models import Models
 from streamreach.reach.layout import MODEL, layout_of, state_at
 from streamreach.reach.task import Task, Trace
 from streamreach.sets import vertices
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import Floats, Ints, gamma
 from streamreach.sets.vertices import Walk
 

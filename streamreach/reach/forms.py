@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets.jit import leaf, padded
-from streamreach.sets.lanes import LANES, Lanes, but_first, filled, load, sizes, store, total
+from streamreach.compiling.jit import leaf, padded
+from streamreach.compiling.lanes import LANES, Lanes, but_first, filled, load, sizes, store, total
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms import graph
 from streamreach.terms.graph import ADD, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, Table

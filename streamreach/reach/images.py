@@ -6,12 +6,12 @@ which has to bound most products of its terms.
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.models import Models
 from streamreach.learning.transitions import allowance
 from streamreach.reach.forms import row_range, spread_of
 from streamreach.reach.task import Task, Terms, Trace, inputs_at
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, gamma, middle
 from streamreach.terms import graph
 from streamreach.terms.intervals import Interval, around, meet, minus, plus, point

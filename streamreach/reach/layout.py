@@ -5,8 +5,8 @@ constant | model factors | terms of the start | then for each step: inputs, prod
 
 from typing import NamedTuple
 
+from streamreach.compiling.jit import leaf
 from streamreach.reach.task import Task
-from streamreach.sets.jit import leaf
 
 MODEL = 1  # the column of the first model factor
 

@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle, Held
+from streamreach.compiling.jit import leaf
 from streamreach.learning.models import Models, ModelSet
 from streamreach.learning.problem import Problem
 from streamreach.reach import layout as columns
@@ -17,8 +19,6 @@ from streamreach.reach.tightening import second_order
 from streamreach.reach.tube import Limits, Term, Tube, listed
 from streamreach.sets import monomials as mono
 from streamreach.sets.cpz import CPZ
-from streamreach.sets.handles import Handle, Held
-from streamreach.sets.jit import leaf
 from streamreach.sets.rounding import Floats
 
 NO_TERMS = np.zeros(0), np.zeros((0, 2), np.int64), np.zeros(0, np.int64)

@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import aligned, kernel, leaf, padded
+from streamreach.compiling.lanes import LANES, load, sizes, store, store_in
 from streamreach.learning.transitions import allowance
 from streamreach.reach import forms, images
 from streamreach.reach.forms import BOUNDS, Sheet
@@ -26,9 +29,6 @@ from streamreach.reach.layout import (
     width_before,
 )
 from streamreach.reach.task import Task, Terms, Trace, inputs_at
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import aligned, kernel, leaf, padded
-from streamreach.sets.lanes import LANES, load, sizes, store, store_in
 from streamreach.sets.rounding import TINY, Floats, Ints, dot_and_size, gamma, middle
 from streamreach.terms.graph import Table
 from streamreach.terms.intervals import ANYTHING

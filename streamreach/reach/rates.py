@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamreach.sets.jit import leaf
+from streamreach.compiling.jit import leaf
 from streamreach.sets.rounding import EPS, Floats, middle
 
 

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
+from streamreach.compiling.jit import leaf
 from streamreach.errors import SetError
 from streamreach.sets.cpz import CPZ, frozen
-from streamreach.sets.jit import leaf
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import TINY, Floats, gamma
 from streamreach.terms.angles import TURN

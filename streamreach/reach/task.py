@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.models import Models
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.graph import Graph
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.transitions import allowance
 from streamreach.reach.facets import Solvers, narrow, upper
 from streamreach.reach.images import write_variables
 from streamreach.reach.layout import MODEL, layout_of, start_at, state_at
 from streamreach.reach.propagation import Room, room_for, run
 from streamreach.reach.task import Course, Task, Terms, Trace, inputs_at
-from streamreach.sets.handles import Handle
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, gamma, middle
 from streamreach.terms.graph import differentiate, evaluate
 

@@ -12,7 +12,7 @@ solver costs width only.
 
 import numpy as np
 
-from streamreach.sets.jit import leaf
+from streamreach.compiling.jit import leaf
 from streamreach.sets.rounding import TINY, Floats, gamma
 
 FEASIBLE = 1e-10  # for the solvers: a violation that counts as none, as a share of a slab's range over the box

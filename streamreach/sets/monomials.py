@@ -10,7 +10,7 @@ import threading
 
 import numpy as np
 
-from streamreach.sets.jit import kernel, leaf
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.sets.rounding import Ints
 
 

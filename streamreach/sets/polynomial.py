@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from streamreach import limits
+from streamreach.compiling.jit import kernel
 from streamreach.errors import SetError
 from streamreach.sets import monomials as mono
-from streamreach.sets.jit import kernel
 from streamreach.sets.rounding import Floats, Ints, add_up, gamma
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.jit import kernel
 from streamreach.sets import monomials as mono
 from streamreach.sets import simplex
 from streamreach.sets.algebra import finite
-from streamreach.sets.jit import kernel
 from streamreach.sets.polynomial import Polynomial
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamreach.sets.jit import leaf, summing
+from streamreach.compiling.jit import leaf, summing
 
 Floats = NDArray[Any]  # always float64; NumPy's stubs lose that in every other call
 Ints = NDArray[np.int64]

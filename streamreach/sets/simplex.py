@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.jit import kernel, leaf, padded
 from streamreach.sets.certificates import FEASIBLE, PIVOT
-from streamreach.sets.jit import kernel, leaf, padded
 from streamreach.sets.rounding import Floats, Ints
 
 VALUE, LOW, HIGH, COST, NORM, SCORE = 0, 1, 2, 3, 3, 4

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets import lanes
+from streamreach.compiling import lanes
+from streamreach.compiling.jit import kernel, leaf
+from streamreach.compiling.lanes import LANES
 from streamreach.sets.certificates import FEASIBLE, PIVOT, certify
-from streamreach.sets.jit import kernel, leaf
-from streamreach.sets.lanes import LANES
 from streamreach.sets.rounding import Floats, Ints
 
 TOUCHING = 1e-7  # a point this near a bound is taken to be on it

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
-from streamreach.sets.jit import leaf, link
+from streamreach.compiling.jit import leaf, link
 from streamreach.terms.intervals import (
     ANYTHING,
     ONE,

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamreach import limits
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.errors import ConfigError
-from streamreach.sets.jit import kernel, leaf
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.expressions import ONE, Expression, Variable, product, variable
 from streamreach.terms.functions import FUNCTIONS, jet

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets.jit import leaf
+from streamreach.compiling.jit import leaf
 from streamreach.sets.rounding import EPS
 
 ULPS = 8  # units in the last place by which a function of the C library may be off

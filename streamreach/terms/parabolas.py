@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.sets.jit import leaf
+from streamreach.compiling.jit import leaf
 from streamreach.sets.rounding import TINY, middle
 from streamreach.terms.functions import Jet, jet
 from streamreach.terms.intervals import Interval, hull, meet, minus, plus, point, square, times

@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-from streamreach.sets import linking
+from streamreach.compiling import linking
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
