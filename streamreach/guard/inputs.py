@@ -8,15 +8,30 @@ INSIDE = 1 - 1e-9  # a share of the way to a limit that rounding cannot carry be
 
 
 class Allowed:
-    def __init__(self, box: Floats, inner: Floats, faces: Floats, rate: Floats | None) -> None:
+    def __init__(self, box: Floats, inner: Floats, faces: Floats, rate: Floats | None, precision: type) -> None:
         """A wish may be anywhere in `box`; the guard's own choices keep to `inner`, which is that box rounded inward.
 
-        `faces` has rows (normal, lo, hi) for a set that is no box, and else none.
+        `faces` has rows (normal, lo, hi) for a set that is no box, and else none. Inputs are numbers of `precision`.
         """
         (self.lo, self.hi), self.inner, self.faces, self.rate = box, inner, faces, rate
+        self.precision, self.grain = precision, float(np.finfo(precision).eps)
+        if precision is not np.float64:
+            rounded = inner.astype(precision)
+            outward = np.array([rounded[0] < inner[0], rounded[1] > inner[1]])
+            self.inner = np.where(outward, np.nextafter(rounded, rounded[::-1]), rounded).astype(float)
         self.middle = self.lo / 2 + self.hi / 2
-        self.rest = np.clip(0, *inner)
         self.unit = np.where(self.hi > self.lo, self.hi / 2 - self.lo / 2, 1.0)
+        self.rest = self.near(np.zeros(len(self.lo)), None)
+        # All limits in one form: bounds[0] <= now @ u + before @ (the input before) <= bounds[1].
+        changes, rates = (
+            (np.eye(len(self.lo)), rate) if rate is not None else (np.zeros((0, len(self.lo))), np.zeros(0))
+        )
+        self.now = np.vstack([np.eye(len(self.lo)), faces[:, :-2], changes])
+        self.before = np.vstack([np.zeros((len(self.lo) + len(faces), len(self.lo))), -changes])
+        self.bounds = np.hstack([self.inner, faces[:, -2:].T, [-rates, rates]])
+
+    def _rounded(self, plan: Floats) -> Floats:
+        return plan if self.precision is np.float64 else plan.astype(self.precision).astype(float)
 
     def _within_faces(self, plan: Floats) -> bool:
         values, slack = plan @ self.faces[:, :-2].T, 8 * EPS * np.abs(plan) @ np.abs(self.faces[:, :-2].T)
@@ -32,31 +47,37 @@ class Allowed:
 
     def near(self, u: Floats, before: Floats | None) -> Floats:
         """An allowed input near this one, found without a solver. The set comes before the rate."""
-        if self.hold(u[None], before):
+        if self.hold((u := self._rounded(u))[None], before):
             return u
+        anchor, reach = self.middle, np.full(len(u), np.inf)
         if self.rate is not None and before is not None:
-            reach = np.maximum(INSIDE * self.rate - 2 * EPS * np.abs(before), 0)
-            u = np.clip(u, before - reach, before + reach)
-        u = np.clip(u, *self.inner)
+            step = np.maximum(INSIDE * self.rate - 2 * self.grain * (np.abs(before) + self.rate), 0)
+            u = np.clip(u, before - step, before + step)
+            anchor, reach = (before, step) if self.hold(before[None], None) else (anchor, reach)
+        u = self._rounded(np.clip(u, *self.inner))
         if not len(self.faces) or self._within_faces(u[None]):
             return u
-        anchor = (
-            before if before is not None and self.rate is not None and self.hold(before[None], None) else self.middle
-        )
         normals, (least, most) = self.faces[:, :-2], self.faces[:, -2:].T
         flat = most - least <= 1e-9 * np.abs(normals) @ self.unit
         if flat.any():
-            u = u - np.linalg.lstsq(normals[flat], normals[flat] @ (u - anchor))[0]
+            u = u - np.linalg.lstsq(normals[flat], normals[flat] @ (u - anchor), rcond=None)[0]
         start, way = normals @ anchor, normals @ (u - anchor)
         with np.errstate(divide="ignore", invalid="ignore"):
             shares = (np.where(way > 0, most, least) - start) / way
-        return anchor + INSIDE * np.clip(shares[(way != 0) & ~flat].min(initial=1), 0, 1) * (u - anchor)
+            by_rate = (reach / np.abs(u - anchor))[u != anchor].min(initial=1)
+        share = np.clip(shares[(way != 0) & ~flat].min(initial=by_rate), 0, 1)
+        return self._rounded(anchor + (INSIDE - 8 * self.grain) * share * (u - anchor))
 
     def along(self, plan: Floats, before: Floats | None) -> Floats:
         """An allowed plan near this one."""
-        if self.hold(plan, before) or self.hold(plan := np.clip(plan, *self.inner), before):
+        if self.hold(plan := self._rounded(plan), before) or self.hold(plan := np.clip(plan, *self.inner), before):
             return plan
         rows = []
         for u in plan:
             rows.append(before := self.near(u, before))
         return np.array(rows)
+
+    def measured(self, plan: Floats, before: Floats | None) -> Floats:
+        """What `bounds` limit, at each step of a plan. Without an input before it, the first has not changed."""
+        earlier = np.concatenate([plan[:1] if before is None else before[None], plan[:-1]])
+        return plan @ self.now.T + earlier @ self.before.T

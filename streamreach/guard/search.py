@@ -1,29 +1,47 @@
-"""The search for a certified plan, for one step.
+"""The search for a policy that is enough, for one step. A `Prover` says what is enough.
 
-1. The wish, followed by the rest of the last plan. That usually settles it.
-2. A program on the forecast's linearisation proposes a plan, which is forecast in turn; a few times over.
-3. Failing that, the last plan, and plans on the way from it to the last proposal.
-4. Failing that, the plan that passes the limits least.
+1. The wish, followed by the rest of the last policy. That usually settles it.
+2. A program on the linearisation proposes a policy, which is tried in turn; a few times over.
+3. Failing that, the same from the last policy, and then policies on the way from it to the last proposal.
+4. Failing that, the policy that passes the limits least.
 
 Whatever a solver returns, or raises, is only a proposal.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from streamreach.guard.inputs import Allowed
-from streamreach.guard.programs import Program, input_rows, limits_of
+from streamreach.guard.programs import Local, Program
+from streamreach.guard.walls import walls_of
 from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats
 
-Evidence = TypeVar("Evidence")
-MARGINS = (1e-3, 5e-3, 2e-2, 6e-2)  # by which each round draws the limits in, in units of half an input's range
-SNAP = 1e-3  # a proposal this near the wish, in those units, is tried with the wish itself
-RELINEARISE = 2  # rounds that share a linearisation
+CAUTIONS = (0.01, 0.04, 0.15, 0.4)  # of each round
+OVERSHOOT = 1.3  # of a correction, so that the next proposal lands on the safe side
+SNAP = 1e-3  # a proposal this near the wish, in units of half an input's range, is tried with the wish itself
 HALVINGS = 2
+
+
+class Attempt(NamedTuple):
+    plan: Floats  # the first input, and then the offsets, of which the last repeats
+    steps: float  # for which its boxes keep every region safe
+    enough: bool
+    box: Floats
+    evidence: Any  # the prover's own
+
+
+class Prover(Protocol):
+    regions: Sequence[Region]
+
+    def attempt(self, plan: Floats) -> Attempt:
+        """It may move the plan into the limits of the inputs."""
+
+    def local(self, base: Attempt, retry: bool) -> Local | None:
+        """On a `retry` after a program without a solution, one with more freedom; None if there is no such."""
 
 
 @contextmanager
@@ -33,82 +51,85 @@ def _proposing() -> Iterator[None]:
         yield
 
 
-class Attempt(NamedTuple, Generic[Evidence]):
-    plan: Floats
-    steps: int  # for which it is proved to keep every region safe
-    box: Floats
-    evidence: Evidence
-
-    @property
-    def certified(self) -> bool:
-        return self.steps == len(self.plan)
+def lengthened(rows: Floats, count: int) -> Floats:
+    """That many rows, with the last repeated."""
+    return rows.take(np.arange(count), axis=0, mode="clip")
 
 
-class Search(Generic[Evidence]):
-    def __init__(
-        self,
-        allowed: Allowed,
-        horizon: int,
-        regions: list[Region],
-        forecast: Callable[[Floats], Attempt[Evidence]],
-        response: Callable[[Floats], Floats],
-    ) -> None:
-        self._allowed, self._inputs, self._regions = allowed, input_rows(allowed, horizon), regions
-        self._forecast, self._response = forecast, response
+def starting_with(u: Floats, plan: Floats) -> Floats:
+    return np.concatenate([u[None], plan[1:]])
 
-    def _attempt(self, plan: Floats, before: Floats | None) -> Attempt[Evidence]:
-        return self._forecast(self._allowed.along(plan, before))
 
-    def _program(self, base: Attempt[Evidence], guide: Floats, before: Floats | None) -> tuple[Program, int]:
-        """And the steps that it covers: those whose boxes have overflowed say nothing."""
-        finite = np.abs(base.box).max(axis=(0, 2)) < 1e30
-        steps = len(finite) if finite.all() else int(finite.argmin())
-        box, response = base.box[:, :steps], self._response(base.plan)[:steps]
-        limits = limits_of(self._regions, box, guide[:, :steps])
-        return Program(self._allowed, self._inputs, base.plan, before, box, response, limits), steps
+class Search:
+    def __init__(self, prover: Prover, allowed: Allowed, wish: Floats, before: Floats | None) -> None:
+        self._prover, self._allowed, self._wish, self._before = prover, allowed, wish, before
 
-    def _improved(
-        self, base: Attempt[Evidence], guide: Floats, wish: Floats, before: Floats | None
-    ) -> Attempt[Evidence]:
-        """The first proposal that is certified, or else the last."""
+    def _program(self, base: Attempt, guide: Floats | None, retry: bool = False) -> Program | None:
+        if (local := self._prover.local(base, retry)) is None:
+            return None
+        walls = walls_of(self._prover.regions, local.box, local.box if guide is None else guide)
+        return Program(self._allowed, local, self._before, walls)
+
+    def _improved(self, base: Attempt, guide: Floats | None) -> Attempt:
+        """The first proposal that is enough, or else the last."""
         with _proposing():
-            for at, margin in enumerate(MARGINS):
-                if at % RELINEARISE == 0:
-                    program, _ = self._program(base, guide, before)
-                if (plan := program.nearest(wish, base.plan, base.box, margin)) is None:
+            for at, caution in enumerate(CAUTIONS):
+                programs = filter(None, (self._program(base, guide, retry) for retry in (False, True)))
+                plans = (own.nearest(self._wish, caution, OVERSHOOT if at else 1) for own in programs)
+                if (plan := next((own for own in plans if own is not None), None)) is None:
                     break
-                if (np.abs(plan[0] - wish) <= SNAP * self._allowed.unit).all() and margin < MARGINS[-1]:
-                    plan[0] = wish
-                if (base := self._attempt(plan, before)).certified:
+                if (np.abs(plan[0] - self._wish) <= SNAP * self._allowed.unit).all() and caution < CAUTIONS[-1]:
+                    plan[0] = self._wish
+                if (base := self._prover.attempt(plan)).enough:
                     break
         return base
 
-    def _gentlest(self, base: Attempt[Evidence], wish: Floats, before: Floats | None) -> Attempt[Evidence]:
+    def _gentlest(self, base: Attempt) -> Attempt:
         with _proposing():
             for _ in range(2):
-                program, steps = self._program(base, base.box, before)
-                if (plan := program.least_harmful(wish, base.box[:, :steps])) is None:
+                if not (program := self._program(base, None)) or (plan := program.least_harmful(self._wish)) is None:
                     break
-                base = self._attempt(plan, before)
+                base = self._prover.attempt(plan)
         return base
 
-    def run(self, wish: Floats, before: Floats | None, last: Floats, guide: Floats | None) -> Attempt[Evidence]:
-        """`last` is the last plan from now on, and `guide` its boxes. The result may be certified for fewer steps."""
-        wished = self._attempt(np.concatenate([wish[None], last[1:]]), before)
-        if wished.certified:
+    def _towards(self, kept: Attempt, plan: Floats) -> Attempt:
+        """From a policy that is enough, as far towards this plan as stays enough."""
+        for _ in range(HALVINGS):
+            steps = max(len(plan), len(kept.plan))
+            middle = self._prover.attempt(half := (lengthened(kept.plan, steps) + lengthened(plan, steps)) / 2)
+            kept, plan = (middle, plan) if middle.enough else (kept, half)
+        return kept
+
+    def run(
+        self, last: Floats, guide: Floats | None, others: Callable[[], list[Floats]] = list, settle: bool = True
+    ) -> Attempt:
+        """`last` is the last policy from now on, `guide` its boxes, and `others` are plain ones that are worth a try.
+
+        Where nothing is enough, it looks for the least harm only if it is to `settle` for less.
+        """
+        attempt, kept = self._prover.attempt, None
+        if (wished := attempt(starting_with(self._wish, last))).enough:
             return wished
-        kept = None
+        plain = others()
+        if plain and (own := attempt(starting_with(self._wish, plain[0]))).enough:
+            return own
         if guide is None:
-            guide = (kept := self._attempt(last, before)).box
-        proposed = self._improved(wished, guide, wish, before)
-        if proposed.certified:
+            guide = (kept := attempt(last)).box
+        if (proposed := self._improved(wished, guide if guide.shape[1] else None)).enough:
             return proposed
-        kept = kept or self._attempt(last, before)
-        if (second := self._improved(kept, kept.box, wish, before)).certified and second is not kept:
+        kept = kept or attempt(last)
+        for plan in plain:
+            kept = kept if kept.enough else max(kept, attempt(plan), key=_rank)
+        if (second := self._improved(kept, None)).enough and second is not kept:
             return second
-        for _ in range(HALVINGS if kept.certified else 0):
-            middle = self._attempt((kept.plan + proposed.plan) / 2, before)
-            kept, proposed = (middle, proposed) if middle.certified else (kept, middle)
-        if kept.certified:
-            return kept
-        return max([self._gentlest(kept, wish, before), kept, second, wished, proposed], key=lambda own: own.steps)
+        if settle and not kept.enough:
+            kept = max(self._gentlest(kept), kept, key=_rank)
+        if not kept.enough:
+            return max([kept, second, wished, proposed], key=_rank)
+        if (own := attempt(plan := starting_with(self._wish, kept.plan))).enough:
+            return own
+        return self._towards(kept, plan if proposed is wished else proposed.plan)
+
+
+def _rank(attempt: Attempt) -> tuple[bool, float]:
+    return attempt.enough, attempt.steps

@@ -61,7 +61,10 @@ class Design:
         keep = KEPT_TERMS + (2 if self.initial else 0)
         self.input_box = np.array(self.input_set.bounds() if self.input_set else np.zeros((2, 0)))
         self.rate = self._rate()
-        inputs = self.input_set if self.rate is None else CPZ.box(-np.ones(self.inputs), np.ones(self.inputs))
+        self.given = [at for at, name in enumerate(plant.inputs) if name in settings.guard.given]
+        # With either, each later input gets a box of its own: that which this rate leaves it.
+        self.pace = np.full(self.inputs, np.inf) if self.given and self.rate is None else self.rate
+        inputs = self.input_set if self.pace is None else CPZ.box(-np.ones(self.inputs), np.ones(self.inputs))
         self.predictors = [Predictor(first, inputs, forecast.effort, keep)]
         self.predictors += [Predictor(problem, inputs, "facets", 0) for problem in self.problems[1:]]
         self.likely = Outline(first, self.horizon, forecast.likely) if forecast.likely else None

@@ -13,6 +13,7 @@ from math import isnan
 
 import numpy as np
 
+from streamreach.guard.guard import Moment
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
 from streamreach.likely.tracker import Tracker
@@ -21,7 +22,7 @@ from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Forecast, Status
 from streamreach.monitor.forecaster import Forecaster
-from streamreach.monitor.guarding import Guard
+from streamreach.monitor.guarding import guard_of
 from streamreach.monitor.history import History
 from streamreach.monitor.journal import Journal
 from streamreach.monitor.reporter import Reporter
@@ -45,7 +46,7 @@ class Engine:
         self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)
         self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker)
-        self._guard = Guard(design, self._forecaster, self.history) if design.settings.guard.commands else None
+        self._guard = guard_of(design, self._forecaster, self.history) if design.settings.guard.commands else None
         self._partial = not design.problems[0].basis.total
         self._commanded: Floats | None = None  # the input that the last forecast assumed, if the guard chose it
         self._inputless = 0  # samples in a row without an input
@@ -85,8 +86,6 @@ class Engine:
         self._checker.forget()
         if self.tracker:
             self.tracker.clear()
-        if self._guard:
-            self._guard.forget()
 
     def follows(self, sample: Sample) -> Arrival:
         return self.sequencer.relate(sample)[0]
@@ -145,7 +144,6 @@ class Engine:
     def _take(self, head: Sample, z: Floats) -> str | None:
         """Check a sample and learn from it. Returns why it is a gap, if it is."""
         design, journal, problem = self.design, self.journal, self.design.problems[0]
-        applied, contradicted = self.history.rows[-1, design.states :].copy() if self._guard else None, False
         if (shift := self.history.append(z)) is not None:
             self._checker.turn(shift)
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
@@ -162,12 +160,9 @@ class Engine:
             journal.counts["transitions"] += 1
             journal.hindrance = ""
             for verdict in self.supervisor.learn(transitions):
-                contradicted = True
                 journal.note_verdict(verdict, head, design.settings.plant.states)
                 if anchor := self._forecaster.anchor:
                     anchor.rewind()
-        if self._guard and applied is not None:
-            self._guard.advance(applied, left < 0 and not contradicted)
         self._commanded = None
         self._inputless = self._inputless + 1 if isnan(z[-1]) else 0
         if self._inputless == 2 and problem.theta is None:  # one is usual at a run's end; two mean a misnamed field
@@ -182,23 +177,42 @@ class Engine:
         assert head is not None, "observe a sample first"
         likely, why = self.tracker.box() if self.tracker else None, self._hindrance(lanes, self._unusable)
         if head.wish is not None and self._guard and head.z is not None:
-            x, why = head.z[: self.design.states], why or self._forecaster.hindrance(self.history)
-            plan, reach, command = self._guard.decide(lanes, head, why, self.journal.halt is not None)
-            command = command | {"alarms": self.counts["falsified"] + self.counts["state_left"]}
-            self._commanded, head = (
-                plan[0],
-                Sample(np.concatenate([x, plan[0]]), head.k, head.episode, head.t, plan[1:]),
+            plan, reach, command = self._guard.decide(self._moment(head, lanes, why))
+            if self._commanded is not None:  # the answer to an earlier wish of this step no longer counts
+                self._checker.forget_states()
+            self._commanded, z = plan[0], np.concatenate([head.z[: self.design.states], plan[0]])
+            return self._reporter.forecast(
+                Sample(z, head.k, head.episode, head.t, plan[1:]), lanes, reach, likely, command
             )
-            return self._reporter.forecast(head, lanes, reach, likely, command)
         if why or head.z is None:
             return self._reporter.forecast(head, lanes, why or "this row has no state", likely)
         return self._reporter.forecast(
             head, lanes, self._forecaster.reach(lanes, head.z, head.plan, self.episodes.elapsed), likely
         )
 
-    def command(self, sample: Sample) -> Forecast:
-        """Learn from a sample with a wish, and take the guard's answer as applied."""
-        self._guard = self._guard or Guard(self.design, self._forecaster, self.history)
+    def _moment(self, head: Sample, lanes: list[ModelSet], hindrance: str | None) -> Moment:
+        assert head.z is not None and head.wish is not None
+        history, supervisor = self.history, self.supervisor
+        return Moment(
+            run=history.breaks,
+            step=history.count,
+            episode=head.episode,
+            x=head.z[: self.design.states],
+            wish=head.wish,
+            past=history.rows[:-1].copy(),
+            applied=head.applied,
+            lanes=lanes,
+            hindrance=hindrance or self._forecaster.hindrance(history),
+            halted=self.journal.halt is not None,
+            alarms=self.counts["falsified"] + self.counts["state_left"],
+            generation=supervisor.generations[0].birth,
+            transitions=supervisor.transitions,
+        )
+
+    def command(self, sample: Sample, precision: type = np.float64) -> Forecast:
+        """Learn from a sample with a wish, and take the guard's answer, a number of that precision, as applied."""
+        if not self._guard or self._guard.charge.allowed.precision is not precision:
+            self._guard = guard_of(self.design, self._forecaster, self.history, precision)
         self.observe(sample)
         forecast = self.forecast()
         if self._commanded is not None and self.history.length and self.head:

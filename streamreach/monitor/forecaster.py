@@ -43,7 +43,7 @@ class Forecaster:
         self._recentres = first.theta is not None and bool(first.movable.any())
         self._known = np.full((design.lag + design.horizon, design.states + design.inputs), np.nan)
         self._planned = False  # whether `_known` holds a plan
-        self._inputs = None if design.rate is None else np.zeros((design.horizon * design.inputs, 1 + design.inputs))
+        self._inputs = None if design.pace is None else np.zeros((design.horizon * design.inputs, 1 + design.inputs))
         self._jobs: list[tuple[list[ModelSet], list[Job]]] = [([], [])] * len(design.problems)
         self._facets: tuple[ModelSet | None, list[Limits]] = None, []
         # Handing over a forecast's sets takes time, so that waits until they are read, unless the last ones were.
@@ -78,8 +78,10 @@ class Forecaster:
         if plan is not None:
             self._planned = True
             known[now + 1 : now + 1 + len(plan), design.states :] = plan[: design.horizon - 1]
-        if design.rate is not None and self._inputs is not None:
-            rates.spread(known, now, history.rows[-2], design.rate, design.input_box, self._inputs)
+        if design.pace is not None and self._inputs is not None:
+            rates.spread(known, now, history.rows[-2], design.pace, design.input_box, self._inputs)
+            if design.given:  # the kernels take a step's inputs as all known, or as all in their boxes
+                known[now + 1 :][np.isnan(known[now + 1 :, design.states :]).any(axis=1)] = np.nan
         if self._recentres:
             lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))] or lanes
         if self.anchor and not supposed:

@@ -1,33 +1,20 @@
-"""One plant's guard: from a state and a wish to a command. It keeps the last plan, and what that plan still covers."""
-
-from math import isnan
-from typing import Any, NamedTuple
+"""Join a guard to a plant: its charge from the settings, and the published forecast to look ahead with."""
 
 import numpy as np
 
 from streamreach.errors import ConfigError
+from streamreach.guard.charge import Charge
+from streamreach.guard.guard import Guard
 from streamreach.guard.inputs import Allowed
-from streamreach.guard.response import Response
-from streamreach.guard.search import Attempt, Search
 from streamreach.learning.models import ModelSet
 from streamreach.learning.noise import FACES
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecaster import Forecaster, Reach
 from streamreach.monitor.history import History
-from streamreach.monitor.sample import Episode, Sample
 from streamreach.sets.rounding import Floats
 
-OUTSIDE = "the state violates a region already"
-NO_PLAN = "no plan was found that is safe over the whole horizon"
 
-
-class Decision(NamedTuple):
-    plan: Floats  # from now on, as far as it is known
-    reach: Reach | str  # under that plan
-    command: dict[str, Any]
-
-
-def allowed_by(design: Design) -> Allowed:
+def charge_of(design: Design, precision: type = np.float64) -> Charge:
     """Raises ConfigError for a config that no guard can serve."""
     spec = design.settings.forecast.inputs
     if design.input_set is None or spec is None:
@@ -41,111 +28,38 @@ def allowed_by(design: Design) -> Allowed:
     inner = np.where(np.abs(box - center) > radius, np.nextafter(box, center), box)
     if spec.lo is not None:
         box = inner = np.array([np.zeros(design.inputs) + np.array(side) for side in (spec.lo, spec.hi)])
-    allowed = Allowed(box, inner, design.input_faces[: None if spec.generators else 0], design.rate)
-    fallback = design.settings.guard.fallback
-    if fallback is not None and (len(fallback) != design.inputs or not allowed.hold(np.array([fallback]), None)):
-        raise ConfigError("guard.fallback needs a number for each input, within forecast.inputs")
-    return allowed
+    chosen, guard = np.delete(np.arange(design.inputs), design.given), design.settings.guard
+    faces = design.input_faces if spec.generators else np.zeros((0, len(chosen) + 2))
+    rate = None if design.rate is None else design.rate[chosen]
+    allowed, fallback = Allowed(box[:, chosen], inner[:, chosen], faces, rate, precision), None
+    if guard.fallback is not None:
+        fallback = np.array(guard.fallback)[chosen] if len(guard.fallback) == design.inputs else None
+        if fallback is None or not allowed.hold(fallback[None], None):
+            raise ConfigError("guard.fallback needs a number for each input, within forecast.inputs")
+    return Charge(
+        problem=design.problems[0],
+        regions=design.regions,
+        horizon=design.horizon,
+        allowed=allowed,
+        given=design.given,
+        input_box=design.input_box,
+        rate=design.rate,
+        fallback=fallback,
+        lasting=guard.lasting,
+    )
 
 
-class Guard:
+class Outlook:
     def __init__(self, design: Design, forecaster: Forecaster, history: History) -> None:
-        self._design, self._forecaster, self._history = design, forecaster, history
-        self._allowed = allowed = allowed_by(design)
-        self._response = Response(design.problems[0], design.horizon, allowed.unit, design.start, design.lag)
-        self._search = Search(allowed, design.horizon, design.regions, self._attempt, self._respond)
-        self._rest = allowed.near(np.zeros(design.inputs), None)
-        self._lanes: list[ModelSet] = []  # the last that there were
-        self._guess: History | None = None  # stands in for a history that is too short
-        self._z = np.zeros(design.states + design.inputs)
-        self._given: tuple[Episode, Floats] | None = None  # the last input that it chose
-        self.forget()
+        self._given, self._forecaster, self._history = design.given, forecaster, history
 
-    def forget(self) -> None:
-        self._plan = np.tile(self._rest, (self._design.horizon, 1))  # from the present step on
-        self._boxes: Floats | None = None  # of that plan
-        self._covered = 0  # its steps that an earlier forecast has certified
-        self._answer: tuple[list[float], Decision] | None = None  # to a wish of the present step
+    def __call__(self, lanes: list[ModelSet], x: Floats, plan: Floats, guessed: bool) -> Reach | str:
+        z, later = np.concatenate([x, plan[0]]), plan[1:]
+        if self._given:
+            later = later.copy()
+            later[:, self._given] = np.nan
+        return self._forecaster.reach(lanes, z, later, None, self._history.filled_with(z) if guessed else None)
 
-    def advance(self, applied: Floats, trusted: bool) -> None:
-        """A step has passed. The plan's certificate lasts only if it was followed, and its model still stands."""
-        followed = trusted and self._covered and bool((applied == self._plan[0]).all())
-        self._covered, self._answer = self._covered - 1 if followed else 0, None
-        self._plan = np.concatenate([self._plan[1:], self._plan[-1:]])
-        if self._boxes is not None:
-            self._boxes = np.concatenate([self._boxes[:, 1:], self._boxes[:, -1:]], axis=1)
 
-    def _reach(self, plan: Floats) -> Reach | str:
-        self._z[self._design.states :] = plan[0]
-        return self._forecaster.reach(self._lanes, self._z, plan[1:], None, self._guess)
-
-    def _safe_steps(self, box: Floats) -> int:
-        """By the boxes alone, as splitting sets would take too long."""
-        risks = [step for region in self._design.regions if (step := region.first_risk(box, tuple))]
-        return min(risks) - 1 if risks else box.shape[1]
-
-    def _attempt(self, plan: Floats) -> Attempt[Reach]:
-        reach = self._reach(plan)
-        assert isinstance(reach, Reach)
-        return Attempt(plan, 0 if reach.clash else self._safe_steps(reach.box), reach.box, reach)
-
-    def _respond(self, plan: Floats) -> Floats:
-        return self._response(self._lanes[0], (self._guess or self._history).rows[-1 - self._design.lag :], plan)
-
-    def _is_outside(self, x: Floats) -> bool:
-        """For certain, whatever the sensors' errors."""
-        if self._safe_steps(np.array([[x], [x]])):
-            return False
-        nudges = np.vstack([np.diag(self._design.sensor + 1e-12 * (1 + np.abs(x))) * sign for sign in (1, -1)])
-        return not any(self._safe_steps(np.array([[own], [own]])) for own in x + nudges)
-
-    def _last_input(self, sample: Sample) -> Floats | None:
-        if sample.applied is not None:
-            return sample.applied
-        if not isnan((last := self._history.rows[-2, self._design.states :])[0]):
-            return last
-        return self._given[1] if self._given and self._given[0] == sample.episode else None
-
-    def _unproved(self, wish: Floats, before: Floats | None, last: Floats | None) -> Floats:
-        """Where there is no forecast. The last model set, void or not, is still the best guess of what does harm."""
-        if (fallback := self._design.settings.guard.fallback) is not None or not self._lanes:
-            return self._allowed.near(wish if fallback is None else np.array(fallback), before)[None]
-        self._z[self._design.states :] = self._rest if last is None else last
-        self._guess = self._history.filled_with(self._z)
-        try:
-            self._plan, _, self._boxes, _ = self._search.run(wish, before, self._plan, self._boxes)
-        finally:
-            self._guess = None
-        return self._plan
-
-    def decide(self, lanes: list[ModelSet], sample: Sample, hindrance: str | None, halted: bool) -> Decision:
-        """`hindrance` says why there is no forecast, if there is none. A repeated question gets the same answer."""
-        design, wish, last = self._design, sample.wish, self._last_input(sample)
-        assert sample.z is not None and wish is not None
-        if self._answer and self._answer[0] == wish.tolist():
-            return self._answer[1]
-        x, before = sample.z[: design.states], None if design.rate is None else last
-        self._lanes, self._z[: design.states] = lanes or self._lanes, x
-        best = None if hindrance else self._search.run(wish, before, self._plan, self._boxes)
-        outside = best is not None and self._is_outside(x)
-        reason = hindrance or (OUTSIDE if outside else NO_PLAN)
-        if best and best.steps >= max(self._covered, design.settings.guard.fallback is not None):
-            self._plan, self._covered, self._boxes, reach = best
-            decision = self._decision(best.plan, reach, wish, None if best.certified and not outside else reason)
-        else:
-            plan = self._plan if self._covered else self._unproved(self._rest if halted else wish, before, last)
-            reason += "; the last certified plan goes on" * bool(self._covered)
-            decision = self._decision(plan, hindrance or self._reach(plan), wish, reason)
-        self._given, self._answer = (sample.episode, decision.plan[0]), (wish.tolist(), decision)
-        return decision
-
-    def _decision(self, plan: Floats, reach: Reach | str, wish: Floats, reason: str | None) -> Decision:
-        u, *later = plan[: max(self._covered, 1)].tolist()
-        command = {
-            "u": u,
-            "certified": reason is None,
-            "changed": u != wish.tolist(),
-            "steps": self._covered,
-            "plan": later,
-        }
-        return Decision(plan, reach, command if reason is None else command | {"reason": reason})
+def guard_of(design: Design, forecaster: Forecaster, history: History, precision: type = np.float64) -> Guard:
+    return Guard(charge_of(design, precision), Outlook(design, forecaster, history))

@@ -27,6 +27,7 @@ class History:
         self._needs = [problem.basis.lag + problem.step + 1 for problem in problems]  # samples for a transition
         self.rows = np.full((max(self._needs), len(first.basis.signals)), np.nan)  # the newest last; NaN before a break
         self.length, self._states = 0, first.states
+        self.breaks = self.count = 0  # of all that there have been, and the same of samples
         self._angles = np.flatnonzero(first.angles)
         self._present = self._places(first, 0)
         states = np.arange(first.states) + self.rows.size - self.rows.shape[1]
@@ -38,7 +39,7 @@ class History:
         return (len(self.rows) - 1 - ago + offsets) * self.rows.shape[1] + signals
 
     def clear(self) -> None:
-        self.rows[:], self.length = np.nan, 0
+        self.rows[:], self.length, self.breaks = np.nan, 0, self.breaks + 1
 
     def append(self, z: Floats) -> Floats | None:
         """Returns what was added to the earlier values of the angles, if one of them wrapped around."""
@@ -48,6 +49,7 @@ class History:
         if self.length and isnan(rows.item(-1)):  # the last sample lacked its input
             self.clear()
         push(rows, z)
+        self.count += 1
         self.length += self.length < len(rows)
         return shift
 

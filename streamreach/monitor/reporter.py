@@ -48,8 +48,13 @@ class Reporter:
                 return "the input is outside the set, or beyond the rate, that later inputs are assumed to keep to"
         return None
 
-    def _fields(self, head: Sample, lanes: list[ModelSet], reach: Reach | str, broken: str | None) -> dict[str, Any]:
-        """Those that do not tell what has happened. `reach` may be the reason why there are no sets."""
+    def _fields(
+        self, head: Sample, lanes: list[ModelSet], reach: Reach | str, broken: str | None, quick: bool = False
+    ) -> dict[str, Any]:
+        """Those that do not tell what has happened. `reach` may be the reason why there are no sets.
+
+        If `quick`, regions are judged by the boxes alone.
+        """
         design, status = self._design, "ok"
         assumptions, uncertainty = self._summarise(lanes)
         if head.plan is not None:
@@ -68,7 +73,7 @@ class Reporter:
             box, tube = reach.box, reach.tube
             broken = "the direct and the iterated model contradict each other" if reach.clash else broken
             for region in design.regions:
-                step = 1 if broken else region.first_risk(box, tube)
+                step = 1 if broken else region.first_risk(box, tuple if quick else tube)
                 safety[region.name] = {"safe": step is None, "step": step}
             box.setflags(write=False)  # the sets are made from it later
             lo, hi, overflow = box[0], box[1], reach.steps + 1 if reach.steps < design.horizon else None
@@ -110,7 +115,7 @@ class Reporter:
         command: dict[str, Any] | None = None,
     ) -> Forecast:
         design, journal, checker = self._design, self._journal, self._checker
-        fields = self._fields(head, lanes, reach, self._broken(head) if design.regions else None)
+        fields = self._fields(head, lanes, reach, self._broken(head) if design.regions else None, command is not None)
         if not isinstance(reach, str) and reach.clash:
             journal.note("clash", head, step=reach.clash, text=_clash(reach.clash))
         if not isinstance(reach, str) and fields["status"] == "ok":

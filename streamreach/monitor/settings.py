@@ -231,6 +231,8 @@ class RegionSpec(Section):
 class Guarding(Section):
     commands: bool = False
     fallback: Vector | None = None
+    lasting: bool = False
+    given: list[Name] = Field([], max_length=limits.INPUTS)
 
 
 class Signal(Section):
@@ -315,6 +317,12 @@ class Settings(Section):
             raise ValueError(f"stream.align needs resample = true, and one of {', '.join(self.plant.states)}")
         if self.guard.commands and self.stream.in_parts:
             raise ValueError("guard.commands answers whole samples, so it cannot go with stream.join or resample")
+        for name in (name for name in self.guard.given if name not in self.plant.inputs):
+            raise ValueError(f"guard.given: {name!r} is not among plant.inputs: {', '.join(self.plant.inputs)}")
+        if self.guard.given and set(self.guard.given) == set(self.plant.inputs):
+            raise ValueError("guard.given names every input, which leaves the guard none to choose")
+        if self.guard.given and (self.forecast.initial or (self.forecast.inputs and self.forecast.inputs.generators)):
+            raise ValueError("guard.given needs forecast.inputs to be a box, and cannot go with forecast.initial")
         if len(set(names)) < len(names):
             raise ValueError("region: each region needs a name of its own")
         return self

@@ -54,8 +54,9 @@ def _forecasting() -> None:
     minimax.least_bound(np.eye(3)[:, :1], np.arange(3.0))
 
 
-def _guarding() -> None:
-    _run(1, model=KNOWN, region=[WALL | {"budget": 0}]).command(Sample(np.array([-1, np.nan]), 0, 1, wish=np.ones(1)))
+def _guarding(lasting: bool = False) -> None:
+    engine = _run(1, model=KNOWN, region=[WALL | {"budget": 0}], guard={"lasting": lasting})
+    engine.command(Sample(np.array([-1, np.nan]), 0, 1, wish=np.ones(1)))
 
 
 def _queries() -> None:
@@ -90,12 +91,13 @@ EXERCISES = {
         ),
     ),
     "likely": Exercise(lambda: _run(12, forecast={"likely": 0.99}), lambda design: design.likely),
-    "rates": Exercise(lambda: _run(1, model=KNOWN, forecast={"rate": 2}), lambda design: design.rate is not None),
+    "rates": Exercise(lambda: _run(1, model=KNOWN, forecast={"rate": 2}), lambda design: design.pace is not None),
     "domains": Exercise(
         lambda: _run(1, answer=False, model={"monomials": ["sqrt(9 + x)"]}),
         lambda design: not all(own.basis.total for own in design.problems),
     ),
     "regions": Exercise(_guarding, lambda design: design.regions),
+    "lasting": Exercise(lambda: _guarding(lasting=True), lambda design: design.settings.guard.lasting, apart=True),
     "queries": Exercise(_queries, lambda design: design.initial or any(own.budget for own in design.regions)),
 }
 _done: set[str] = set()

@@ -221,6 +221,14 @@ def _add_noise(task: Task, layout: Layout, step: int, out: Floats, fresh: Floats
 
 
 @leaf
+def apply_model(task: Task, layout: Layout, sheet: Sheet, room: Room, step: int) -> None:
+    """room.out = M h + W, from the forms of h on the sheet."""
+    _apply_nominal(task, sheet, step, room.out, room.rounding)
+    _apply_doubt(task, sheet, room.out, room.fresh, room.scratch, room.lines)
+    _add_noise(task, layout, step, room.out, room.fresh, room.rounding)
+
+
+@leaf
 def _restart_loose_rows(task: Task, layout: Layout, step: int, box: Floats, out: Floats, spreads: Floats) -> None:
     """Replace rows that are far wider than their box by the box. Rows that share fresh terms all go together."""
     n, width, together = len(out), width_before(layout, step + 1), False
@@ -290,9 +298,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
                     return step, node
 
         # M h(R x U) + W
-        _apply_nominal(task, sheet, step, room.out, room.rounding)
-        _apply_doubt(task, sheet, room.out, room.fresh, room.scratch, room.lines)
-        _add_noise(task, layout, step, room.out, room.fresh, room.rounding)
+        apply_model(task, layout, sheet, room, step)
 
         _write_box(layout, trace, room, step, mixed)
         if curved and not still:

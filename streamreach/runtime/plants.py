@@ -17,7 +17,7 @@ from streamreach.formats.samples import Fields
 from streamreach.formats.wiring import FleetConfig
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
-from streamreach.monitor.guarding import allowed_by
+from streamreach.monitor.guarding import charge_of
 from streamreach.monitor.sample import Sample, check_name, shown
 from streamreach.runtime.cadence import Cadence
 
@@ -68,7 +68,7 @@ class Plants(dict[str, Plant]):
     def __init__(self, name: str, kinds: list[Kind], cap: int, sole: bool) -> None:
         self.name, self.kinds, self.cap, self.sole = name, kinds, cap, sole
         for kind in (kind for kind in kinds if kind.design.settings.guard.commands):
-            allowed_by(kind.design)  # refuses now what would fail at the first sample
+            charge_of(kind.design)  # refuses now what would fail at the first sample
         self.recall: Callable[[str, Design], Engine | None] = lambda name, design: None
         self._barred: dict[str, str] = {}
 

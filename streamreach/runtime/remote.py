@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from streamreach import transports
 from streamreach.formats import documents, topics
 from streamreach.formats.wiring import dial
+from streamreach.guard.certificate import Certificate, Policy
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import vector
 from streamreach.runtime.subscriber import Subscriber
@@ -22,7 +23,7 @@ class RemoteGuard:
     """Sends each state and wish to a runtime, and gives its command. Use it with `with`.
 
     `source` and `sink` are the runtime's addresses; one will do for MQTT and for "ros2". When a reply is late it goes
-    on with the last certified plan, and when that is used up it gives `fallback`. `options` are login keys.
+    on with the last proved policy or plan, and when that is used up it gives `fallback`. `options` are login keys.
     """
 
     def __init__(
@@ -34,7 +35,9 @@ class RemoteGuard:
         self._subscriber._links.append(self._sender)
         self._sending: Future[None] | None = None
         self.forecast: Forecast | None = None  # of the last step, if it came in time
-        self._alarms = 0
+        self._certificate = Certificate()
+        self._given: list[int] = []  # this and the next as the runtime last told
+        self._feedback = False
         self.reset()
 
     def __enter__(self) -> Self:
@@ -59,7 +62,7 @@ class RemoteGuard:
         """The plant starts anew, or has missed a step. A new episode also keeps old replies from passing for new."""
         self._episode, self._k = secrets.token_hex(6), 0
         self._applied: list[float] | None = None
-        self._plan: list[list[float]] = []  # the inputs from now on that are still certified
+        self._certificate.clear()
 
     def _reply(self, message: dict[str, Any], timeout: float) -> dict[str, Any] | None:
         end, task = time.monotonic() + timeout, self.__enter__()._subscriber._task
@@ -88,25 +91,36 @@ class RemoteGuard:
         except ValueError:  # the plant moves on all the same
             self.reset()
             raise
-        if actual != self._applied:
-            self._applied, self._plan = actual, []
+        certificate, now = self._certificate, np.array(x)
+        if actual is not None:
+            certificate.advance(np.array(actual), now)
         self.forecast = None
         message = {"k": self._k, "episode": self._episode, "x": x, "wish": wish}
-        command = self._reply(message | ({"applied": self._applied} if self._applied else {}), timeout)
-        if command and command["alarms"] != self._alarms:  # the model behind the plan has turned out wrong
-            self._plan, self._alarms = [], command["alarms"]
-        if command is None or command["steps"] < len(self._plan):
-            u, *later = self._plan or [self._fallback]
-            why = command.get("reason") if command else "no command came in time"
-            reason = f"{why}; " + ("the last certified plan goes on" if self._plan else "this is the fallback")
-            command = {
-                "u": u,
-                "certified": False,
-                "changed": u != wish,
-                "steps": len(self._plan),
-                "plan": later,
-                "alarms": self._alarms,
-                "reason": reason,
-            }
-        self._k, self._applied, self._plan = self._k + 1, list(command["u"]), list(command["plan"])
+        command = self._reply(message | ({"applied": actual} if actual else {}), timeout)
+        if command:
+            certificate.hear(command["alarms"])
+            self._given, self._feedback = command.get("given", []), "lasting" in command
+        if command and (certificate.offer(Policy.of(command)) or not certificate.steps):
+            if certificate.steps:
+                certificate.follow(np.array(wish))
+        else:
+            command = self._own_command(wish, command.get("reason") if command else "no command came in time")
+        self._k, self._applied = self._k + 1, list(command["u"])
         return command
+
+    def _own_command(self, wish: list[float], why: str | None) -> dict[str, Any]:
+        """From the policy in force, or else the fallback."""
+        certificate = self._certificate
+        fallback = [wish[at] if at in self._given else own for at, own in enumerate(self._fallback)]
+        u, *later = certificate.follow(np.array(wish)).tolist() if certificate.steps else [fallback]
+        what = "the last certified plan goes on" if certificate.steps else "this is the fallback"
+        command = {
+            "u": u,
+            "certified": certificate.lasting,
+            "changed": u != wish,
+            "steps": len(later) + 1 if certificate.steps else 0,
+            "plan": later,
+            "alarms": certificate.alarms,
+            "reason": f"{why}; {what}" if why else what,
+        }
+        return command | ({"lasting": certificate.lasting} if self._feedback else {})

@@ -1,0 +1,123 @@
+"""The model in the middle of a model set, followed along a policy. It only steers the search, and proves nothing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.compiling.handles import Handle
+from streamreach.compiling.jit import kernel, leaf
+from streamreach.learning.models import ModelSet
+from streamreach.reach.predictor import Predictor, Shape
+from streamreach.reach.task import Task
+from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms import graph
+
+NOTHING = Shape.of(None)
+
+
+class Path(NamedTuple):
+    """Each array starts with the first window's samples, and has one more for each step."""
+
+    signals: Floats
+    response: Floats  # (samples, signals, unknowns): how they move with the offsets' knots
+
+
+@leaf
+def _linearise(task: Task, window: Floats, work: Floats, ranges: Floats, slopes: Floats, out: Floats) -> None:
+    """Write the next states into the last column of `out`, and their derivatives by each variable before it."""
+    models, variables = task.models, task.graph.variables
+    for v in range(len(variables)):
+        work[0, v], work[1, v] = window[len(window) - 1 + variables[v, 0], variables[v, 1]], 0.0
+    graph.evaluate_at(task.graph, work[0], work[1], models.origin, ranges)
+    for v in range(len(variables) + 1):
+        if v < len(variables):
+            graph.differentiate(task.graph, ranges, v, slopes)
+        table = slopes if v < len(variables) else ranges
+        for i in range(len(out)):
+            total = 0.0
+            for k in range(models.rows[i]["size"]):
+                total += models.nominal[i, k] * (table[models.picks[i, k], 0] + table[models.picks[i, k], 1]) / 2
+            carried = models.rows[i]["carried"]
+            if v == len(variables):
+                out[i, v] = total + task.course.offsets[0, i] + carried * work[0, i]
+            else:
+                out[i, v] = (total if abs(total) < np.inf else 0.0) + carried * (v == i)
+
+
+@leaf
+def _add(path: Path, row: int, signal: int, weight: float, other_row: int, other: int) -> None:
+    for k in range(path.response.shape[2] if weight != 0 else 0):
+        path.response[row, signal, k] += weight * path.response[other_row, other, k]
+
+
+@kernel
+def roll(handle: Handle[Task], path: Path, chosen: Ints, gain: Floats, offsets: Floats, knots: Floats) -> Floats:
+    """Fill in a path that has its first window and its given inputs. Returns the last step's `_linearise`."""
+    task, (lag, signals) = handle.record, (gain.shape[1] - 1, gain.shape[2])
+    variables, nodes, n = task.graph.variables, len(task.graph.nodes), len(task.models.rows)
+    work, ranges, slopes = np.empty((2, len(variables))), np.empty((nodes, 2)), np.empty((nodes, 2))
+    step = np.empty((n, len(variables) + 1))
+    for time in range(len(offsets)):
+        now = lag + time
+        for j, signal in enumerate(chosen):
+            value = offsets[time, j]
+            for row in range(lag + 1 if time else 0):
+                for other in range(signals):
+                    value += gain[j, row, other] * path.signals[time + row, other] if gain[j, row, other] else 0.0
+                    _add(path, now, signal, gain[j, row, other], time + row, other)
+            path.signals[now, signal] = value
+            for knot in range(knots.shape[1]):
+                path.response[now, signal, knot * len(chosen) + j] += knots[time, knot]
+        _linearise(task, path.signals[time : now + 1], work, ranges, slopes, step)
+        for i in range(n):
+            path.signals[now + 1, i] = step[i, len(variables)]
+            for v in range(len(variables)):
+                _add(path, now + 1, i, step[i, v], now + variables[v, 0], variables[v, 1])
+    return step
+
+
+class Central:
+    def __init__(self, models: ModelSet, predictor: Predictor, chosen: Ints) -> None:
+        self.models, self._chosen, self._n = models, chosen, models.problem.states
+        self._offsets, self._signals = models.problem.basis.graph.variables.T
+        self.task = predictor.job(models, NOTHING, np.zeros((1, 1)), 0, 1).task
+
+    def _roll(self, window: Floats, gain: Floats, plan: Floats, given: Floats, knots: Floats) -> tuple[Path, Floats]:
+        lag, signals = len(window) - 1, np.zeros((len(window) + len(plan), window.shape[1]))
+        signals[: lag + 1] = window
+        signals[lag:, self._n :] = given[-1]
+        signals[lag : lag + len(given), self._n :] = given[: len(plan) + 1]
+        path = Path(signals, np.zeros((*signals.shape, knots.shape[1] * len(self._chosen))))
+        return path, roll(self.task.handle, path, self._chosen, gain, np.ascontiguousarray(plan), knots)
+
+    def path(self, window: Floats, gain: Floats, plan: Floats, given: Floats, knots: Floats | None = None) -> Path:
+        """`given` has rows of all inputs, of which the last repeats. `knots` are the offsets' weights on unknowns."""
+        return self._roll(window, gain, plan, given, np.zeros((len(plan), 0)) if knots is None else knots)[0]
+
+    def step(self, window: Floats) -> tuple[Floats, Floats]:
+        """The next states, and their derivatives (states, samples, signals) by the window."""
+        now, none = window[-1:], np.zeros((len(self._chosen), *window.shape))
+        step = self._roll(window, none, now[:, self._chosen], now[:, self._n :], np.zeros((1, 0)))[1]
+        derivatives = np.zeros((self._n, *window.shape))
+        derivatives[:, len(window) - 1 + self._offsets, self._signals] = step[:, :-1]
+        return step[:, -1], derivatives
+
+    def _terms(self, window: Floats) -> Floats:
+        problem, values = self.models.problem, window[len(window) - 1 + self._offsets, self._signals]
+        return problem.packed(np.tile(problem.basis(values, self.models.numbers.origin), (self._n, 1)))
+
+    def _doubt(self, terms: Floats) -> Floats:
+        numbers = self.models.numbers
+        white = (numbers.frames[numbers.rows["frame"]] @ terms[..., None])[..., 0]
+        return np.abs(numbers.mix) @ (numbers.radius * np.abs(white)).sum(axis=1)
+
+    def doubt(self, window: Floats) -> Floats:
+        """By how much the other models may differ in each next state."""
+        return self._doubt(self._terms(window))
+
+    def effect(self, window: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """What holding the second input in place of the first does to each next state, and the doubt about that."""
+        one, other = window.copy(), window.copy()
+        one[:, self._chosen], other[:, self._chosen] = first, second
+        change = self._terms(other) - self._terms(one)
+        return (self.models.numbers.nominal * change).sum(axis=1), self._doubt(change)

@@ -1,0 +1,175 @@
+"""Havens: sets about a resting point that a policy brings back into themselves, safely all the way.
+
+A haven is {rest + shape @ y : |y| <= 1}, over the entries of a window that can matter to a region. Its policy has one
+constant offset. docs/guarantee.md gives the proof.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.guard import gains
+from streamreach.guard.central import Central
+from streamreach.guard.gains import Linear, Tuning
+from streamreach.guard.loops import Circuit, Tube
+from streamreach.guard.walls import safe_steps
+from streamreach.sets.rounding import EPS, Floats, gamma, inverse_defect
+
+NEWTON = 5  # most steps towards a resting point
+TRIES = 3  # sizes for one haven
+REGROW = 32  # havens, after which the next larger size is tried again
+LOOSELY = 0.03  # how much a resting point's states count in its choice, beside its inputs
+
+
+class Haven(NamedTuple):
+    offset: Floats
+    goal: Floats  # as a `Run` takes it: a window that meets it is in the haven
+    states: Floats  # how far its round goes from the resting point, on the axes of a `Tube`
+    inputs: Floats
+    proved: bool
+
+
+def _steady(circuit: Circuit, central: Central, z: Floats) -> tuple[Floats, Floats]:
+    """With all samples at the signals z: how the relevant states change, and the derivatives of that by z."""
+    following, derivatives = central.step(np.tile(z, (circuit.size[0], 1)))
+    slopes = derivatives.sum(axis=1) - np.eye(len(following), len(z))
+    return (following - z[: len(following)])[circuit.relevant], slopes[circuit.relevant]
+
+
+def resting_point(circuit: Circuit, central: Central, x: Floats) -> Floats:
+    """Signals that the central model leaves as they are, or nearly: inputs near their middle, and states near x."""
+    charge, relevant = circuit.charge, circuit.relevant
+    free, wanted = np.r_[relevant, charge.signals], np.r_[x, charge.input_box.mean(axis=0)]
+    z = wanted.copy()
+    for _ in range(NEWTON if charge.problem.basis.curved else 1):
+        change, slopes = _steady(circuit, central, z)
+        push = np.column_stack(
+            [slopes[:, charge.signals] * charge.allowed.unit, np.array(central.models.noise.radius)[relevant]]
+        )
+        scale = gains.scales(slopes[:, relevant] + np.eye(len(relevant)), push, 0)
+        units = np.r_[scale / LOOSELY, charge.allowed.unit]
+        rows = np.vstack([1e4 * slopes[:, free] * units / scale[:, None], np.eye(len(free))])
+        values = np.r_[-1e4 * change / scale, (wanted - z)[free] / units]
+        if not np.isfinite(rows.sum() + values.sum()):
+            break
+        z[free] += units * np.linalg.lstsq(rows, values, rcond=None)[0]
+        z[charge.signals] = z[charge.signals].clip(*charge.allowed.inner)
+    return z
+
+
+def _linear(circuit: Circuit, central: Central, z: Floats, room: Floats) -> Linear:
+    charge, entries, (samples, signals) = circuit.charge, circuit.entries, circuit.size
+    n, window, now = charge.problem.states, np.tile(z, (samples, 1)), (samples - 1) * signals
+    whole, models = np.eye(window.size, k=signals), central.models
+    whole[now : now + n] = central.step(window)[1].reshape(n, -1)
+    doubt = np.maximum(central.doubt(window), models.doubt) + 1e-12 * (1 + np.abs(z[:n]))
+    process = np.hstack([models.numbers.mix * models.fresh + np.diag(doubt), models.noise.terms.generators])
+    given = n + np.array(charge.given, int)
+    noise = np.zeros((window.size, process.shape[1] + len(given)))
+    noise[now : now + n, : process.shape[1]] = process
+    noise[now + given, process.shape[1] :] = np.diag(np.ptp(charge.input_box, axis=0)[charge.given] / 2)
+    walls, widths = [], []
+    for region in charge.regions:
+        normals, offsets = region.polytope.A, region.polytope.b
+        for normal, offset in zip(normals, offsets, strict=True):
+            opposite = offsets[(normals == -normal).all(axis=1) & (not region.keep_out)]
+            walls.append(np.r_[np.zeros(now), normal, np.zeros(signals - n)][entries])
+            widths.append((offset + opposite.min(initial=np.inf)) / 2)
+    before = None if charge.rate is None else np.eye(window.size)[now - signals + charge.signals][:, entries]
+    return Linear(
+        a=whole[entries][:, entries],
+        b=whole[entries][:, now + charge.signals] * room,
+        noise=noise[entries],
+        errors=np.tile(np.r_[circuit.errors, np.zeros(signals - n)], samples)[entries],
+        held=np.flatnonzero(entries < now + n),
+        walls=np.array(walls),
+        widths=np.array(widths),
+        before=None if before is None else before / room[:, None],
+        rate=None if charge.allowed.rate is None else charge.allowed.rate / room,
+    )
+
+
+class Havens:
+    """A gain, and the havens that go with it. Those that are proved hold for as long as their model sets do."""
+
+    def __init__(self, circuit: Circuit, central: Central, z: Floats) -> None:
+        """The gain is chosen at the resting point z."""
+        self._circuit, charge, (lo, hi) = circuit, circuit.charge, circuit.charge.allowed.inner
+        room = np.maximum(np.minimum(hi - z[charge.signals], z[charge.signals] - lo), 0.1 * charge.allowed.unit)
+        linear = _linear(circuit, central, z, room)
+        self._tuning: Tuning = gains.tuned(linear, charge.lag, charge.horizon)
+        self.gain = np.zeros((len(room), *circuit.size))
+        self.gain.reshape(len(room), -1)[:, circuit.entries] = self._tuning.gain * room[:, None]
+        self.settle, self.in_sight = self._tuning.settle, bool(self._tuning.sizes)
+        self._held, self._sum = circuit.entries[linear.held], self.gain.sum(axis=1)
+        self._size, self._made, self._z = 0, 0, z.copy()
+        self._last: Haven | None = None
+
+    def offset_at(self, z: Floats) -> Floats:
+        """Under which the loop rests at the signals z. Later resting points are sought from there."""
+        self._z, self._last = z.copy(), None
+        return z[self._circuit.charge.signals] - self._sum @ z
+
+    def turned(self, shift: Floats) -> Floats:
+        """The states are now reported with whole turns added. Returns what that adds to an offset."""
+        self._z[: len(shift)] += shift
+        self._last = None
+        return -self._sum[:, : len(shift)] @ shift
+
+    def _rest(self, central: Central, offset: Floats) -> Floats:
+        """Newton's method. Its error only makes the haven harder to prove."""
+        charge, z = self._circuit.charge, self._z.copy()
+        free, loop = np.r_[self._circuit.relevant, charge.signals], self._sum - np.eye(len(z))[charge.signals]
+        for _ in range(NEWTON if charge.problem.basis.curved else 1):
+            change, slopes = _steady(self._circuit, central, z)
+            try:
+                step = np.linalg.solve(np.vstack([slopes, loop])[:, free], -np.r_[change, offset + loop @ z])
+            except np.linalg.LinAlgError:
+                break
+            z[free] += np.where(np.isfinite(step), step, 0)
+            if (np.abs(step) <= 1e-6 * (1e-3 + np.abs(z[free]))).all():
+                break
+        return z
+
+    def _goal(self, rest: Floats, shape: Floats) -> Floats:
+        """With T near the inverse of the shape G, |T (w - rest)| <= 1 - |I - T G| proves that w is in the haven."""
+        rows, center = np.linalg.inv(shape), rest.ravel()[self._held]
+        defect = inverse_defect(rows, shape).sum(axis=1).max()
+        reach = 1 - defect * (1 + gamma(len(rows))) - gamma(len(rows)) * (np.abs(rows) @ np.abs(center)) - 8 * EPS
+        goal = np.zeros((len(rows), rest.size + 2))
+        goal[:, self._held], goal[:, -2], goal[:, -1] = rows, rows @ center - reach, rows @ center + reach
+        return goal
+
+    def _is_safe(self, tube: Tube) -> bool:
+        times, states = tube.states.shape[1] - 1, np.ascontiguousarray(tube.states[:, :-1])
+        return tube.met and self._circuit.allowed_steps(tube, 0) == times == safe_steps(self._circuit.regions, states)
+
+    def _tried(self, lanes: list[Central], offset: Floats, rest: Floats, size: float) -> tuple[Haven, bool]:
+        """And whether it came back into itself, safely or not."""
+        circuit, shape = self._circuit, np.zeros((rest.size, len(self._held)))
+        shape[self._held] = size * self._tuning.shape
+        goal, offsets = (
+            self._goal(rest, shape[self._held]),
+            np.tile(offset, (min(2 * self.settle + 9, circuit.longest), 1)),
+        )
+        tubes = [circuit.run(lane, rest, self.gain, offsets, circuit.anywhere, goal, shape=shape) for lane in lanes]
+        states, inputs = (np.abs(own - own[:, :1].mean(axis=0)).max(axis=(0, 1)) for own in tubes[0][:2])
+        return Haven(offset, goal, states, inputs, all(map(self._is_safe, tubes))), tubes[0].met
+
+    def about(self, lanes: list[Central], offset: Floats) -> Haven:
+        """The haven at which this offset rests. If none is proved, the smallest that was tried, as a guide."""
+        if self._last and self._last.proved and (self._last.offset == offset).all():
+            return self._last
+        z, sizes, self._made = self._rest(lanes[0], offset), self._tuning.sizes, self._made + 1
+        self._size = max(self._size - (self._made % REGROW == 0), 0)
+        rest, found = np.tile(z, (self._circuit.size[0], 1)), list[tuple[Haven, bool]]()
+        for at in range(self._size, self._size + min(TRIES, len(sizes))):
+            found.append(self._tried(lanes, offset.copy(), rest, sizes[at % len(sizes)]))
+            if (haven := found[-1][0]).proved:
+                self._size, self._z, self._last = at % len(sizes), z, haven
+                return haven
+        return min(found, key=lambda own: (not own[1], own[0].states.sum()))[0]
+
+    def missed(self) -> None:
+        """No policy was found that ends in a haven; a smaller one might have done."""
+        self._size = min(self._size + 1, max(len(self._tuning.sizes) - 2, 0))

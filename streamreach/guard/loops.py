@@ -1,0 +1,124 @@
+"""A plant's closed loop, set up for the compiled forecast: what a policy may look at, and what must be checked."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.guard.central import Central
+from streamreach.guard.charge import Charge
+from streamreach.guard.walls import lifted, safe_steps
+from streamreach.reach import rates
+from streamreach.reach.feedback import Loop, Run, close_loop
+from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.basis import Mask
+
+LONGEST = 400  # steps of a policy before its haven, and of a haven's round
+WORK = 12_000_000  # about the multiply-adds of the longest proof; a large model gets shorter ones
+LEEWAY = 0.05  # of an input's range, which trimming for one lane leaves for the others
+
+
+class Tube(NamedTuple):
+    """What one proof has found. Time counts from its start."""
+
+    states: Floats  # (2, times, axes), over the axes of the lifted regions
+    inputs: Floats  # (2, times, limits), of what `Allowed.bounds` limit
+    offsets: Floats  # as they were after trimming
+    met: bool  # whether its goal was met at the last time
+
+
+def influences(charge: Charge) -> Mask:
+    """(states, variables): whether the variable can move the next state. Rows that share noise count as one."""
+    problem = charge.problem
+    own = problem.own if problem.theta is None else problem.theta != 0
+    moves = own.astype(int) @ problem.basis.graph.uses[problem.basis.picks] > 0
+    moves[:, : problem.states] |= np.diag(problem.carried)
+    moves[:, : problem.states] |= np.count_nonzero(problem.noise.mix) > problem.states
+    return moves
+
+
+def _depths(charge: Charge) -> Ints:
+    """For each signal, how many samples back it can matter to a region; -1 if it never does."""
+    problem, moves = charge.problem, influences(charge)
+    offsets, signals = problem.basis.graph.variables.T
+    depths = np.full(len(problem.basis.signals), -1)
+    for region in charge.regions:
+        depths[np.flatnonzero(region.polytope.A.any(axis=0))] = 0
+    for _ in range(problem.states):
+        used = moves[depths[: problem.states] >= 0].any(axis=0)
+        np.maximum.at(depths, signals[used], -offsets[used])
+    depths[charge.signals] = np.maximum(depths[charge.signals], int(charge.rate is not None))
+    return depths
+
+
+class Circuit:
+    def __init__(self, charge: Charge) -> None:
+        problem, allowed, n = charge.problem, charge.allowed, charge.problem.states
+        self.charge, depths = charge, _depths(charge)
+        self.regions, self.lift = lifted(charge.regions, n)
+        self.size = (charge.lag + 1, len(depths))
+        self.relevant = np.flatnonzero(depths[:n] >= 0)  # the states that a region depends on, however indirectly
+        live = np.arange(charge.lag, -1, -1)[:, None] <= depths
+        live[-1, charge.signals] = False
+        self.entries = np.flatnonzero(live)  # of a window: all that matter and are known when the input is chosen
+        self.errors = problem.errors[:n].copy()
+        probes = np.zeros((len(self.lift) + len(allowed.now), *self.size))
+        probes[: len(self.lift), -1, :n] = self.lift
+        probes[len(self.lift) :, -1, charge.signals] = allowed.now
+        if charge.rate is not None:
+            probes[len(self.lift) :, -2, charge.signals] = allowed.before
+        rate = np.full(len(allowed.unit), np.inf) if allowed.rate is None else allowed.rate
+        precision = 0.0 if allowed.precision is np.float64 else allowed.grain
+        noisy, limits = np.flatnonzero(self.errors), np.vstack([allowed.inner, rate])
+        self._loop = Loop(charge.signals, noisy, self.errors, limits, probes.reshape(len(probes), -1), precision)
+        inset = LEEWAY * np.array([2 * allowed.unit, -2 * allowed.unit, -2 * np.minimum(rate, 2 * allowed.unit)])
+        self._shared_loop = self._loop._replace(limits=limits + inset)
+        growth = len(depths) + len(noisy) + problem.noise.terms.generators.shape[1]
+        rows = len(problem.basis.graph.nodes) + 2 * int(problem.own.sum()) + len(self.entries) * len(allowed.unit)
+        self.longest = max(min(int((2 * WORK / (growth * rows)) ** 0.5), LONGEST), 2 * charge.horizon, 3 * charge.lag)
+        self.no_goal = np.zeros((0, live.size + 2))
+        self._no_shape = np.zeros((live.size, 0))
+        self.anywhere = np.ascontiguousarray(charge.input_box[:, None])  # for the given inputs
+
+    def given_from(self, window: Floats) -> Floats:
+        """Where the given inputs can be, from their present values on."""
+        charge, now = self.charge, window[-1, self.charge.problem.states :]
+        if not charge.given or charge.rate is None:
+            return np.concatenate([[[now]] * 2, self.anywhere], axis=1)
+        known, boxes = (
+            np.full((self.longest + 1, len(now)), np.nan),
+            np.zeros(((self.longest + 1) * len(now), 1 + len(now))),
+        )
+        known[0] = now
+        rates.spread(known, 0, known[1], charge.rate, charge.input_box, boxes)
+        center, radius = boxes[:, 0].reshape(known.shape), boxes[:, 1:].sum(axis=1).reshape(known.shape)
+        ranges = np.array([np.nextafter(center - radius, -np.inf), np.nextafter(center + radius, np.inf)])
+        return np.concatenate([ranges[:, :-1], self.anywhere], axis=1)
+
+    def run(
+        self,
+        lane: Central,
+        window: Floats,
+        gain: Floats,
+        offsets: Floats,
+        given: Floats,
+        goal: Floats,
+        earliest: int = 1,
+        trim: int = 0,
+        shape: Floats | None = None,
+    ) -> Tube:
+        """`trim` is for how many lanes the offsets are to be moved into the limits. See `Run` for the others."""
+        offsets, shape = np.array(offsets, order="C"), self._no_shape if shape is None else shape
+        run = Run(window.ravel(), shape, gain.reshape(len(gain), -1), offsets, given, trim > 0, goal, earliest)
+        ranges, last, met = close_loop(lane.task.handle, self._shared_loop if trim > 1 else self._loop, run)
+        axes = len(self.lift)
+        return Tube(ranges[:, : last + 1, :axes], ranges[:, : last + 1, axes:], offsets, met)
+
+    def allowed_steps(self, tube: Tube, first: int) -> int:
+        """The first time, from `first` on, at which an input may pass a limit. The last time does not count."""
+        (lo, hi), (least, most) = tube.inputs[:, first:-1], self.charge.allowed.bounds
+        kept = ((least <= lo) & (hi <= most)).all(axis=1)
+        return first + (len(kept) if kept.all() else int(kept.argmin()))
+
+    def safe_steps(self, tube: Tube) -> int:
+        """Of a policy whose first input is allowed."""
+        return min(safe_steps(self.regions, np.ascontiguousarray(tube.states[:, 1:])), self.allowed_steps(tube, 1))

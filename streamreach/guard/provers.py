@@ -1,0 +1,163 @@
+"""What is enough for a policy with feedback: that it ends in a haven, or failing that, that it stops in time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.guard.charge import Present
+from streamreach.guard.havens import Haven, Havens
+from streamreach.guard.loops import Circuit, Tube
+from streamreach.guard.programs import Local, knots_for
+from streamreach.guard.search import Attempt, lengthened
+from streamreach.guard.walls import walls_of
+from streamreach.reach.safety import Region
+from streamreach.sets.rounding import Floats
+
+SPAN = 40  # steps within which a program first tries to stop
+FINITE = 100  # most steps of a policy without a haven, unless the horizon is long
+ROOMIER = 1.15  # times a haven's reach, by which a program keeps its resting point from the limits
+CREEP = 200  # steps: a limit that would take longer to reach is not being approached
+
+
+class Evidence(NamedTuple):
+    tube: Tube  # its ranges cover all lanes
+    intended: Floats  # the offsets before trimming
+    settled: bool  # whether trimming has left it near the intended path
+    haven: Haven | None = None
+    need: int = 0  # steps
+
+
+def _hull(tubes: list[Tube]) -> Tube:
+    if len(tubes) == 1:
+        return tubes[0]
+    times = min(tube.states.shape[1] for tube in tubes)
+    states, inputs = (np.array([tube[at][:, :times] for tube in tubes]) for at in (0, 1))
+    hulls = (np.array([own[:, 0].min(axis=0), own[:, 1].max(axis=0)]) for own in (states, inputs))
+    return Tube(*hulls, tubes[0].offsets, all(tube.met for tube in tubes))
+
+
+class _Prover:
+    def __init__(self, circuit: Circuit, havens: Havens, present: Present) -> None:
+        self._circuit, self._havens, self._present = circuit, havens, present
+        self._given = circuit.given_from(present.window)
+        self.regions: Sequence[Region] = circuit.regions
+
+    def _run(self, lane: int, offsets: Floats, goal: Floats, earliest: int = 1, trim: bool = False) -> Tube:
+        lanes, window, gain = self._present.lanes, self._present.window, self._havens.gain
+        return self._circuit.run(lanes[lane], window, gain, offsets, self._given, goal, earliest, trim * len(lanes))
+
+    def _allowed(self, plan: Floats, times: int) -> Floats:
+        """With an allowed first input."""
+        plan = lengthened(plan, times)
+        plan[0] = self._circuit.charge.allowed.near(plan[0], self._present.before)
+        return plan
+
+    def _local(self, base: Attempt, steps: int, span: int, trusted: int, end: Haven | None) -> Local | None:
+        """Over that many steps, with knots up to `span`. After the `trusted` steps the tube is taken to grow no more."""
+        circuit, present, evidence = self._circuit, self._present, base.evidence
+        charge, tube, plan = circuit.charge, evidence.tube, base.plan
+        if not evidence.settled:  # a loop that has run away under trimmed inputs says nothing
+            tube = self._run(0, plan := evidence.intended, circuit.no_goal if end is None else end.goal)
+        if (known := min(tube.states.shape[1] - 1, trusted, steps)) < 1:
+            return None
+        knots, n = knots_for(steps, span, plan.shape[1], bool(self._havens.gain.any())), charge.problem.states
+        path = present.lanes[0].path(
+            present.window, self._havens.gain, plan := lengthened(plan, steps), self._given.mean(axis=0), knots
+        )
+        signals, response = (
+            path.signals[charge.lag :],
+            path.response[charge.lag :] * np.tile(charge.allowed.unit, knots.shape[1]),
+        )
+        middle, (lo, hi) = signals[1:, :n] @ circuit.lift.T, tube.states[:, 1 : known + 1]
+        middle[known:] += (lo[-1] / 2 + hi[-1] / 2 - middle[known - 1]) * (end is None)
+        middle[:known] = lo / 2 + hi / 2
+        radii = lengthened(hi / 2 - lo / 2, steps)
+        spreads = lengthened((tube.inputs[1, : known + 1] - tube.inputs[0, : known + 1]) / 2, steps)
+        spreads[0] = 0
+        if end:
+            radii[-1], spreads[-1] = (
+                np.maximum(radii[-1], ROOMIER * end.states),
+                np.maximum(spreads[-1], ROOMIER * end.inputs),
+            )
+        box, moved = np.array([middle - radii, middle + radii]), circuit.lift @ response[1:, :n]
+        return Local(
+            plan, knots, box, moved, signals[:-1, charge.signals], response[:-1, charge.signals], spreads, False
+        )
+
+
+class ToHaven(_Prover):
+    """A policy is enough if it is safe until all of its tube is in the haven of its last offset."""
+
+    def attempt(self, plan: Floats) -> Attempt:
+        circuit, lanes = self._circuit, self._present.lanes
+        haven = self._havens.about(lanes, plan[-1])
+        intended = self._allowed(plan, min(len(plan) + 2 * self._havens.settle + 9, circuit.longest))
+        tube = self._run(0, intended, haven.goal, trim=True)
+        entry = tube.states.shape[1] - 1
+        offsets = np.concatenate([tube.offsets[:entry], haven.offset[None]]) if tube.met else intended[: len(plan)]
+        tubes = [tube]
+        for lane in range(1, len(lanes) if tube.met else 0):
+            tubes.append(self._run(lane, lengthened(offsets, circuit.longest), haven.goal, entry))
+        safe = [circuit.safe_steps(own) for own in tubes]
+        lasts = haven.proved and all(
+            own.met and steps == own.states.shape[1] - 1 for own, steps in zip(tubes, safe, strict=True)
+        )
+        evidence = Evidence(hull := _hull(tubes), intended, tube.met or (tube.offsets == intended).all(), haven)
+        return Attempt(offsets, np.inf if lasts else min(safe), lasts, hull.states[:, 1:], evidence)
+
+    def local(self, base: Attempt, retry: bool) -> Local | None:
+        settle, longest = self._havens.settle, self._circuit.longest
+        first, most = (
+            max(SPAN, 2 * self._circuit.charge.lag, len(base.plan) - settle),
+            max(longest - settle, longest // 2),
+        )
+        if retry and first >= most:
+            return None
+        span = most if retry else min(first, most)
+        steps = min(max(span + settle, len(base.plan)), longest)
+        return self._local(base, steps, min(span, steps - 1), longest, base.evidence.haven)
+
+
+class ToStop(_Prover):
+    """A policy is enough if it stays safe for a horizon after its central path has stopped approaching any limit."""
+
+    def __init__(self, circuit: Circuit, havens: Havens, present: Present, need: int) -> None:
+        """`need` is how many steps the last policy had to be safe for."""
+        super().__init__(circuit, havens, present)
+        self._horizon, self._need = max(circuit.charge.horizon, 2 * circuit.charge.lag), need
+        self._longest = min(max(FINITE, 4 * self._horizon), circuit.longest)
+
+    def _approach(self, box: Floats) -> int:
+        """The steps after which the path comes no nearer to any limit, or only slowly beside the tube's growth."""
+        if box.shape[1] < 2:
+            return 0
+        walls = walls_of(self.regions, box[:, 1:], box[:, 1:])
+        lo, hi = np.diff(box, axis=1)[:, walls.steps]
+        nearer, wider = (walls.normals * (lo + hi)).sum(axis=1) / 2, (np.abs(walls.normals) * (hi - lo)).sum(axis=1) / 2
+        approaching = nearer > np.abs(wider) / 10 + np.abs(walls.room(box[:, 1:])) / CREEP
+        return int(walls.steps[approaching].max(initial=-1)) + 1
+
+    def attempt(self, plan: Floats) -> Attempt:
+        circuit, steps = self._circuit, min(max(len(plan), 2 * self._horizon), self._longest)
+        intended = self._allowed(plan, steps + 1)
+        first = self._run(0, intended, circuit.no_goal, trim=True)
+        others = (self._run(lane, first.offsets, circuit.no_goal) for lane in range(1, len(self._present.lanes)))
+        tube = _hull([first, *others])
+        with np.errstate(all="ignore"):
+            safe, need = circuit.safe_steps(tube), min(self._approach(tube.states) + self._horizon, self._longest)
+        if safe == steps < need < steps + self._horizon:  # it has stopped, but too late to tell
+            return self.attempt(intended[np.minimum(np.arange(need), steps)])
+        settled = safe >= need or not self._havens.gain.any() or (first.offsets == intended).all()
+        plan = (first.offsets if settled else intended)[:steps]
+        return Attempt(plan, safe, safe >= need, tube.states[:, 1:], Evidence(tube, intended, settled, need=need))
+
+    def local(self, base: Attempt, retry: bool) -> Local | None:
+        if retry and len(base.plan) + self._horizon >= self._longest:
+            return None
+        steps = self._longest if retry else min(max(len(base.plan), self._need + self._horizon // 2), self._longest)
+        trusted, self._need = (
+            min(base.evidence.need, self._need),
+            self._longest if retry else max(self._need, base.evidence.need),
+        )
+        return self._local(base, steps, steps - self._horizon // 2 - 1, trusted, None)
