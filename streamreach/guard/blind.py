@@ -27,7 +27,7 @@ class _Prover:
         steps = safe_steps(self.regions, reach.box)
         return Attempt(plan, steps, steps == len(plan) and not reach.clash, reach.box, reach)
 
-    def local(self, base: Attempt, retry: bool) -> Local | None:
+    def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         """Over the steps whose boxes have not overflowed."""
         charge, window, plan = self._charge, self._present.window, base.plan
         finite = np.abs(base.box).max(axis=(0, 2)) < 1e30
@@ -35,8 +35,8 @@ class _Prover:
             return None
         knots, n = knots_for(len(plan), len(plan) - 1, plan.shape[1], False), charge.problem.states
         gain = np.zeros((plan.shape[1], *window.shape))
-        response = self._present.lanes[0].path(window, gain, plan[:steps], window[-1:, n:], knots[:steps]).response
-        response = response[charge.lag :] * np.tile(charge.allowed.unit, knots.shape[1])
+        path = self._present.lanes[0].path(window, gain, plan[:steps], window[-1:, n:], knots[:steps])
+        response = path.response[charge.lag :]
         inputs = response[:-1, charge.signals]
         return Local(plan, knots, base.box[:, :steps], response[1:, :n], plan[:steps], inputs, 0.0, resting=True)
 

@@ -51,7 +51,9 @@ def _add(path: Path, row: int, signal: int, weight: float, other_row: int, other
 
 
 @kernel
-def roll(handle: Handle[Task], path: Path, chosen: Ints, gain: Floats, offsets: Floats, knots: Floats) -> Floats:
+def roll(
+    handle: Handle[Task], path: Path, chosen: Ints, gain: Floats, offsets: Floats, knots: Floats, unit: Floats
+) -> Floats:
     """Fill in a path that has its first window and its given inputs. Returns the last step's `_linearise`."""
     task, (lag, signals) = handle.record, (gain.shape[1] - 1, gain.shape[2])
     variables, nodes, n = task.graph.variables, len(task.graph.nodes), len(task.models.rows)
@@ -67,7 +69,7 @@ def roll(handle: Handle[Task], path: Path, chosen: Ints, gain: Floats, offsets: 
                     _add(path, now, signal, gain[j, row, other], time + row, other)
             path.signals[now, signal] = value
             for knot in range(knots.shape[1]):
-                path.response[now, signal, knot * len(chosen) + j] += knots[time, knot]
+                path.response[now, signal, knot * len(chosen) + j] += knots[time, knot] * unit[j]
         _linearise(task, path.signals[time : now + 1], work, ranges, slopes, step)
         for i in range(n):
             path.signals[now + 1, i] = step[i, len(variables)]
@@ -77,27 +79,31 @@ def roll(handle: Handle[Task], path: Path, chosen: Ints, gain: Floats, offsets: 
 
 
 class Central:
-    def __init__(self, models: ModelSet, predictor: Predictor, chosen: Ints) -> None:
-        self.models, self._chosen, self._n = models, chosen, models.problem.states
+    def __init__(self, models: ModelSet, predictor: Predictor, chosen: Ints, unit: Floats) -> None:
+        """Unknowns count in a `unit` for each of the `chosen` signals."""
+        self.models, self._chosen, self._unit, self._n = models, chosen, unit, models.problem.states
         self._offsets, self._signals = models.problem.basis.graph.variables.T
         self.task = predictor.job(models, NOTHING, np.zeros((1, 1)), 0, 1).task
 
-    def _roll(self, window: Floats, gain: Floats, plan: Floats, given: Floats, knots: Floats) -> tuple[Path, Floats]:
-        lag, signals = len(window) - 1, np.zeros((len(window) + len(plan), window.shape[1]))
+    def _roll(
+        self, window: Floats, gain: Floats, plan: Floats, given: Floats, knots: Floats | None
+    ) -> tuple[Path, Floats]:
+        lag, signals = len(window) - 1, np.empty((len(window) + len(plan), window.shape[1]))
+        knots = np.empty((len(plan), 0)) if knots is None else knots
         signals[: lag + 1] = window
         signals[lag:, self._n :] = given[-1]
         signals[lag : lag + len(given), self._n :] = given[: len(plan) + 1]
         path = Path(signals, np.zeros((*signals.shape, knots.shape[1] * len(self._chosen))))
-        return path, roll(self.task.handle, path, self._chosen, gain, np.ascontiguousarray(plan), knots)
+        return path, roll(self.task.handle, path, self._chosen, gain, np.ascontiguousarray(plan), knots, self._unit)
 
     def path(self, window: Floats, gain: Floats, plan: Floats, given: Floats, knots: Floats | None = None) -> Path:
         """`given` has rows of all inputs, of which the last repeats. `knots` are the offsets' weights on unknowns."""
-        return self._roll(window, gain, plan, given, np.zeros((len(plan), 0)) if knots is None else knots)[0]
+        return self._roll(window, gain, plan, given, knots)[0]
 
     def step(self, window: Floats) -> tuple[Floats, Floats]:
         """The next states, and their derivatives (states, samples, signals) by the window."""
         now, none = window[-1:], np.zeros((len(self._chosen), *window.shape))
-        step = self._roll(window, none, now[:, self._chosen], now[:, self._n :], np.zeros((1, 0)))[1]
+        step = self._roll(window, none, now[:, self._chosen], now[:, self._n :], None)[1]
         derivatives = np.zeros((self._n, *window.shape))
         derivatives[:, len(window) - 1 + self._offsets, self._signals] = step[:, :-1]
         return step[:, -1], derivatives

@@ -49,7 +49,7 @@ class Charge:
         return Predictor(self.problem, None, "plain", 0)
 
     def central(self, models: ModelSet) -> Central:
-        return Central(models, self._predictor, self.signals)
+        return Central(models, self._predictor, self.signals, self.allowed.unit)
 
 
 class Present(NamedTuple):

@@ -15,6 +15,7 @@ BRIEF = 10  # steps: what full inputs do in that time is a state's scale
 ONE_SIDED = 10  # scales that stand in for the width of a limit without an opposite
 LEAST = 1.3  # a haven is at least this many times the tube that noise alone makes
 ROOMY = 0.15, 0.5  # a haven is made as large as takes these shares of the states' and of the inputs' limits
+QUICK = 40  # steps: to settle sooner is worth nothing, as a high gain does badly once inputs are trimmed
 SETTLED = 0.05  # what is left of a start in the haven by then
 
 
@@ -121,7 +122,7 @@ class _Tube:
         roomy, fits = (float(((share - self._used) / (start + 1e-300)).min()) for share in (wanted, 0.9))
         top = min(max(roomy, min(fits, 2.0)), 1e9)
         sizes = [top / part for part in (1, 3, 10, 100) if top / part > 1.1 * LEAST] + [LEAST, 3 * LEAST]
-        return states + inputs + settle / len(left), Tuning(self.gain, shape, sizes, settle)
+        return states + inputs + max(settle, QUICK) / len(left) / 2, Tuning(self.gain, shape, sizes, settle)
 
 
 def tuned(plant: Linear, lag: int, horizon: int) -> Tuning:

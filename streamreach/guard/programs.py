@@ -20,6 +20,7 @@ EFFORT = 1e-2  # the weight of each input's size
 REST = 3.0  # the root of the weight of ending at rest
 HARM = 1e4  # the weight of a limit's violation, where none can be avoided
 SPACING = 1.25  # each knot is this many times as late as the one before
+COSTED = 40  # most steps that the cost looks at
 UNKNOWNS = 64  # up to which a plan without feedback has a knot at every step
 
 
@@ -59,18 +60,21 @@ class Program:
 
     def _tail_cost(self) -> tuple[Floats, Floats]:
         """The states are to come to rest, the more so the later, under small inputs."""
-        local, unit = self._local, self._allowed.unit
-        middle, size = local.box[0] / 2 + local.box[1] / 2, local.response.shape[2]
-        moves, by_inputs = middle[1:] - middle[:-1], local.response[1:] - local.response[:-1]
+        local, unit, stride = self._local, self._allowed.unit, 1 + len(self._local.inputs) // COSTED
+        middle, response = local.box[0, ::stride] / 2 + local.box[1, ::stride] / 2, local.response[::stride]
+        moves, by_inputs, size = middle[1:] - middle[:-1], response[1:] - response[:-1], response.shape[2]
         reach = np.abs(by_inputs).sum(axis=2).max(axis=0, initial=0)  # the most that inputs do to each movement
         lateness = np.arange(1, len(moves) + 1)[:, None] / max(len(moves), 1)
         scales = lateness * (REST / np.where(reach > 0, reach, np.inf))
-        away, efforts = local.inputs[1:] - self._allowed.rest, local.input_response[1:]
-        if not local.resting:
-            away, efforts = local.inputs[1:] - local.inputs[-1], efforts - local.input_response[-1]
+        away, efforts = local.inputs[stride::stride], local.input_response[stride::stride]
+        if local.resting:
+            away = away - self._allowed.rest
+        else:
+            away, efforts = away - local.inputs[-1], efforts - local.input_response[-1]
         rows = np.concatenate([by_inputs * scales[..., None], efforts * (EFFORT**0.5 / unit[:, None])], axis=1)
         values, rows = np.hstack([moves * scales, away * (EFFORT**0.5 / unit)]).ravel(), rows.reshape(-1, size)
-        return rows.T @ rows + 1e-4 * EFFORT * np.eye(size), values @ rows
+        # With a copy, BLAS does not take the way for symmetric products, on which it wakes its threads.
+        return rows.T.copy() @ rows + 1e-4 * EFFORT * np.eye(size), values @ rows
 
     def _cost(self, wish: Floats, weight: float) -> tuple[Floats, Floats]:
         hessian, gradient, first = self._hessian.copy(), self._gradient.copy(), np.arange(len(wish))

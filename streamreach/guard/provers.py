@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.guard.central import Path
 from streamreach.guard.charge import Present
 from streamreach.guard.havens import Haven, Havens
 from streamreach.guard.loops import Circuit, Tube
@@ -53,46 +54,61 @@ class _Prover:
         plan[0] = self._circuit.charge.allowed.near(plan[0], self._present.before)
         return plan
 
-    def _local(self, base: Attempt, steps: int, span: int, trusted: int, end: Haven | None) -> Local | None:
-        """Over that many steps, with knots up to `span`. After the `trusted` steps the tube is taken to grow no more."""
-        circuit, present, evidence = self._circuit, self._present, base.evidence
-        charge, tube, plan = circuit.charge, evidence.tube, base.plan
-        if not evidence.settled:  # a loop that has run away under trimmed inputs says nothing
-            tube = self._run(0, plan := evidence.intended, circuit.no_goal if end is None else end.goal)
+    def _tube_of(self, base: Attempt, end: Haven | None) -> tuple[Floats, Tube]:
+        """A loop that has run away under trimmed inputs says nothing, so that is run again without."""
+        evidence = base.evidence
+        if evidence.settled:
+            return base.plan, evidence.tube
+        return evidence.intended, self._run(0, evidence.intended, end.goal if end else self._circuit.no_goal)
+
+    def _path(self, plan: Floats, knots: Floats | None = None) -> Path:
+        """From now on, and by changes of half an input's range."""
+        charge, present = self._circuit.charge, self._present
+        signals, response = present.lanes[0].path(
+            present.window, self._havens.gain, plan, self._given.mean(axis=0), knots
+        )
+        return Path(signals[charge.lag :], response[charge.lag :])
+
+    def _local(self, base: Attempt, knots: Floats, afresh: bool, trusted: int, end: Haven | None) -> Local | None:
+        """After the `trusted` steps, the tube is taken to grow no more."""
+        circuit, (tried, tube), steps = self._circuit, self._tube_of(base, end), len(knots)
+        charge, n = circuit.charge, circuit.charge.problem.states
         if (known := min(tube.states.shape[1] - 1, trusted, steps)) < 1:
             return None
-        knots, n = knots_for(steps, span, plan.shape[1], bool(self._havens.gain.any())), charge.problem.states
-        path = present.lanes[0].path(
-            present.window, self._havens.gain, plan := lengthened(plan, steps), self._given.mean(axis=0), knots
-        )
-        signals, response = (
-            path.signals[charge.lag :],
-            path.response[charge.lag :] * np.tile(charge.allowed.unit, knots.shape[1]),
-        )
-        middle, (lo, hi) = signals[1:, :n] @ circuit.lift.T, tube.states[:, 1 : known + 1]
-        middle[known:] += (lo[-1] / 2 + hi[-1] / 2 - middle[known - 1]) * (end is None)
-        middle[:known] = lo / 2 + hi / 2
-        radii = lengthened(hi / 2 - lo / 2, steps)
+        plan = tried = lengthened(tried, steps)
+        if afresh:
+            plan = knots @ tried[knots.argmax(axis=0)]
+        path, (lo, hi) = self._path(plan, knots), tube.states[:, 1 : known + 1]
+        middle, radii = path.signals[1:, :n] @ circuit.lift.T, lengthened(hi / 2 - lo / 2, steps)
+        if charge.problem.basis.curved or len(self._present.lanes) > 1:  # then the tube is not about the central path
+            followed = (self._path(tried[:known]) if afresh else path).signals[1 : known + 1, :n]
+            middle += lengthened(lo / 2 + hi / 2 - followed @ circuit.lift.T, steps)
         spreads = lengthened((tube.inputs[1, : known + 1] - tube.inputs[0, : known + 1]) / 2, steps)
         spreads[0] = 0
         if end:
-            radii[-1], spreads[-1] = (
-                np.maximum(radii[-1], ROOMIER * end.states),
-                np.maximum(spreads[-1], ROOMIER * end.inputs),
-            )
-        box, moved = np.array([middle - radii, middle + radii]), circuit.lift @ response[1:, :n]
-        return Local(
-            plan, knots, box, moved, signals[:-1, charge.signals], response[:-1, charge.signals], spreads, False
-        )
+            radii[-1] = np.maximum(radii[-1], ROOMIER * end.states)
+            spreads[-1] = np.maximum(spreads[-1], ROOMIER * end.inputs)
+        box, response = np.array([middle - radii, middle + radii]), circuit.lift @ path.response[1:, :n]
+        inputs, input_response = path.signals[:-1, charge.signals], path.response[:-1, charge.signals]
+        return Local(plan, knots, box, response, inputs, input_response, spreads, resting=False)
+
+    def _knots(self, steps: int, last: int) -> Floats:
+        return knots_for(steps, last, len(self._havens.gain), bool(self._havens.gain.any()))
 
 
 class ToHaven(_Prover):
     """A policy is enough if it is safe until all of its tube is in the haven of its last offset."""
 
+    def __init__(self, circuit: Circuit, havens: Havens, present: Present) -> None:
+        super().__init__(circuit, havens, present)
+        self._span = max(SPAN, 2 * circuit.charge.lag)
+        # Trimmed feedback alone may swing for long. A program finds a shorter way, so that is not waited for.
+        self._length = self._span + 2 * havens.settle
+
     def attempt(self, plan: Floats) -> Attempt:
         circuit, lanes = self._circuit, self._present.lanes
         haven = self._havens.about(lanes, plan[-1])
-        intended = self._allowed(plan, min(len(plan) + 2 * self._havens.settle + 9, circuit.longest))
+        intended = self._allowed(plan, min(max(len(plan) + 3, self._length), circuit.longest))
         tube = self._run(0, intended, haven.goal, trim=True)
         entry = tube.states.shape[1] - 1
         offsets = np.concatenate([tube.offsets[:entry], haven.offset[None]]) if tube.met else intended[: len(plan)]
@@ -106,17 +122,16 @@ class ToHaven(_Prover):
         evidence = Evidence(hull := _hull(tubes), intended, tube.met or (tube.offsets == intended).all(), haven)
         return Attempt(offsets, np.inf if lasts else min(safe), lasts, hull.states[:, 1:], evidence)
 
-    def local(self, base: Attempt, retry: bool) -> Local | None:
+    def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         settle, longest = self._havens.settle, self._circuit.longest
-        first, most = (
-            max(SPAN, 2 * self._circuit.charge.lag, len(base.plan) - settle),
-            max(longest - settle, longest // 2),
-        )
-        if retry and first >= most:
+        most = max(longest - settle, longest // 2)
+        span = min(max(self._span, len(base.plan) - settle), most)
+        if retry and span == most:
             return None
-        span = most if retry else min(first, most)
-        steps = min(max(span + settle, len(base.plan)), longest)
-        return self._local(base, steps, min(span, steps - 1), longest, base.evidence.haven)
+        span = most if retry else span
+        steps = min(max(span + settle, 0 if afresh else len(base.plan)), longest)
+        self._length = max(self._length, steps + settle)
+        return self._local(base, self._knots(steps, min(span, steps - 1)), afresh, longest, base.evidence.haven)
 
 
 class ToStop(_Prover):
@@ -152,12 +167,10 @@ class ToStop(_Prover):
         plan = (first.offsets if settled else intended)[:steps]
         return Attempt(plan, safe, safe >= need, tube.states[:, 1:], Evidence(tube, intended, settled, need=need))
 
-    def local(self, base: Attempt, retry: bool) -> Local | None:
+    def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         if retry and len(base.plan) + self._horizon >= self._longest:
             return None
-        steps = self._longest if retry else min(max(len(base.plan), self._need + self._horizon // 2), self._longest)
-        trusted, self._need = (
-            min(base.evidence.need, self._need),
-            self._longest if retry else max(self._need, base.evidence.need),
-        )
-        return self._local(base, steps, steps - self._horizon // 2 - 1, trusted, None)
+        tail, trusted = self._horizon // 2, min(base.evidence.need, self._need)
+        steps = self._longest if retry else min(max(len(base.plan), self._need + tail), self._longest)
+        self._need = max(self._need, base.evidence.need)
+        return self._local(base, self._knots(steps, steps - tail - 1), afresh, trusted, None)

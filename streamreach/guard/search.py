@@ -40,8 +40,11 @@ class Prover(Protocol):
     def attempt(self, plan: Floats) -> Attempt:
         """It may move the plan into the limits of the inputs."""
 
-    def local(self, base: Attempt, retry: bool) -> Local | None:
-        """On a `retry` after a program without a solution, one with more freedom; None if there is no such."""
+    def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
+        """If `afresh`, about a plan without the kinks that earlier steps have left between the knots.
+
+        On a `retry` after a program without a solution, one with more freedom; None if there is no such.
+        """
 
 
 @contextmanager
@@ -64,17 +67,17 @@ class Search:
     def __init__(self, prover: Prover, allowed: Allowed, wish: Floats, before: Floats | None) -> None:
         self._prover, self._allowed, self._wish, self._before = prover, allowed, wish, before
 
-    def _program(self, base: Attempt, guide: Floats | None, retry: bool = False) -> Program | None:
-        if (local := self._prover.local(base, retry)) is None:
+    def _program(self, base: Attempt, guide: Floats | None, afresh: bool, retry: bool = False) -> Program | None:
+        if (local := self._prover.local(base, afresh, retry)) is None:
             return None
         walls = walls_of(self._prover.regions, local.box, local.box if guide is None else guide)
         return Program(self._allowed, local, self._before, walls)
 
-    def _improved(self, base: Attempt, guide: Floats | None) -> Attempt:
+    def _improved(self, base: Attempt, guide: Floats | None, afresh: bool) -> Attempt:
         """The first proposal that is enough, or else the last."""
         with _proposing():
             for at, caution in enumerate(CAUTIONS):
-                programs = filter(None, (self._program(base, guide, retry) for retry in (False, True)))
+                programs = filter(None, (self._program(base, guide, afresh, retry) for retry in (False, True)))
                 plans = (own.nearest(self._wish, caution, OVERSHOOT if at else 1) for own in programs)
                 if (plan := next((own for own in plans if own is not None), None)) is None:
                     break
@@ -87,7 +90,10 @@ class Search:
     def _gentlest(self, base: Attempt) -> Attempt:
         with _proposing():
             for _ in range(2):
-                if not (program := self._program(base, None)) or (plan := program.least_harmful(self._wish)) is None:
+                if (
+                    not (program := self._program(base, None, True))
+                    or (plan := program.least_harmful(self._wish)) is None
+                ):
                     break
                 base = self._prover.attempt(plan)
         return base
@@ -115,12 +121,12 @@ class Search:
             return own
         if guide is None:
             guide = (kept := attempt(last)).box
-        if (proposed := self._improved(wished, guide if guide.shape[1] else None)).enough:
+        if (proposed := self._improved(wished, guide if guide.shape[1] else None, True)).enough:
             return proposed
         kept = kept or attempt(last)
         for plan in plain:
             kept = kept if kept.enough else max(kept, attempt(plan), key=_rank)
-        if (second := self._improved(kept, None)).enough and second is not kept:
+        if (second := self._improved(kept, None, not kept.enough)).enough and second is not kept:
             return second
         if settle and not kept.enough:
             kept = max(self._gentlest(kept), kept, key=_rank)

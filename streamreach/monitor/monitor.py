@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from streamreach.errors import ConfigError, MessageError
@@ -21,6 +22,8 @@ Signals = ArrayLike | Mapping[str, float]
 
 class Monitor:
     """Learns a plant from its samples and forecasts the sets that it can reach."""
+
+    _precision: type = np.float64  # of the numbers that the plant takes as inputs
 
     def __init__(self, config: Settings) -> None:
         """Compiles the kernels that this config needs, unless they are in the cache, so that no step has to."""
@@ -61,9 +64,8 @@ class Monitor:
 
         It is `forecast.command["u"]`, and is taken as applied unless the next call says otherwise with `applied`.
         """
-        return self._engine.command(
-            self._sample(x, None, k, episode, t, None, [None] if wish is None else wish, applied)
-        )
+        sample = self._sample(x, None, k, episode, t, None, [None] if wish is None else wish, applied)
+        return self._engine.command(sample, self._precision)
 
     def predict(self, x: Signals, plan: ArrayLike) -> Forecast:
         """What would follow from the state `x` under `plan`, whose first row is the input now. Nothing changes.
