@@ -16,7 +16,7 @@ class Allowed:
         (self.lo, self.hi), self.inner, self.faces, self.rate = box, inner, faces, rate
         self.precision, self.grain = precision, float(np.finfo(precision).eps)
         if precision is not np.float64:
-            rounded = inner.astype(precision)
+            rounded: Floats = inner.astype(precision)
             outward = np.array([rounded[0] < inner[0], rounded[1] > inner[1]])
             self.inner = np.where(outward, np.nextafter(rounded, rounded[::-1]), rounded).astype(float)
         self.middle = self.lo / 2 + self.hi / 2

@@ -12,6 +12,7 @@ from streamreach.guard.loops import Circuit, Tube
 from streamreach.guard.programs import Local, knots_for
 from streamreach.guard.search import Attempt, lengthened
 from streamreach.guard.walls import walls_of
+from streamreach.reach.predictor import hull
 from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats
 
@@ -33,9 +34,9 @@ def _hull(tubes: list[Tube]) -> Tube:
     if len(tubes) == 1:
         return tubes[0]
     times = min(tube.states.shape[1] for tube in tubes)
-    states, inputs = (np.array([tube[at][:, :times] for tube in tubes]) for at in (0, 1))
-    hulls = (np.array([own[:, 0].min(axis=0), own[:, 1].max(axis=0)]) for own in (states, inputs))
-    return Tube(*hulls, tubes[0].offsets, all(tube.met for tube in tubes))
+    states = hull([tube.states[:, :times] for tube in tubes])
+    inputs = hull([tube.inputs[:, :times] for tube in tubes])
+    return Tube(states, inputs, tubes[0].offsets, all(tube.met for tube in tubes))
 
 
 class _Prover:
@@ -119,8 +120,8 @@ class ToHaven(_Prover):
         lasts = haven.proved and all(
             own.met and steps == own.states.shape[1] - 1 for own, steps in zip(tubes, safe, strict=True)
         )
-        evidence = Evidence(hull := _hull(tubes), intended, tube.met or (tube.offsets == intended).all(), haven)
-        return Attempt(offsets, np.inf if lasts else min(safe), lasts, hull.states[:, 1:], evidence)
+        evidence = Evidence(whole := _hull(tubes), intended, tube.met or (tube.offsets == intended).all(), haven)
+        return Attempt(offsets, np.inf if lasts else min(safe), lasts, whole.states[:, 1:], evidence)
 
     def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         settle, longest = self._havens.settle, self._circuit.longest
