@@ -7,31 +7,11 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, Generic, TypeVar
 
-from numba.core import types
-from numba.experimental import structref
+from streamreach.compiling.gate import Handle
+
+__all__ = ["Handle", "Held"]
 
 Record = TypeVar("Record")
-
-
-@structref.register
-class _HandleType(types.StructRef):
-    """How Numba sees a Handle."""
-
-
-class Handle(structref.StructRefProxy, Generic[Record]):
-    """A kernel makes one by Handle(record), and reads its `record`. The arrays in that are shared, not copied."""
-
-    record: Record
-
-    def __new__(cls, record: Record) -> "Handle[Record]":
-        """Only reached with compiling turned off."""
-        return object.__new__(cls)
-
-    def __init__(self, record: Record) -> None:
-        self.record = record
-
-
-structref.define_proxy(Handle, _HandleType, ["record"])
 
 
 class Held(Generic[Record]):

@@ -2,18 +2,16 @@
 
 Numba optimises each function together with all its callees, and makes machine code for that. So a function five calls
 deep is done six times over. Here a callee is only translated, and the kernel that Python calls is optimised once.
-
-This leans on Numba's internals. With a version that is not known to suit, kernels are compiled the usual way.
 """
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, cast
 
 import llvmlite.binding as llvm
 import numba
 from numba.core import codegen, compiler, registry, types, typing
-
-SUITS = (0, 61) <= numba.version_info.short <= (0, 68) and not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
 class _Translated(codegen.JITCodeLibrary):
@@ -69,11 +67,20 @@ class _Dispatcher(registry.CPUDispatcher):
         return self, tuple(sig)
 
 
-def compiled(function: Callable[..., Any], cache: bool, **options: Any) -> Any:
-    """As `numba.njit`."""
-    if not SUITS:
-        return numba.njit(cache=cache, **options)(function)
-    dispatcher = _Dispatcher(function, options)
-    if cache:
-        dispatcher.enable_caching()
-    return dispatcher
+def compiled(function: Callable[..., Any], folder: Path | None, allocates: bool, **options: Any) -> Any:
+    """As `numba.njit`. The machine code is kept in `folder`, if that can be written."""
+    options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": function.__name__.startswith("_")}
+    if not allocates:
+        options["_nrt"] = False
+    if folder:
+        config, dispatcher = cast(Any, numba.config), _Dispatcher(function, options)
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        try:
+            with suppress(RuntimeError):
+                dispatcher.enable_caching()
+                # Where it cannot write to the folder, Numba falls back to one that knows nothing of the digest.
+                if Path(str(dispatcher.stats.cache_path)).is_relative_to(folder):
+                    return dispatcher
+        finally:
+            config.CACHE_DIR = usual
+    return _Dispatcher(function, options)
