@@ -15,6 +15,7 @@ PARTS = {
     "growth": "ticks",
     "start_up": "ticks",
     "guard": "guard",
+    "lasting": "lasting",
     "calibrating": "calibration",
     "first_step": "algebra",
     "intersection": "algebra",

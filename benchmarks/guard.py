@@ -1,4 +1,4 @@
-"""The guard's step beside a plain one of the same plant at the same horizon."""
+"""The guard's step, without lasting, beside a plain one of the same plant at the same horizon."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ def _times(plant: Simulator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The driver is reckless and cautious by turns. The cautious one wishes for the next input of the guard's own plan.
     """
-    rng, config = np.random.default_rng(1), load_config(plant.guarded_config())
+    rng, config = np.random.default_rng(1), load_config(plant.guarded_config() | {"guard": {}})
     guarded, plain, x, rows = Monitor(config), Monitor(config), plant.first_state(rng), []
     for sample in samples(plant, 400):
         guarded.step(**sample), plain.step(**sample)

@@ -179,6 +179,28 @@ def _likely(document: Document) -> Document | None:
     return {"lo": lo, "hi": hi, "level": level, "covered": covered}
 
 
+def _check_policy(policy: Document, states: int, inputs: int, chosen: int) -> None:
+    """A plant follows it unseen, so every number is checked before it is taken on."""
+    window, gain, offsets = (_typed(policy, key, list) for key in ("window", "gain", "offsets"))
+    if not window or not offsets or len(gain) != chosen or any(type(own) is not list for own in gain):
+        raise MessageError("the policy needs a window, offsets, and a gain for each input that is not given")
+    for rows in (window, *gain):
+        if len([vector("policy", row, states + inputs) for row in rows]) != len(window):
+            raise MessageError("the policy's gain and window differ in their number of samples")
+    for row in offsets:
+        vector("policy", row, chosen)
+    if (steps := policy.get("steps", 0)) is not None and (type(steps) is not int or steps < 1):
+        raise MessageError("the policy's steps must be a whole number from 1, or null")
+    _typed(policy, "enough", bool), _places(policy, "angles", states)
+
+
+def _places(document: Document, key: str, count: int) -> list[int]:
+    places = _typed(document, key, list)
+    if any(type(own) is not int or not 0 <= own < count for own in places) or len(set(places)) < len(places):
+        raise MessageError(f"{key} must list different whole numbers from 0 to {count - 1}")
+    return list(places)
+
+
 def _command(document: Document) -> Document | None:
     if "command" not in document:
         return None
@@ -186,6 +208,9 @@ def _command(document: Document) -> Document | None:
     for row in [u, *_typed(command, "plan", list)]:
         vector("command", row, count)
     _typed(command, "certified", bool), _typed(command, "steps", int), _typed(command, "alarms", int)
+    given = _places(command, "given", count) if "given" in command else []
+    if "policy" in command:
+        _check_policy(_typed(command, "policy", dict), len(_typed(document, "x", list)), count, count - len(given))
     return dict(command)
 
 

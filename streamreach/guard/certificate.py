@@ -70,6 +70,11 @@ class Certificate:
     def lasting(self) -> bool:
         return self.steps == math.inf
 
+    @property
+    def enough(self) -> bool:
+        """Whether its policy was that when it was taken on."""
+        return self._policy is not None and self._policy.enough
+
     def hear(self, alarms: int) -> None:
         if alarms != self.alarms:
             self.alarms = alarms
@@ -115,6 +120,16 @@ class Certificate:
             plan = with_given(plan, wish, policy.given)
         self._input = plan[0]
         return plan
+
+    def remainder(self) -> Policy:
+        """The policy from this step on, once it has given the step's input."""
+        policy, elapsed = self._policy, self._elapsed
+        assert policy is not None and self._input is not None
+        if not elapsed:
+            return policy
+        later = policy.offsets[min(elapsed + 1, len(policy.offsets) - 1) :]
+        offsets = np.concatenate([np.delete(self._input, list(policy.given))[None], later])
+        return policy._replace(offsets=offsets, steps=self.steps, enough=self.lasting, window=self._window)
 
 
 def with_given(plan: Floats, values: Floats, given: Sequence[int]) -> Floats:

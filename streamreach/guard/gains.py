@@ -125,7 +125,7 @@ class _Tube:
         return states + inputs + max(settle, QUICK) / len(left) / 2, Tuning(self.gain, shape, sizes, settle)
 
 
-def tuned(plant: Linear, lag: int, horizon: int) -> Tuning:
+def tuned(plant: Linear, lag: int, horizon: int, feedback: bool) -> Tuning:
     """Without a haven in sight, the gain with the narrowest tube over twice the horizon. That may be none."""
     scale, nothing = scales(plant.a, np.hstack([plant.b, plant.noise]), lag), np.zeros(plant.b.T.shape)
     walls = plant.walls * scale
@@ -140,7 +140,11 @@ def tuned(plant: Linear, lag: int, horizon: int) -> Tuning:
     )
     with np.errstate(all="ignore"):
         try:
-            tubes = [_Tube(scaled, gain) for gain in (nothing, *_regulators(scaled)) if np.isfinite(gain).all()]
+            tubes = [
+                _Tube(scaled, gain)
+                for gain in (nothing, *(_regulators(scaled) if feedback else ()))
+                if np.isfinite(gain).all()
+            ]
             havens = [own for tube in tubes if (own := tube.haven())]
         except np.linalg.LinAlgError:
             return Tuning(nothing, np.zeros((0, 0)), [], 0)

@@ -1,12 +1,11 @@
 """One plant's guard: from a moment and a wish to a command. The first rule that applies gives the input:
 
-1. A new policy that is enough, unless the one in force lasts and the new one does not.
-2. The policy in force, if it is safe for longer than any new one.
-3. The wish, if nothing is proved of it and the models do not agree on what another input would do instead.
-4. A new policy that is safe for at least a step.
-5. Under `lasting`, the wish if it lessens a violation.
-6. The fallback.
-7. The input that does least harm, by the last model set that there was; without any, the wish.
+1. The wish, if nothing lasts and the models do not show the best other input to be better. Without
+   `lasting`, a certified plan comes first.
+2. The policy that the certificate holds, once it has been offered the best new one.
+3. Under `lasting`, the wish if it lessens a violation.
+4. The fallback.
+5. The input that does least harm, by the last model set that there was; without any, the wish.
 
 All that it knows comes in the `Moment`. It reads no clock, and nothing but `decide` changes it.
 """
@@ -20,17 +19,17 @@ import numpy as np
 
 from streamreach.guard.blind import Blind
 from streamreach.guard.central import Central
-from streamreach.guard.certificate import Certificate, Policy, with_given
+from streamreach.guard.certificate import Certificate, with_given
 from streamreach.guard.charge import Charge, Present, Proposal
 from streamreach.guard.lasting import Lasting
-from streamreach.guard.search import lengthened
+from streamreach.guard.search import lengthened, starting_with
 from streamreach.guard.walls import safe_steps, walls_of
 from streamreach.learning.models import ModelSet
 from streamreach.sets.rounding import Floats
 
 OUTSIDE = "the state violates a region already"
 STRAY = "a given input is outside forecast.inputs, or beyond forecast.rate"
-UNSURE = "; the wish passes, as the models do not agree on what another input would do"
+UNSURE = "; the wish passes, as the models do not show another input to be better"
 GOES_ON = "; the last certified plan goes on"
 SURE = 2  # an input's effect counts as known where it is this many times the doubt about it
 
@@ -136,20 +135,31 @@ class Guard:
         nudges = np.vstack([np.diag(self.charge.problem.sensor + 1e-12 * (1 + np.abs(x))) * sign for sign in (1, -1)])
         return not any(safe_steps(regions, np.array([[own], [own]])) for own in x + nudges)
 
-    def _is_unsure(self, present: Present, wish: Floats, other: Floats) -> bool:
-        effect, doubt = self._lanes[0].effect(present.window, wish, other)
-        return bool((wish != other).any() and doubt.any() and not (np.abs(effect) > SURE * doubt).any())
+    def _excess(self, present: Present, plan: Floats) -> Floats:
+        """By how much the central model passes the limits under a plan: now, and after each step."""
+        charge, window, n = self.charge, present.window, self.charge.problem.states
+        gain = np.zeros((plan.shape[1], *window.shape))
+        states = self._lanes[0].path(window, gain, plan, window[-1:, n:]).signals[charge.lag :, :n]
+        box, excess = np.array([states, states]), np.full(len(states), -np.inf)
+        with np.errstate(all="ignore"):
+            walls = walls_of(charge.regions, box, box)
+            np.maximum.at(excess, walls.steps, -walls.room(box) / np.sqrt((walls.normals**2).sum(axis=1) + 1e-300))
+        return excess
+
+    def _is_no_better(self, present: Present, wish: Floats, plan: Floats) -> bool:
+        """Than the wish, for all that the models show. A narrower tube is no merit: an input of zero has that."""
+        if (wish == plan[0]).all():
+            return False
+        effect, doubt = self._lanes[0].effect(present.window, wish, plan[0])
+        if doubt.any() and not (np.abs(effect) > SURE * doubt).any():
+            return True
+        return bool(self._excess(present, starting_with(wish, plan)).sum() < self._excess(present, plan).sum())
 
     def _lessens(self, present: Present, wish: Floats) -> bool:
-        """Whether the state passes a limit, and by the central model would pass it less if the wish were held."""
-        charge, window, n = self.charge, present.window, self.charge.problem.states
-        gain, plan = np.zeros((len(wish), *window.shape)), np.tile(wish, (charge.lag + 2, 1))
-        states = self._lanes[0].path(window, gain, plan, window[-1:, n:]).signals[[charge.lag, -1], :n]
-        box = np.array([states, states])
-        walls = walls_of(charge.regions, box, box)
-        excess = -walls.room(box) / np.sqrt((walls.normals**2).sum(axis=1) + 1e-300)
-        now, later = (excess[walls.steps == step].max(initial=-np.inf) for step in (0, 1))
-        return bool(later < now and now > -charge.problem.sensor.max() - 2 * max(self._lanes[0].models.noise.radius))
+        """Whether the state is at or past a limit, and would be less so if the wish were held."""
+        excess = self._excess(present, np.tile(wish, (self.charge.lag + 2, 1)))
+        margin = self.charge.problem.sensor.max() + 2 * max(self._lanes[0].models.noise.radius)
+        return bool(excess[-1] < excess[0] and excess[0] > -margin)
 
     def _decision(self, moment: Moment, present: Present, hindrance: str | None) -> Decision:
         charge, certificate, found = self.charge, self._certificate, None
@@ -157,7 +167,9 @@ class Guard:
         if not hindrance:
             found = self._planner.propose(present, certificate.lasting)
             reason = OUTSIDE if self._is_outside(moment.x) else found.reason
-            if not found.policy.enough and not certificate.steps and self._is_unsure(present, wish, found.inputs[0]):
+            assured = max(found.policy.steps, certificate.steps) == math.inf
+            assured |= not charge.lasting and (found.policy.enough or certificate.enough)
+            if not assured and self._is_no_better(present, wish, found.inputs):
                 return self._unproved(moment, present, wish, f"{reason}{UNSURE}")
             if certificate.offer(found.policy):
                 self._planner.adopt()
@@ -173,7 +185,7 @@ class Guard:
             wish = charge.allowed.near(charge.allowed.rest, present.before) if moment.halted else wish
             found = self._planner.propose(present._replace(wish=wish), False)
         self._planner.adopt()
-        u = wish if not found.policy.enough and self._is_unsure(present, wish, found.inputs[0]) else found.inputs[0]
+        u = wish if not found.policy.enough and self._is_no_better(present, wish, found.inputs) else found.inputs[0]
         return self._unproved(moment, present, u, reason)
 
     def _unproved(self, moment: Moment, present: Present, u: Floats, reason: str | None) -> Decision:
@@ -185,7 +197,7 @@ class Guard:
         """The forecast rests on the inputs that are published, and on no others."""
         charge, plan = self.charge, self._certificate.follow(moment.wish)
         if moment.hindrance:
-            return self._told(moment, plan, moment.hindrance, len(plan), reason, new and new.policy)
+            return self._told(moment, plan, moment.hindrance, len(plan), reason)
         inputs, forecast = plan[:, charge.chosen] if charge.given else plan, None
         if charge.lasting:  # a policy's own inputs depend on readings, so the plan needs a proof of its own
             later = lengthened(new.inputs if new else inputs, charge.horizon)[1:]
@@ -197,17 +209,16 @@ class Guard:
             forecast = new.forecast
         if forecast is None or len(inputs) < charge.horizon:
             forecast = present.forecast(inputs)
-        return self._told(moment, plan, forecast, len(plan), reason, new and new.policy)
+        return self._told(moment, plan, forecast, len(plan), reason)
 
-    def _told(
-        self, moment: Moment, plan: Floats, forecast: Any, steps: int, reason: str | None, new: Policy | None = None
-    ) -> Decision:
+    def _told(self, moment: Moment, plan: Floats, forecast: Any, steps: int, reason: str | None) -> Decision:
         charge, (u, *later) = self.charge, plan.tolist()
         proved = self._certificate.steps if steps and reason is not OUTSIDE else 0
         command = {
             "u": u,
             "certified": proved >= charge.horizon,
-            "changed": u != moment.wish.tolist(),
+            "wish": (wish := moment.wish.tolist()),
+            "changed": u != wish,
             "steps": steps,
             "plan": later,
             "alarms": self._certificate.alarms,
@@ -216,6 +227,6 @@ class Guard:
             command["lasting"] = proved == math.inf
         if charge.given:
             command["given"] = charge.given
-        if new and new.gain is not None:
-            command["policy"] = new.described()
+        if charge.lasting and steps:
+            command["policy"] = self._certificate.remainder().described()
         return Decision(plan, forecast, command if reason is None else command | {"reason": reason})

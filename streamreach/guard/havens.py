@@ -97,7 +97,7 @@ class Havens:
         self._circuit, charge, (lo, hi) = circuit, circuit.charge, circuit.charge.allowed.inner
         room = np.maximum(np.minimum(hi - z[charge.signals], z[charge.signals] - lo), 0.1 * charge.allowed.unit)
         linear = _linear(circuit, central, z, room)
-        self._tuning: Tuning = gains.tuned(linear, charge.lag, charge.horizon)
+        self._tuning: Tuning = gains.tuned(linear, charge.lag, charge.horizon, bool(charge.allowed.solid.all()))
         self.gain = np.zeros((len(room), *circuit.size))
         self.gain.reshape(len(room), -1)[:, circuit.entries] = self._tuning.gain * room[:, None]
         self.settle, self.in_sight = self._tuning.settle, bool(self._tuning.sizes)

@@ -21,6 +21,7 @@ class Allowed:
             self.inner = np.where(outward, np.nextafter(rounded, rounded[::-1]), rounded).astype(float)
         self.middle = self.lo / 2 + self.hi / 2
         self.unit = np.where(self.hi > self.lo, self.hi / 2 - self.lo / 2, 1.0)
+        self._flat = faces[:, -1] - faces[:, -2] <= 1e-9 * np.abs(faces[:, :-2]) @ self.unit
         self.rest = self.near(np.zeros(len(self.lo)), None)
         # All limits in one form: bounds[0] <= now @ u + before @ (the input before) <= bounds[1].
         changes, rates = (
@@ -29,6 +30,7 @@ class Allowed:
         self.now = np.vstack([np.eye(len(self.lo)), faces[:, :-2], changes])
         self.before = np.vstack([np.zeros((len(self.lo) + len(faces), len(self.lo))), -changes])
         self.bounds = np.hstack([self.inner, faces[:, -2:].T, [-rates, rates]])
+        self.solid = np.r_[self.hi > self.lo, ~self._flat, rates > 0]  # the limits that leave any room
 
     def _rounded(self, plan: Floats) -> Floats:
         return plan if self.precision is np.float64 else plan.astype(self.precision).astype(float)
@@ -58,8 +60,7 @@ class Allowed:
         if not len(self.faces) or self._within_faces(u[None]):
             return u
         normals, (least, most) = self.faces[:, :-2], self.faces[:, -2:].T
-        flat = most - least <= 1e-9 * np.abs(normals) @ self.unit
-        if flat.any():
+        if (flat := self._flat).any():
             u = u - np.linalg.lstsq(normals[flat], normals[flat] @ (u - anchor), rcond=None)[0]
         start, way = normals @ anchor, normals @ (u - anchor)
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -114,9 +114,12 @@ class Circuit:
         return Tube(ranges[:, : last + 1, :axes], ranges[:, : last + 1, axes:], offsets, met)
 
     def allowed_steps(self, tube: Tube, first: int) -> int:
-        """The first time, from `first` on, at which an input may pass a limit. The last time does not count."""
+        """The first time, from `first` on, at which an input may pass a limit. The last time does not count.
+
+        Limits that leave no room are not checked here. With such there is no gain, and offsets are held to them.
+        """
         (lo, hi), (least, most) = tube.inputs[:, first:-1], self.charge.allowed.bounds
-        kept = ((least <= lo) & (hi <= most)).all(axis=1)
+        kept = ((least <= lo) & (hi <= most) | ~self.charge.allowed.solid).all(axis=1)
         return first + (len(kept) if kept.all() else int(kept.argmin()))
 
     def safe_steps(self, tube: Tube) -> int:

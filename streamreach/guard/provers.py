@@ -39,20 +39,34 @@ def _hull(tubes: list[Tube]) -> Tube:
     return Tube(states, inputs, tubes[0].offsets, all(tube.met for tube in tubes))
 
 
+def _last_change(offsets: Floats) -> int:
+    """The step from which they stay as they are, or the first."""
+    return int(np.flatnonzero((offsets != offsets[-1]).any(axis=1)).max(initial=0)) + 1
+
+
 class _Prover:
     def __init__(self, circuit: Circuit, havens: Havens, present: Present) -> None:
         self._circuit, self._havens, self._present = circuit, havens, present
         self._given = circuit.given_from(present.window)
+        self._trims = bool(circuit.charge.allowed.solid.all())
         self.regions: Sequence[Region] = circuit.regions
 
     def _run(self, lane: int, offsets: Floats, goal: Floats, earliest: int = 1, trim: bool = False) -> Tube:
         lanes, window, gain = self._present.lanes, self._present.window, self._havens.gain
-        return self._circuit.run(lanes[lane], window, gain, offsets, self._given, goal, earliest, trim * len(lanes))
+        return self._circuit.run(
+            lanes[lane], window, gain, offsets, self._given, goal, earliest, (trim and self._trims) * len(lanes)
+        )
 
     def _allowed(self, plan: Floats, times: int) -> Floats:
-        """With an allowed first input."""
-        plan = lengthened(plan, times)
-        plan[0] = self._circuit.charge.allowed.near(plan[0], self._present.before)
+        """With an allowed first input. Where a limit leaves no room, rounding alone would carry feedback past it.
+
+        Then there is no gain and no trimming, and all offsets are allowed inputs, just clear of the other limits.
+        """
+        plan, allowed = lengthened(plan, times), self._circuit.charge.allowed
+        plan[0] = allowed.near(plan[0], self._present.before)
+        if not self._trims:
+            held = allowed.along(plan[1:], plan[0])
+            plan[1:] = allowed.along(held + 1e-8 * (allowed.middle - held), plan[0])
         return plan
 
     def _tube_of(self, base: Attempt, end: Haven | None) -> tuple[Floats, Tube]:
@@ -108,9 +122,9 @@ class ToHaven(_Prover):
 
     def attempt(self, plan: Floats) -> Attempt:
         circuit, lanes = self._circuit, self._present.lanes
-        haven = self._havens.about(lanes, plan[-1])
         intended = self._allowed(plan, min(max(len(plan) + 3, self._length), circuit.longest))
-        tube = self._run(0, intended, haven.goal, trim=True)
+        haven = self._havens.about(lanes, intended[-1])
+        tube = self._run(0, intended, haven.goal, 1 if self._trims else _last_change(intended), trim=True)
         entry = tube.states.shape[1] - 1
         offsets = np.concatenate([tube.offsets[:entry], haven.offset[None]]) if tube.met else intended[: len(plan)]
         tubes = [tube]

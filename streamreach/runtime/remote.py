@@ -117,6 +117,7 @@ class RemoteGuard:
         command = {
             "u": u,
             "certified": certificate.lasting,
+            "wish": wish,
             "changed": u != wish,
             "steps": len(later) + 1 if certificate.steps else 0,
             "plan": later,

@@ -6,7 +6,7 @@ import pytest
 from streamreach import MessageError, RemoteGuard
 from tests.drills.commands import drill
 from tests.support.clients import Push, exchange, subscribed
-from tests.support.plants import SLED, glide, sled_samples
+from tests.support.plants import POLE, SLED, TILT_NOISE, glide, lessons, sled_samples, tip
 from tests.support.servers import tcp
 
 
@@ -75,3 +75,20 @@ def test_the_demo_s_driver_crashes_without_the_guard_and_not_with_it(processes):
     demo = processes.streamreach("demo", "rover", "--steps", 50, "--rate", 0)
     assert demo.wait(120) == 0 and "violated 'rock'" in demo.output and "50 steps, 0 violations" in demo.output
     assert (processes.folder / "out/rover.gif").read_bytes().startswith(b"GIF89a")
+
+
+def test_the_client_holds_an_unstable_plant_by_itself_when_the_runtime_is_killed(processes):
+    source, sink = tcp(), tcp()
+    wiring = {"source": [{"zmq": source}], "sink": [{"zmq": sink}], "guard": {"commands": True, "lasting": True}}
+    runtime = processes.serve(POLE | wiring)
+    exchange(Push(processes, source), subscribed(processes, sink, "pole"), list(lessons(POLE, tip, [0.3, 1])))
+    with RemoteGuard("pole", source, sink, fallback=[0]) as guard:
+        guard.wait(30)
+        x, tilts = np.zeros(2), []
+        for k in range(400):
+            if k == 20:
+                runtime.kill()
+            command = guard.step(x, [3], 10 if k < 20 else 0.001)
+            assert command["lasting"] and (k < 25 or "no command came" in command["reason"])
+            tilts.append((x := tip(x, command["u"]) + TILT_NOISE * (1 if k // 50 % 2 else -1))[0])
+    assert tilts[19] > 0.15 and np.abs(tilts).max() < 0.5

@@ -101,3 +101,33 @@ def sled_samples(length=200):
     return samples(
         length, dynamics=lambda x, u, k: glide(x, [u]), noise=lambda _: SLIP * rng.uniform(-1, 1, 2), episode_length=20
     )
+
+
+TILT_NOISE = np.array([1e-4, 2e-3])
+POLE = {  # beyond 0.41 rad no input can hold it
+    "plant": {"name": "pole", "states": ["tilt", "spin"], "inputs": ["torque"], "angles": ["tilt"]},
+    "model": {"change": True, "terms": {"tilt": ["spin"], "spin": ["sin(tilt)", "torque"]}},
+    "noise": {"process": {"radius": TILT_NOISE.tolist()}},
+    "forecast": {"inputs": {"radius": 4}},
+    "region": [{"name": "up", "keep": "in", "lo": {"tilt": -0.5}, "hi": {"tilt": 0.5}}],
+    "guard": {"lasting": True},
+}
+
+
+def tip(x, u):
+    return x + 0.025 * np.array([x[1], 10 * np.sin(x[0]) + u[0]])
+
+
+def lessons(config, law, span, count=300):
+    """Short runs from random states within the span, under random inputs."""
+    rng, noise, most = np.random.default_rng(0), config["noise"]["process"], config["forecast"]["inputs"]
+    for k in range(count):
+        if k % 10 == 0:
+            x = span * rng.uniform(-1, 1, len(span))
+        u = most["radius"] * rng.uniform(-1, 1, len(config["plant"]["inputs"]))
+        yield {"k": k, "episode": k // 10, "x": x.tolist(), "u": u.tolist()}
+        x = law(x, u) + noise["radius"] * rng.uniform(-1, 1, len(span))
+
+
+def taught(config, law, span):
+    return run(config, lessons(config, law, span))[0]
