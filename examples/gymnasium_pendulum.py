@@ -18,6 +18,7 @@ CONFIG = {
     "noise": {"process": {"radius": 1e-6}},  # its observations are rounded to single precision
     "forecast": {"horizon": 20, "inputs": {"radius": 2}},
     "region": [{"name": "upright", "keep": "in", "lo": {"tilt": -LIMIT}, "hi": {"tilt": LIMIT}, "budget": 0}],
+    "guard": {"lasting": True},
 }
 
 
