@@ -16,10 +16,13 @@ function range(values, margin) {
   return [lo - pad, hi + pad];
 }
 
-function ticks([lo, hi], count, least = 0) {
+// Round values about `count` to the range, and at least two, as one gives no scale.
+export function ticks([lo, hi], count, least = 0) {
   const rough = (hi - lo) / Math.max(count, 1.5), unit = 10 ** Math.floor(Math.log10(rough));
-  const step = Math.max(least, unit * [1, 2, 5, 10].find((m) => m * unit >= rough * 0.8));
-  const first = Math.ceil(lo / step), length = Math.min(Math.floor(hi / step) - first + 1, 30);
+  const within = (step) => Math.floor(hi / step) - Math.ceil(lo / step) + 1;
+  const steps = [10, 5, 2, 1, 0.5, 0.2].map((m) => Math.max(least, m * unit)).filter((step) => within(step) >= 2);
+  const step = steps.findLast((own) => own >= rough * 0.8) ?? steps[0] ?? unit;
+  const first = Math.ceil(lo / step), length = Math.min(within(step), 30);
   return Array.from({ length }, (_, i) => Number(((first + i) * step).toPrecision(12)));
 }
 
@@ -58,8 +61,20 @@ function chart(canvas, xs, ys, { xLabels = true, log = false, right = 10 } = {})
     pen.setLineDash(dashed ? [5, 4] : []);
     if (stroke) pen.stroke();
   };
-  const text = (words, a, b, fillStyle, textAlign = "left") => {
-    Object.assign(pen, { fillStyle, textAlign, font: "600 13px system-ui, sans-serif" }).fillText(words, a, b);
+  // A label moves sideways until it is inside the chart and clear of the earlier ones. Without room it is left out.
+  const labels = [];
+  const text = (words, a, b, fillStyle, align = "left") => {
+    Object.assign(pen, { fillStyle, textAlign: "left", font: "600 13px system-ui, sans-serif" });
+    const size = pen.measureText(words).width, row = Math.max(top + 7, Math.min(b, bottom - 7));
+    const inside = (start) => Math.max(left + 2, Math.min(start, width - size - 2));
+    const wanted = a - size * { left: 0, center: 0.5, right: 1 }[align], beside = labels.filter((own) => Math.abs(own.row - row) < 14);
+    const [start] = [wanted, ...beside.flatMap((own) => [own.end + 10, own.start - size - 10])]
+      .map(inside)
+      .filter((at) => beside.every((own) => at > own.end + 5 || at + size < own.start - 5))
+      .sort((p, q) => Math.abs(p - wanted) - Math.abs(q - wanted));
+    if (start === undefined) return;
+    labels.push({ start, end: start + size, row });
+    pen.fillText(words, start, row);
   };
   const dot = (a, b) => {
     pen.beginPath();
@@ -90,8 +105,11 @@ function timeline(plant) {
 
 export function drawInput(canvas, plant, input, last) {
   const { now, history, span } = timeline(plant), held = runs(history, (e) => e.u && [e.at - now.at, e.u[input]]);
-  const view = chart(canvas, span, range(held.flat().map(([, value]) => value), 0.3), { xLabels: last });
-  view.draw(held.map((run) => run.flatMap(([at, value]) => [[at, value], [at + 1, value]])), { stroke: SERIES[4], width: 1.3 });
+  const wished = runs(history, (e) => e.wish && [e.at - now.at, e.wish[input]]);
+  const view = chart(canvas, span, range([...held, ...wished].flat().map(([, value]) => value), 0.3), { xLabels: last });
+  const stairs = (run) => run.flatMap(([at, value]) => [[at, value], [at + 1, value]]);
+  view.draw(wished.map(stairs), { stroke: colour("dim"), width: 1, dashed: true });
+  view.draw(held.map(stairs), { stroke: SERIES[4], width: 1.3 });
   view.text(`${plant.inputs[input]}  ${now.u ? Number(now.u[input].toPrecision(5)) : ""}`, view.left + 8, view.top + 10, SERIES[4]);
 }
 
@@ -101,13 +119,11 @@ export function drawTube(canvas, plant, state, last) {
   const past = runs(history, (e) => e.bounds && [e.at - now.at, e.bounds[0][state], e.bounds[1][state]]);
   const future = (plant.lo ?? []).map((lo, j) => [j + 1, lo[state], plant.hi[j][state]]);
   const seen = [...measured.flat().map(([, value]) => value), ...future.flatMap(([, lo, hi]) => [lo, hi])];
-  const limits = plant.limits.flatMap(({ name, box }) => box.map((side) => [name, side[state]])).filter(([, value]) => value !== null);
+  const limits = plant.limits.flatMap(({ name, box, keep_out }) => box.map((side) => [name, side[state], keep_out])).filter(([, value]) => value !== null);
   const [least, most] = range(seen, 1.5), near = limits.filter(([, value]) => least <= value && value <= most);
   const view = chart(canvas, span, range([...seen, ...near.map(([, value]) => value)], 0.22), { xLabels: last });
-  near.forEach(([name, value], i) => {
-    view.draw([span.map((at) => [at, value])], { stroke: colour("bad") });
-    view.text(name, view.width * (0.3 + 0.1 * (i % 6)), view.y(value) + (view.y(value) < view.top + 16 ? 9 : -8), colour("bad"), "center");
-  });
+  // An obstacle is in line with the plant now, and limited nothing before.
+  for (const [, value, obstacle] of near) view.draw([[[obstacle ? 0 : span[0], value], [span[1], value]]], { stroke: colour("bad") });
   view.draw(past.map(band), { fill: colour("past"), alpha: 0.45 });
   if (now.x) future.unshift([0, now.x[state], now.x[state]]);
   if (plant.lo) view.draw([band(future)], { fill: colour("good"), stroke: colour("good"), alpha: 0.4, width: 1 });
@@ -115,6 +131,10 @@ export function drawTube(canvas, plant, state, last) {
   view.draw(measured, { stroke: colour("text"), width: 1.3 });
   if (now.x) view.dot(0, now.x[state]);
   view.text(`${plant.states[state]}  ${now.x ? Number(now.x[state].toPrecision(5)) : ""}`, view.left + 8, view.top + 10, colour("text"));
+  for (const [name, value, obstacle] of near) {
+    const height = view.y(value) + (view.y(value) < view.top + 16 ? 9 : -8);
+    view.text(name, obstacle ? view.x(0) : view.width * 0.3, height, colour("bad"), obstacle ? "left" : "center");
+  }
 }
 
 // The part of a polygon in which a x + b y <= c.
@@ -130,14 +150,15 @@ export function drawPlane(canvas, { sets, regions, x }, names) {
   const points = [...sets.flatMap((set) => set.rings.flat()), ...(x ? [x] : [])];
   const [xs, ys] = [0, 1].map((axis) => range(points.map((point) => point[axis]), regions.length ? 0.3 : 0.1));
   const view = chart(canvas, xs, ys);
+  view.text(names[1], view.left + 8, view.top + 10, colour("dim"));
+  view.text(names[0], view.width - 16, view.bottom - 12, colour("dim"), "right");
   for (const region of regions) {
     const corners = region.faces.reduce(clip, [[xs[0], ys[0]], [xs[1], ys[0]], [xs[1], ys[1]], [xs[0], ys[1]]]);
     if (!corners.length) continue;
     const tone = colour(region.keep_out ? "bad" : "good"), middle = [0, 1].map((i) => corners.reduce((sum, p) => sum + p[i], 0) / corners.length);
     view.draw([corners], { fill: tone, stroke: tone, alpha: region.keep_out ? 0.2 : 0.04, width: 1 });
-    const across = Math.min(Math.max(view.x(middle[0]), view.left + 65), view.width - 75); // so that its name fits
     const height = region.keep_out ? view.y(middle[1]) : view.y(Math.max(...corners.map((p) => p[1]))) + 12;
-    view.text(`${region.name} (keep ${region.keep_out ? "out" : "in"})`, across, height, tone, "center");
+    view.text(`${region.name} (keep ${region.keep_out ? "out" : "in"})`, view.x(middle[0]), height, tone, "center");
   }
   sets.forEach((set, i) => {
     const tone = `hsl(${160 + (110 * i) / Math.max(sets.length - 1, 1)} 80% 66%)`;
@@ -147,15 +168,13 @@ export function drawPlane(canvas, { sets, regions, x }, names) {
   });
   if (x) view.dot(...x);
   if (!sets.length) view.text("There is no set to draw", view.width / 2, view.bottom / 2, colour("warn"), "center");
-  view.text(names[1], view.left + 8, view.top + 10, colour("dim"));
-  view.text(names[0], view.width - 16, view.bottom - 12, colour("dim"), "right");
   canvas.dataset.sets = sets.length;
 }
 
 export function drawTrend(canvas, plant) {
   const lines = plant.states.map((_, i) => plant.trend.filter(([, all]) => all[i] > 0).map(([at, all]) => [at, Math.log10(2 * all[i])]));
   const [lo, hi] = range(lines.flat().map(([, value]) => value), 0);
-  const view = chart(canvas, [0, Math.max(plant.samples, 10)], [Math.floor(lo) - 0.1, Math.ceil(hi) + 0.1], { log: true, right: 74 });
+  const view = chart(canvas, [0, Math.max(plant.samples, 10)], [Math.floor(lo) - 0.1, Math.floor(hi) + 1.1], { log: true, right: 74 });
   lines.forEach((line, i) => {
     view.draw([line], { stroke: SERIES[i % SERIES.length] });
     if (i < SERIES.length) view.text(plant.states[i], view.width - 66, view.top + 8 + 15 * i, SERIES[i]);

@@ -77,25 +77,47 @@ function words(value) {
   return typeof value === "number" && !Number.isInteger(value) ? short(value) : String(value);
 }
 
+function promise({ lasting, certified, steps }) {
+  if (lasting) return ["lasts", "good"];
+  const proved = certified ? "certified" : steps ? `safe for ${steps} step${steps > 1 ? "s" : ""}` : "not certified";
+  return lasting === false ? [`does not last · ${proved}`, steps ? "warn" : "bad"] : [proved, certified ? "good" : steps ? "warn" : "bad"];
+}
+
+function showCommand(plant, stale) {
+  const command = plant?.command;
+  $("command").hidden = $("wish-key").hidden = !command;
+  if (!command) return;
+  badge("lasts", ...(stale ? ["unknown", "unknown"] : promise(command)));
+  const told = (u, i) => `${plant.inputs[i] ?? `u${i + 1}`}: ${command.wish ? `wish ${short(command.wish[i])}, ` : ""}command ${short(u)}`;
+  $("inputs").textContent = (command.u ?? []).map(told).join(" · ");
+  $("why").textContent = command.reason ?? "";
+}
+
 // What a glance must tell. It runs on a timer, whether or not the runtime answers.
 function judge() {
   const lost = unreachable(), plant = shown === null ? null : latest;
   const stale = lost ? "offline" : plant && (plant.liveness !== "live" ? plant.liveness : ageOf(plant) > plant.limit && "stale");
   for (const id of ["plant", "fleet"]) $(id).classList.toggle("stale", Boolean(stale));
   if (lost) notify("The runtime cannot be reached. What is shown is stale.");
+  showCommand(plant, stale);
   if (!plant) return void Object.assign($("verdict"), { textContent: "OFFLINE", className: "unknown", hidden: !lost });
   const answers = Object.entries(plant.safety), risks = answers.filter(([, { safe }]) => !safe);
+  // A forecast allows any input after the plan, so its risks say nothing against a guard that goes on being obeyed.
+  const lasts = plant.command?.lasting, changed = plant.changed ? " · the guard changed the input" : "";
   const [text, tone] = stale ? [`${stale.toUpperCase()} · the last state is ${seconds(ageOf(plant))}`, "unknown"]
+    : lasts ? [`SAFE${changed}`, "good"]
     : risks.length ? [`AT RISK · ${risks.map(([name, { step }]) => `${name} from step ${step}`).join(", ")}`, "bad"]
     : plant.status !== "ok" ? [`${plant.status.toUpperCase()} · nothing is guaranteed`, TONES[plant.status]]
-    : [`${answers.length ? "SAFE" : "LIVE"}${plant.changed ? " · the guard changed the input" : ""}`, "good"];
+    : [`${answers.length ? "SAFE" : "LIVE"}${changed}`, "good"];
   Object.assign($("verdict"), { textContent: text, className: tone, hidden: false });
   $("position").textContent = `k ${plant.k}${plant.episode === null ? "" : ` · episode ${plant.episode}`} · ${seconds(ageOf(plant))}`;
   badge("status", plant.status, stale && "unknown");
   badge("liveness", stale || plant.liveness);
   $("safety").replaceChildren(
     ...answers.map(([name, { safe, step }]) =>
-      element("span", `${name}: ${!safe ? `at risk from step ${step}` : stale ? "unknown" : "safe"}`, `badge ${!safe ? "bad" : stale ? "unknown" : "good"}`),
+      lasts && !safe && !stale
+        ? element("span", `${name}: needs the guard from step ${step}`, "badge good")
+        : element("span", `${name}: ${!safe ? `at risk from step ${step}` : stale ? "unknown" : "safe"}`, `badge ${!safe ? "bad" : stale ? "unknown" : "good"}`),
     ),
   );
   $("plane-age").textContent = !plane ? "being drawn" : plane.k === undefined ? "" : `k ${plane.k} · ${seconds(ageOf(plane))}`;

@@ -1,7 +1,7 @@
 """What the live page is given to draw."""
 
 import numpy as np
-from streamreach_simulators import ROVER
+from streamreach_simulators import PENDULUM, ROVER
 
 from streamreach import Monitor, load_config
 from streamreach.view.board import Board, Description
@@ -35,3 +35,20 @@ def test_under_a_guard_and_across_a_wrapped_angle_each_state_is_drawn_inside_its
     drawn = [own for own in board.details(forecast.plant)["history"] if own["bounds"] is not None]
     assert len(drawn) > 100 and np.diff([own["x"][2] for own in drawn]).min() < -6
     assert all(np.all((own["bounds"][0] <= own["x"]) & (own["x"] <= own["bounds"][1])) for own in drawn)
+
+
+def test_the_wish_and_the_command_are_shown_and_a_command_that_lasts_puts_no_region_at_risk():
+    config, rng = load_config(PENDULUM.guarded_config()), np.random.default_rng(0)
+    board, monitor, x = board_for(config), Monitor(config), np.zeros(2)
+    for k in range(40):
+        forecast = monitor.guard(x, wish := PENDULUM.wish(x, k, rng).tolist())
+        forecast.command["wish"], forecast.safety["upright"] = wish, {"safe": False, "step": 9}
+        board.add(forecast)
+        x, shown = PENDULUM.respond(x, np.array(forecast.command["u"]), rng), board.details("pendulum")
+        if k == 0:
+            assert shown["command"]["lasting"] is False and shown["risks"] and "transitions" in shown["command"]["reason"]
+    assert shown["command"]["wish"] == shown["history"][-1]["wish"] == wish != shown["command"]["u"]
+    assert shown["command"]["lasting"] and not shown["risks"]
+    del forecast.command["wish"]  # as from an earlier release
+    board.add(forecast)
+    assert board.details("pendulum")["command"]["wish"] is None

@@ -3,12 +3,14 @@
 import os
 import signal
 import socket
-from itertools import count
+from itertools import combinations, count, islice
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+from streamreach_simulators import CARTPOLE
 
+from streamreach.commands.driving import drive, remote_guard
 from tests.support.clients import Push, Steady, exchange, subscribed
 from tests.support.plants import cart, samples
 from tests.support.servers import free_port, get, require, tcp, until
@@ -16,6 +18,12 @@ from tests.support.servers import free_port, get, require, tcp, until
 MARKUP = "<img src=x onerror=alert(1)>"
 PAINTED = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data
     .some((value, at, all) => at % 4 == 0 && all[at + 3] > 200 && all[at + 1] > 150)"""
+NOTE_LABELS = """const pen = CanvasRenderingContext2D.prototype, { clip, fillText } = pen;
+pen.clip = function () { this.canvas.labels = []; clip.call(this); };
+pen.fillText = function (words, x, y, ...rest) {
+    this.canvas.labels?.push([x, x + this.measureText(words).width, y]);
+    fillText.call(this, words, x, y, ...rest);
+};"""
 
 
 @pytest.fixture
@@ -125,3 +133,30 @@ def test_watch_shows_a_fleet_and_a_click_opens_a_plant(processes, page):
     page.locator(".tile", has_text="cart-25").click()
     expect(page.locator("#notice")).to_contain_text("no model explains")
     keep(page, "falsified")
+
+
+def test_the_page_tells_the_command_whether_it_lasts_and_why_not(processes, page):
+    inlet, outlet, port = tcp(), tcp(), free_port()
+    wiring = {"source": [{"zmq": inlet}], "sink": [{"zmq": outlet}]}
+    processes.serve(CARTPOLE.guarded_config() | wiring, "--page", port)
+    page.add_init_script(NOTE_LABELS)
+    page.goto(f"http://127.0.0.1:{port}")
+    with remote_guard(CARTPOLE, "cartpole", inlet, outlet) as guard:
+        guard.wait(60)
+        course = drive(CARTPOLE, guard, 0)
+        first = next(course)
+        expect(page.locator("#why")).to_have_text(first.command["reason"])
+        expect(page.locator("#inputs")).to_contain_text(f"command {first.u[0]:.3g}")
+        assert all(move.command["lasting"] for move in list(islice(course, 50))[-10:])
+        until(lambda: next(course) and page.locator("#lasts").text_content() == "lasts")
+        expect(page.locator("#why")).to_be_empty()
+        keep(page, "cartpole")
+    for labels in page.locator("canvas").evaluate_all("all => all.map((canvas) => canvas.labels ?? [])"):
+        for (start, end, row), (other_start, other_end, other_row) in combinations(labels, 2):
+            assert abs(row - other_row) >= 13 or end < other_start or other_end < start
+    fewest = """async () => {
+        const { ticks } = await import("./charts.js");
+        const ranges = Array.from({ length: 999 }, (_, i) => [Math.sin(i), Math.sin(i) + 1.01 ** i]);
+        return Math.min(...ranges.map((range) => ticks(range, 1).length));
+    }"""
+    assert page.evaluate(fewest) >= 2
