@@ -1,12 +1,13 @@
 """Simulated plants: the two of Zhang, Niazi, Chong, Johansson and Alanwar, "Data-Driven Nonconvex Reachability Analysis
-using Exact Set Propagation", a pendulum and a rover. streamreach finds them, and those of others, in the entry point
-group "streamreach.plants".
+using Exact Set Propagation", a pendulum, a cart-pole and a rover. streamreach finds them, and those of others, in the
+entry point group "streamreach.plants".
 """
 
+from .cartpole import CARTPOLE
 from .lti import GAMMA, LTI, PHI
 from .pendulum import PENDULUM
 from .polynomial import POLYNOMIAL
 from .rover import ROVER
 from .simulator import Simulator
 
-__all__ = ["GAMMA", "LTI", "PENDULUM", "PHI", "POLYNOMIAL", "ROVER", "Simulator"]
+__all__ = ["CARTPOLE", "GAMMA", "LTI", "PENDULUM", "PHI", "POLYNOMIAL", "ROVER", "Simulator"]

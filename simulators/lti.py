@@ -31,4 +31,6 @@ LTI = Simulator(
     },
     regions=({"name": "ceiling", "keep": "in", "hi": {"x5": 5.03}, "budget": 0},),
     driver=lambda x, k: np.array([10.25]),
+    lasting=True,
+    learning_runs=10,
 )

@@ -17,4 +17,5 @@ PENDULUM = Simulator(
     names={"states": ["tilt", "speed"], "inputs": ["torque"], "angles": ["tilt"]},
     regions=({"name": "upright", "keep": "in", "lo": {"tilt": -0.5}, "hi": {"tilt": 0.5}, "budget": 0},),
     driver=lambda x, k: np.array([3 * np.cos(k / 40)]),
+    lasting=True,
 )

@@ -18,6 +18,8 @@ POLYNOMIAL = Simulator(
     nonconvex={"center": [1.0, 2.2], "generators": [[0.1, 0.0], [0.0, 0.1]], "exponents": [[2, 1], [1, 2]]},
     regions=({"name": "fence", "keep": "in", "lo": [-1.8, -2.2], "hi": [1.8, 2.2], "budget": 0},),
     driver=lambda x, k: np.array([0.2 + 0.5 * np.sin(k / 9), np.cos(k / 5)]),
+    lasting=True,
+    learning_runs=25,
     authority=([0.0, 0.0], [1.5, 1.5]),  # within the paper's inputs, nothing can hold this plant
     shown_length=4,  # later states run off, and their forecasts with them
 )

@@ -1,8 +1,8 @@
 """What every simulated plant has in common."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import count
+from dataclasses import dataclass, replace
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,9 @@ class Simulator:
     driver: Callable[[Floats, int], Floats] | None = None  # a reckless controller, of the state and the step
     authority: tuple[list[float], list[float]] | None = None  # the inputs under a guard, if not `inputs`
     shown_length: int | None = None  # of an episode in the demo, if not `episode_length`
+    lasting: bool = False  # whether its guard has `guard.lasting`
+    learning_runs: int = 0  # episodes that the demo's runtime sees before it guards
+    cart: dict[str, Any] | None = None  # to draw it as a cart: the states for `place` and `tilt`, the `pole`'s length
 
     def config(self) -> dict[str, Any]:
         states, inputs = range(1, len(self.start[0]) + 1), range(1, len(self.inputs[0]) + 1)
@@ -44,7 +47,8 @@ class Simulator:
         """For a runtime that answers wishes with commands."""
         config, (center, radius) = self.config(), self.authority or self.inputs
         config["forecast"]["inputs"] = {"center": center, "radius": radius}
-        return config | {"region": list(self.regions), "guard": {"commands": True}}
+        guard = {"commands": True, "lasting": True} if self.lasting else {"commands": True}
+        return config | {"region": list(self.regions), "guard": guard}
 
     def first_state(self, rng: np.random.Generator) -> Floats:
         return _draw(self.start, rng)
@@ -79,6 +83,11 @@ class Simulator:
                 yield {"k": next(steps), "episode": episode, "x": x.tolist(), "u": u.tolist()}
                 if np.abs(x := following).max() > 1e6:
                     break
+
+    def learning_samples(self, seed: int = 0) -> list[dict[str, Any]]:
+        """The learning runs, with random inputs from all that a guard may give."""
+        samples = replace(self, inputs=self.authority or self.inputs).samples(seed, self.shown_length)
+        return list(takewhile(lambda sample: sample["episode"] < self.learning_runs, samples))
 
 
 def _draw(box: tuple[list[float], list[float]], rng: np.random.Generator) -> Floats:

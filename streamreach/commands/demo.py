@@ -91,9 +91,10 @@ async def run_guarded_demo(
     show: Show,
     note: Callable[[Move], None],
 ) -> None:
-    """The runtime first watches the driver's moves `alone`. Then it guards the driver, and each move is noted."""
+    """The runtime watches any learning runs, then the driver `alone`. Then it guards, and each move is noted."""
     async with _runtime(plant.guarded_config(), page) as (inlet, subscriber, outlet):
-        samples = [{"k": k, "x": move.x.tolist(), "u": move.u.tolist()} for k, move in enumerate(alone)]
+        samples = plant.learning_samples(seed) if getattr(plant, "learning_runs", 0) else []
+        samples += [{"k": k, "x": move.x.tolist(), "u": move.u.tolist()} for k, move in enumerate(alone, len(samples))]
         await _play(plant.name, inlet, subscriber, samples, len(samples), rate, show)
         await asyncio.sleep(2 if page else 0)  # time to take in the crash
         with remote_guard(plant, plant.name, inlet.address, outlet) as guard:
@@ -130,10 +131,10 @@ def draw(plant: Any, steps: int, seed: int, forecasts: list[Forecast], path: Pat
 
 
 def animate(plant: Any, alone: list[Move], guarded: list[Move], path: Path) -> None:
-    from streamreach.view import animation
+    from streamreach.view import animation, scenes
 
-    def course(moves: list[Move]) -> animation.Course:
-        return animation.Course(
+    def course(moves: list[Move]) -> scenes.Course:
+        return scenes.Course(
             np.array([moves[0].x, *(move.following for move in moves)]),
             [bool(move.command and move.command["changed"]) for move in moves],
             [move.forecast for move in moves],
@@ -141,4 +142,7 @@ def animate(plant: Any, alone: list[Move], guarded: list[Move], path: Path) -> N
         )
 
     config = guarded_config(plant)
-    animation.animate(course(alone), course(guarded), config.design().regions, config.plant.states, path)
+    courses, regions, names = (course(alone), course(guarded)), config.design().regions, config.plant.states
+    cart = getattr(plant, "cart", None)
+    scene = scenes.Cart(regions, names, **cart) if cart else scenes.Plane(regions, names, courses)
+    animation.animate(*courses, scene, path)

@@ -57,15 +57,18 @@ class Tally:
 
     def __init__(self) -> None:
         self.steps = self.violations = self.changed = self.certified = 0
+        self.lasting: int | None = None  # unless no command speaks of it
 
     def add(self, move: Move) -> None:
         command = move.command or {}
         self.steps, self.violations = self.steps + 1, self.violations + (move.violated is not None)
         self.changed += command.get("changed", False)
         self.certified += command.get("certified", False)
+        if "lasting" in command:
+            self.lasting = (self.lasting or 0) + command["lasting"]
 
     def __str__(self) -> str:
         return (
             f"{self.steps} steps, {self.violations} violations; "
             f"{self.certified} inputs certified, {self.changed} changed by the guard"
-        )
+        ) + ("" if self.lasting is None else f"; {self.lasting} commands lasted")

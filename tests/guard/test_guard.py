@@ -4,7 +4,7 @@ from itertools import islice
 import daqp
 import numpy as np
 import pytest
-from streamreach_simulators import LTI, PENDULUM, POLYNOMIAL, ROVER
+from streamreach_simulators import CARTPOLE, LTI, PENDULUM, POLYNOMIAL, ROVER
 
 from streamreach import ConfigError, MessageError, save_monitor
 from streamreach.commands import driving
@@ -195,7 +195,7 @@ def test_a_malformed_wish_is_refused_and_counts_as_a_gap(wish):
     assert monitor.guard([0.01, 0.2], [1], episode="run").command["certified"]
 
 
-@pytest.mark.parametrize("plant", [LTI, POLYNOMIAL, PENDULUM, ROVER], ids=lambda plant: plant.name)
+@pytest.mark.parametrize("plant", [LTI, POLYNOMIAL, PENDULUM, CARTPOLE, ROVER], ids=lambda plant: plant.name)
 def test_each_simulator_s_driver_breaks_out_alone_and_not_under_the_guard(plant):
     class Local:
         monitor, episode, forecast = monitor_of(plant.guarded_config()), 0, None

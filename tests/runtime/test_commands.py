@@ -75,3 +75,10 @@ def test_the_demo_s_driver_crashes_without_the_guard_and_not_with_it(processes):
     demo = processes.streamreach("demo", "rover", "--steps", 50, "--rate", 0)
     assert demo.wait(120) == 0 and "violated 'rock'" in demo.output and "50 steps, 0 violations" in demo.output
     assert (processes.folder / "out/rover.gif").read_bytes().startswith(b"GIF89a")
+
+
+def test_the_cart_pole_leaves_its_track_without_the_guard_and_every_command_lasts_with_it(processes):
+    demo = processes.streamreach("demo", "cartpole", "--steps", 70, "--rate", 0)
+    assert demo.wait(120) == 0 and "violated 'track'" in demo.output and "70 steps, 0 violations" in demo.output
+    assert "70 commands lasted" in demo.output
+    assert (processes.folder / "out/cartpole.gif").read_bytes().startswith(b"GIF89a")
