@@ -78,7 +78,8 @@ class GuardWrapper(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if not isinstance(space := env.action_space, gymnasium.spaces.Box):
             raise ConfigError(f"the guard needs actions that are a Box, not {space}")
         self.monitor, self._state = monitor, state
-        self._precision = monitor._precision = {"e": np.float16, "f": np.float32}.get(space.dtype.char, np.float64)
+        self._precision: type = space.dtype.type if space.dtype in (np.float16, np.float32) else np.float64
+        monitor._precision = self._precision
         if misfit := _misfit(monitor, space):
             warnings.warn(misfit, stacklevel=2)
         self._x: ArrayLike | None = None

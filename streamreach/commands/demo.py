@@ -93,9 +93,11 @@ async def run_guarded_demo(
 ) -> None:
     """The runtime watches any learning runs, then the driver `alone`. Then it guards, and each move is noted."""
     async with _runtime(plant.guarded_config(), page) as (inlet, subscriber, outlet):
-        samples = plant.learning_samples(seed) if getattr(plant, "learning_runs", 0) else []
-        samples += [{"k": k, "x": move.x.tolist(), "u": move.u.tolist()} for k, move in enumerate(alone, len(samples))]
-        await _play(plant.name, inlet, subscriber, samples, len(samples), rate, show)
+        runs = plant.learning_samples(seed) if getattr(plant, "learning_runs", 0) else []
+        crash = [{"k": k, "x": move.x.tolist(), "u": move.u.tolist()} for k, move in enumerate(alone, len(runs))]
+        if runs:  # flat out, as there is little to see
+            await _play(plant.name, inlet, subscriber, runs, len(runs), 0, show)
+        await _play(plant.name, inlet, subscriber, crash, len(runs) + len(crash), rate, show)
         await asyncio.sleep(2 if page else 0)  # time to take in the crash
         with remote_guard(plant, plant.name, inlet.address, outlet) as guard:
             await asyncio.to_thread(guard.wait, 60)

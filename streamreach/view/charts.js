@@ -37,7 +37,8 @@ function chart(canvas, xs, ys, { xLabels = true, log = false, right = 10 } = {})
   Object.assign(pen, { font: "12px system-ui, sans-serif", fillStyle: colour("dim"), strokeStyle: colour("line"), lineJoin: "round" });
   Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
   const label = (value) => (value && (Math.abs(value) >= 1e6 || Math.abs(value) < 1e-3) ? value.toExponential() : String(value));
-  for (const value of ticks(ys, (bottom - top) / 36, log ? 1 : 0)) {
+  const levels = ticks(ys, (bottom - top) / 36, log ? 1 : 0), crowded = levels.length > 2 && y(levels[0]) - y(levels[1]) < 14;
+  for (const value of levels.filter((_, i) => !crowded || i % 2 === 0)) {
     pen.strokeRect(left, y(value), width - right - left, 0);
     pen.fillText(log ? `1e${value}` : label(value), left - 7, y(value), left - 8);
   }
@@ -74,6 +75,9 @@ function chart(canvas, xs, ys, { xLabels = true, log = false, right = 10 } = {})
       .sort((p, q) => Math.abs(p - wanted) - Math.abs(q - wanted));
     if (start === undefined) return;
     labels.push({ start, end: start + size, row });
+    pen.fillStyle = colour("panel"); // a line that showed between the words would read as a minus
+    pen.fillRect(start - 3, row - 6, size + 6, 12);
+    pen.fillStyle = fillStyle;
     pen.fillText(words, start, row);
   };
   const dot = (a, b) => {

@@ -46,7 +46,9 @@ def test_the_wish_and_the_command_are_shown_and_a_command_that_lasts_puts_no_reg
         board.add(forecast)
         x, shown = PENDULUM.respond(x, np.array(forecast.command["u"]), rng), board.details("pendulum")
         if k == 0:
-            assert shown["command"]["lasting"] is False and shown["risks"] and "transitions" in shown["command"]["reason"]
+            assert (
+                shown["command"]["lasting"] is False and shown["risks"] and "transitions" in shown["command"]["reason"]
+            )
     assert shown["command"]["wish"] == shown["history"][-1]["wish"] == wish != shown["command"]["u"]
     assert shown["command"]["lasting"] and not shown["risks"]
     del forecast.command["wish"]  # as from an earlier release
