@@ -23,7 +23,7 @@ from streamreach.guard.certificate import Certificate, with_given
 from streamreach.guard.charge import Charge, Present, Proposal
 from streamreach.guard.lasting import Lasting
 from streamreach.guard.search import lengthened, starting_with
-from streamreach.guard.walls import safe_steps, walls_of
+from streamreach.guard.walls import is_outside, safe_steps, walls_of
 from streamreach.learning.models import ModelSet
 from streamreach.sets.rounding import Floats
 
@@ -45,6 +45,7 @@ class Moment(NamedTuple):
     wish: Floats
     past: Floats  # the signals of at least one earlier sample, the newest last; NaN before a break
     applied: Floats | None  # the last input, if the sample tells it
+    obeyed: bool  # whether it is otherwise taken to be the last command
     lanes: list[ModelSet]
     hindrance: str | None  # why there is no forecast
     halted: bool  # whether there will be none again
@@ -75,8 +76,8 @@ class Guard:
         if elapsed == 0 and earlier and answer and (earlier.wish == moment.wish).all():
             return answer
         applied = self._last_input(moment, elapsed)
-        if elapsed == 1:
-            self._certificate.advance(moment.past[-1, len(moment.x) :], moment.x)
+        if elapsed == 1 and applied is not None and (moment.obeyed or moment.applied is not None):
+            self._certificate.advance(applied, moment.x)
             self._planner.advance()
         elif elapsed != 0 or (earlier and (earlier.wish != moment.wish)[self.charge.given].any()):
             self._certificate.clear()
@@ -118,7 +119,7 @@ class Guard:
             window = np.where(np.isnan(window), now if applied is None else np.concatenate([moment.x, applied]), window)
         before = None if applied is None or charge.rate is None else applied[charge.chosen]
         forecast = partial(self._forecast, window[-1, :n], moment.wish, moment.hindrance is not None)
-        epoch = self._certificate.alarms, moment.generation
+        epoch = self._certificate.alarms, moment.generation, bool(moment.lanes)  # a guess must leave no haven behind
         return Present(window, moment.wish[charge.chosen], before, self._lanes, epoch, moment.transitions, forecast)
 
     def _whole(self, plan: Floats, wish: Floats) -> Floats:
@@ -126,14 +127,6 @@ class Guard:
 
     def _forecast(self, x: Floats, wish: Floats, guessed: bool, plan: Floats) -> Any:
         return self._outlook([lane.models for lane in self._lanes], x, self._whole(plan, wish), guessed)
-
-    def _is_outside(self, x: Floats) -> bool:
-        """For certain, whatever the sensors' errors."""
-        regions = self.charge.regions
-        if safe_steps(regions, np.array([[x], [x]])):
-            return False
-        nudges = np.vstack([np.diag(self.charge.problem.sensor + 1e-12 * (1 + np.abs(x))) * sign for sign in (1, -1)])
-        return not any(safe_steps(regions, np.array([[own], [own]])) for own in x + nudges)
 
     def _excess(self, present: Present, plan: Floats) -> Floats:
         """By how much the central model passes the limits under a plan: now, and after each step."""
@@ -166,7 +159,7 @@ class Guard:
         wish, reason = charge.allowed.near(present.wish, present.before), hindrance
         if not hindrance:
             found = self._planner.propose(present, certificate.lasting)
-            reason = OUTSIDE if self._is_outside(moment.x) else found.reason
+            reason = OUTSIDE if is_outside(charge.regions, moment.x, charge.problem.sensor) else found.reason
             assured = max(found.policy.steps, certificate.steps) == math.inf
             assured |= not charge.lasting and (found.policy.enough or certificate.enough)
             if not assured and self._is_no_better(present, wish, found.inputs):

@@ -18,7 +18,7 @@ from streamreach.sets.rounding import EPS, Floats, gamma, inverse_defect
 NEWTON = 5  # most steps towards a resting point
 TRIES = 3  # sizes for one haven
 REGROW = 32  # havens, after which the next larger size is tried again
-LOOSELY = 0.03  # how much a resting point's states count in its choice, beside its inputs
+NEARNESS = (0.03, 0.3, 3.0)  # how much a resting point's states count in its choice, beside its inputs
 
 
 class Haven(NamedTuple):
@@ -36,25 +36,36 @@ def _steady(circuit: Circuit, central: Central, z: Floats) -> tuple[Floats, Floa
     return (following - z[: len(following)])[circuit.relevant], slopes[circuit.relevant]
 
 
-def resting_point(circuit: Circuit, central: Central, x: Floats) -> Floats:
-    """Signals that the central model leaves as they are, or nearly: inputs near their middle, and states near x."""
-    charge, relevant = circuit.charge, circuit.relevant
-    free, wanted = np.r_[relevant, charge.signals], np.r_[x, charge.input_box.mean(axis=0)]
-    z = wanted.copy()
+def _rest_near(circuit: Circuit, central: Central, wanted: Floats, weight: float) -> Floats:
+    """Newton's method, by least squares. In the distance from the signals `wanted`, states have this weight."""
+    charge, relevant, z = circuit.charge, circuit.relevant, wanted.copy()
+    free, noise = np.r_[relevant, charge.signals], np.array(central.models.noise.radius)[relevant]
     for _ in range(NEWTON if charge.problem.basis.curved else 1):
         change, slopes = _steady(circuit, central, z)
-        push = np.column_stack(
-            [slopes[:, charge.signals] * charge.allowed.unit, np.array(central.models.noise.radius)[relevant]]
-        )
+        push = np.column_stack([slopes[:, charge.signals] * charge.allowed.unit, noise])
         scale = gains.scales(slopes[:, relevant] + np.eye(len(relevant)), push, 0)
-        units = np.r_[scale / LOOSELY, charge.allowed.unit]
+        units = np.r_[scale / weight, charge.allowed.unit]
         rows = np.vstack([1e4 * slopes[:, free] * units / scale[:, None], np.eye(len(free))])
         values = np.r_[-1e4 * change / scale, (wanted - z)[free] / units]
         if not np.isfinite(rows.sum() + values.sum()):
-            break
+            return z * np.nan
         z[free] += units * np.linalg.lstsq(rows, values, rcond=None)[0]
         z[charge.signals] = z[charge.signals].clip(*charge.allowed.inner)
     return z
+
+
+def resting_point(circuit: Circuit, central: Central, x: Floats) -> Floats:
+    """Signals that the central model leaves as they are, or nearly.
+
+    Inputs are as near their middle as leaves the states safe; beyond that, states are near x.
+    """
+    wanted, found = np.r_[x, circuit.charge.input_box.mean(axis=0)], []
+    for weight in NEARNESS:
+        if np.isfinite(z := _rest_near(circuit, central, wanted, weight)).all():
+            if safe_steps(circuit.charge.regions, np.array([[z[: len(x)]]] * 2)):
+                return z
+            found.append(z)
+    return found[0] if found else wanted
 
 
 def _linear(circuit: Circuit, central: Central, z: Floats, room: Floats) -> Linear:

@@ -14,7 +14,7 @@ from streamreach.sets.rounding import Floats
 from streamreach.terms.angles import whole_turns
 
 NO_WAY = "no policy was found that leads from this state to a haven"
-TOO_WIDE = "no haven was found: noise and the doubt about the model leave too little room within the limits"
+TOO_WIDE = "no haven was found, as feedback cannot hold every state against the noise and the doubt about the model"
 UNSTEERED = "no haven was found, as no input steers {}"
 NO_STOP = "; and none that is safe for as long as stopping takes"
 PAUSE = 16  # most steps between two searches for a haven, while those fail
@@ -130,7 +130,16 @@ class Lasting:
             plan = charge.allowed.near(present.wish, present.before)[None].repeat(2, axis=0)
             gain = np.zeros((plan.shape[1], *present.window.shape))
             return Proposal(Policy(plan, math.inf, True, charge.given, gain, present.window), plan, None)
-        havens, best = self._havens_for(present), None
+        try:
+            with np.errstate(all="ignore"):  # what is not finite passes no check
+                return self._searched(present, lasts)
+        except np.linalg.LinAlgError:
+            self._havens = self._found = None
+            plan = charge.allowed.near(present.wish, present.before)[None]
+            return Proposal(Policy(plan, 0, False, charge.given), plan, self._no_haven)
+
+    def _searched(self, present: Present, lasts: bool) -> Proposal:
+        charge, havens, best = self._charge, self._havens_for(present), None
         if havens.in_sight and (lasts or self._pause <= 0):
             best = self._to_haven(havens, present)
         reason = None if best and best.enough else NO_WAY if havens.in_sight else self._no_haven

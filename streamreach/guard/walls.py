@@ -62,6 +62,20 @@ def safe_steps(regions: Sequence[Region], box: Floats) -> int:
     return min(risks) - 1 if risks else box.shape[1]
 
 
+def is_outside(regions: Sequence[Region], x: Floats, errors: Floats) -> bool:
+    """Whether a state violates a region for certain, whatever the errors of these readings."""
+    if safe_steps(regions, np.array([[x], [x]])):
+        return False
+    box = x + np.array([[[-1.0]], [[1.0]]]) * (errors + 1e-12 * (1 + np.abs(x)))
+    return any(
+        (_clearances(normals, offsets, box) > 0).all()
+        if own.keep_out
+        else (_clearances(-normals, -offsets, box) > 0).any()
+        for own in regions
+        for normals, offsets in _copies(own, box)
+    )
+
+
 def lifted(regions: Sequence[Region], states: int) -> tuple[list[Region], Floats]:
     """The regions over more axes, and the matrix from the states to those. Each slanted face gets an axis of its own.
 

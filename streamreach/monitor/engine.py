@@ -49,6 +49,8 @@ class Engine:
         self._guard = guard_of(design, self._forecaster, self.history) if design.settings.guard.commands else None
         self._partial = not design.problems[0].basis.total
         self._commanded: Floats | None = None  # the input that the last forecast assumed, if the guard chose it
+        self._breaks = self._steps = 0  # in the stream so far
+        self._obeyed = False  # whether each command is taken as applied
         self._inputless = 0  # samples in a row without an input
         self._unusable: str | None = None  # why no forecast can start from the last sample
         if offline and design.settings.model.offline:
@@ -82,6 +84,11 @@ class Engine:
         self.forget_recent()
 
     def forget_recent(self) -> None:
+        """The stream has a break here."""
+        self._breaks += 1
+        self._forget_past()
+
+    def _forget_past(self) -> None:
         self.history.clear()
         self._checker.forget()
         if self.tracker:
@@ -112,7 +119,8 @@ class Engine:
         self._unusable = "this row has no state" if sample.z is None else self._take(head, sample.z)
         if self._unusable:
             journal.note(Arrival.GAP.value, head, **({} if sample.z is None else {"text": self._unusable}))
-            self.forget_recent()
+            self._breaks += sample.z is None  # a state that the model cannot use is still the next one
+            self._forget_past()
             return Arrival.GAP
         return arrival
 
@@ -144,6 +152,7 @@ class Engine:
     def _take(self, head: Sample, z: Floats) -> str | None:
         """Check a sample and learn from it. Returns why it is a gap, if it is."""
         design, journal, problem = self.design, self.journal, self.design.problems[0]
+        self._steps += 1
         if (shift := self.history.append(z)) is not None:
             self._checker.turn(shift)
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
@@ -194,13 +203,14 @@ class Engine:
         assert head.z is not None and head.wish is not None
         history, supervisor = self.history, self.supervisor
         return Moment(
-            run=history.breaks,
-            step=history.count,
+            run=self._breaks,
+            step=self._steps,
             episode=head.episode,
             x=head.z[: self.design.states],
             wish=head.wish,
             past=history.rows[:-1].copy(),
             applied=head.applied,
+            obeyed=self._obeyed,
             lanes=lanes,
             hindrance=hindrance or self._forecaster.hindrance(history),
             halted=self.journal.halt is not None,
@@ -213,6 +223,7 @@ class Engine:
         """Learn from a sample with a wish, and take the guard's answer, a number of that precision, as applied."""
         if not self._guard or self._guard.charge.allowed.precision is not precision:
             self._guard = guard_of(self.design, self._forecaster, self.history, precision)
+        self._obeyed = True
         self.observe(sample)
         forecast = self.forecast()
         if self._commanded is not None and self.history.length and self.head:

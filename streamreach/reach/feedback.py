@@ -14,11 +14,11 @@ from streamreach.compiling.jit import aligned, kernel, leaf, padded
 from streamreach.reach import forms
 from streamreach.reach.forms import Sheet
 from streamreach.reach.layout import Layout, input_at, layout_of, noise_at, start_at, width_before
-from streamreach.reach.propagation import LARGE, Room, apply_model, room_for
-from streamreach.reach.task import Course, Task, Terms
+from streamreach.reach.propagation import LARGE, Room, apply_model, box_states, room_for
+from streamreach.reach.task import Course, Task, Terms, Trace
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms import graph
-from streamreach.terms.intervals import Interval, around
+from streamreach.terms.intervals import Interval, around, minus, point, times
 
 CLEAR = 1e-9  # of an input's size: by this much a trimmed input stays within its limits
 
@@ -50,6 +50,7 @@ class Ring(NamedTuple):
 
     rows: Floats
     spreads: Floats
+    ranges: Floats  # of each row; for a state, intervals may know better than the row
     signals: int
     weights: Floats  # this and the next are work arrays
     picks: Ints
@@ -92,11 +93,16 @@ def _gather(ring: Ring, weights: Floats, time: int) -> tuple[int, float, float]:
 def _range(ring: Ring, weights: Floats, time: int, width: int, lines: Floats) -> Interval:
     count, center, size = _gather(ring, weights, time)
     if count == 1:
-        spread = abs(ring.weights[0, 0]) * ring.spreads[ring.picks[0]]
-    else:
-        forms.combine(ring.weights, ring.picks[:count], ring.rows, width, lines)
-        spread = forms.spread_in(lines, 0, width)
-    return around(center, spread + 2 * gamma(count) * size + TINY)
+        return times(point(ring.weights[0, 0]), graph.read(ring.ranges, ring.picks[0]))
+    forms.combine(ring.weights, ring.picks[:count], ring.rows, width, lines)
+    return around(center, forms.spread_in(lines, 0, width) + 2 * gamma(count) * size + TINY)
+
+
+@leaf
+def _settle(ring: Ring, slot: int, width: int) -> None:
+    """Note the bounds of a row that has been written."""
+    ring.spreads[slot] = forms.spread_in(ring.rows, slot, width)
+    graph.write(ring.ranges, slot, around(ring.rows[slot, 0], ring.spreads[slot]))
 
 
 @leaf
@@ -110,7 +116,7 @@ def _start(layout: Layout, loop: Loop, run: Run, ring: Ring) -> None:
         for at, state in enumerate(loop.noisy):
             ring.rows[row * ring.signals + state, _error_at(layout, loop, ring, row - lag) + at] = -loop.errors[state]
     for entry in range(len(ring.rows)):
-        ring.spreads[entry] = forms.spread_in(ring.rows, entry, width_before(layout, 0))
+        _settle(ring, entry, width_before(layout, 0))
 
 
 @leaf
@@ -156,8 +162,9 @@ def _write_inputs(layout: Layout, loop: Loop, run: Run, ring: Ring, time: int, l
     for v in range(ring.signals - n):
         slot = _present(ring, time, n + v)
         forms.clear(ring.rows, slot, width)
-        ring.rows[slot, 0], ring.spreads[slot] = middle(run.given[0, at, v], run.given[1, at, v])
-        ring.rows[slot, input_at(layout, time) + v] = ring.spreads[slot]
+        center, radius = middle(run.given[0, at, v], run.given[1, at, v])
+        ring.rows[slot, 0], ring.rows[slot, input_at(layout, time) + v], ring.spreads[slot] = center, radius, radius
+        graph.write(ring.ranges, slot, around(center, radius))
     for j, signal in enumerate(loop.chosen):
         slot = _present(ring, time, signal)
         if time == 0 and run.shape.shape[1] == 0:
@@ -166,7 +173,7 @@ def _write_inputs(layout: Layout, loop: Loop, run: Run, ring: Ring, time: int, l
         else:
             _feed_back(layout, loop, run, ring, j, time, lines)
         forms.copy(lines, 0, ring.rows, slot, width)
-        ring.spreads[slot] = forms.spread_in(ring.rows, slot, width)
+        _settle(ring, slot, width)
 
 
 @leaf
@@ -184,7 +191,7 @@ def _at_goal(goal: Floats, ring: Ring, time: int, width: int, lines: Floats) -> 
 
 
 @leaf
-def _step(task: Task, layout: Layout, room: Room, ring: Ring, time: int) -> bool:
+def _step(task: Task, layout: Layout, trace: Trace, room: Room, ring: Ring, time: int) -> bool:
     """False if a term may be outside its domain, or a state has overflowed."""
     sheet = Sheet(room.forms, room.bounds, room.ranges, noise_at(layout, time), room.kept, room.places)
     forms.clear(sheet.forms, 0, sheet.width)
@@ -197,22 +204,27 @@ def _step(task: Task, layout: Layout, room: Room, ring: Ring, time: int) -> bool
         sheet.forms[1 + v, 0] -= task.models.origin[v]
         error = gamma(0) * abs(sheet.forms[1 + v, 0]) * (task.models.origin[v] != 0)
         forms.settle(sheet, 1 + v, ring.spreads[slot], error)
-        graph.write(sheet.ranges, 1 + v, around(sheet.forms[1 + v, 0], (ring.spreads[slot] + error) * (1 + gamma(0))))
+        span = graph.read(ring.ranges, slot)
+        graph.write(sheet.ranges, 1 + v, minus(span, point(task.models.origin[v])) if task.models.origin[v] else span)
+    curved = False
     for node in range(1 + len(task.graph.variables), len(task.graph.nodes)):
         if not forms.operate(sheet, task.graph.nodes, node):
             return False
+        curved |= task.graph.nodes[node]["curved"] != 0
     apply_model(task, layout, sheet, room, time)
+    box_states(task, layout, trace, room, time, False, curved)
     finite, width = True, width_before(layout, time + 1)
     for i in range(layout.fresh):
         slot = _present(ring, time + 1, i)
         forms.copy(room.out, i, ring.rows, slot, width)
-        ring.spreads[slot] = forms.spread_in(ring.rows, slot, width)
+        ring.spreads[slot] = room.spreads[time, i]
+        graph.write(ring.ranges, slot, Interval(trace.box[0, time, i], trace.box[1, time, i]))
         finite &= abs(ring.rows[slot, 0]) + ring.spreads[slot] < LARGE
     return finite
 
 
 @leaf
-def _run(task: Task, loop: Loop, run: Run, room: Room, ring: Ring, ranges: Floats) -> tuple[int, bool]:
+def _run(task: Task, loop: Loop, run: Run, trace: Trace, room: Room, ring: Ring, ranges: Floats) -> tuple[int, bool]:
     layout, time = layout_of(task), 0
     _start(layout, loop, run, ring)
     for i in range(layout.fresh):
@@ -224,7 +236,7 @@ def _run(task: Task, loop: Loop, run: Run, room: Room, ring: Ring, ranges: Float
             ranges[0, time, probe], ranges[1, time, probe] = _range(ring, loop.probes[probe], time, width, room.lines)
         if time >= run.earliest and _at_goal(run.goal, ring, time, width, room.lines):
             return time, True
-        if time + 1 == len(run.offsets) or not _step(task, layout, room, ring, time):
+        if time + 1 == len(run.offsets) or not _step(task, layout, trace, room, ring, time):
             break
     return time, False
 
@@ -235,17 +247,17 @@ def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int,
 
     Of the task only the model and its noise count.
     """
-    given, size, times = handle.record, len(run.window), len(run.offsets)
+    given, size, count = handle.record, len(run.window), len(run.offsets)
     known, now, _, stride, blur, offsets, slop, fresh = given.course
     signals, n = len(blur), len(fresh)
     columns = size // signals * len(loop.noisy) + run.shape.shape[1], signals - n + len(loop.noisy)
     start, inputs = Terms(known, np.zeros(1 + columns[0], np.int64)), Terms(known, np.zeros(1 + columns[1], np.int64))
-    course = Course(known, now, times, stride, blur, offsets, slop, fresh)
+    course = Course(known, now, count, stride, blur, offsets, slop, fresh)
     task = Task(given.graph, given.models, start, inputs, given.noise, course, 0 * given.keep)
-    room, rows = room_for(task, False)[1], aligned(size, padded(width_before(layout_of(task), times)))
+    (trace, room), rows = room_for(task, False), aligned(size, padded(width_before(layout_of(task), count)))
     for entry in range(size):
         forms.clear(rows, entry, rows.shape[1])
-    ring = Ring(rows, np.zeros(size), signals, np.empty((1, size)), np.empty(size, np.int64))
-    ranges = np.empty((2, times, len(loop.probes)))
-    last, met = _run(task, loop, run, room, ring, ranges)
+    ring = Ring(rows, np.zeros(size), np.empty((size, 2)), signals, np.empty((1, size)), np.empty(size, np.int64))
+    ranges = np.empty((2, count, len(loop.probes)))
+    last, met = _run(task, loop, run, trace, room, ring, ranges)
     return ranges, last, met

@@ -253,6 +253,15 @@ def _write_box(layout: Layout, trace: Trace, room: Room, step: int, mixed: bool)
 
 
 @leaf
+def box_states(task: Task, layout: Layout, trace: Trace, room: Room, step: int, mixed: bool, curved: bool) -> None:
+    """Write the box of room.out. After a `curved` step, intervals may know better, and then mend the rows too."""
+    _write_box(layout, trace, room, step, mixed)
+    if curved:
+        images.narrow_to_image(task, room.ranges, step, trace.box, room.scratch)
+        _restart_loose_rows(task, layout, step, trace.box, room.out, room.spreads[step])
+
+
+@leaf
 def _write_states(layout: Layout, trace: Trace, room: Room, step: int) -> bool:
     """False if they have overflowed."""
     finite = True
@@ -300,10 +309,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
         # M h(R x U) + W
         apply_model(task, layout, sheet, room, step)
 
-        _write_box(layout, trace, room, step, mixed)
-        if curved and not still:
-            images.narrow_to_image(task, room.ranges, step, trace.box, room.scratch)
-            _restart_loose_rows(task, layout, step, trace.box, room.out, room.spreads[step])
+        box_states(task, layout, trace, room, step, mixed, curved and not still)
         if not _write_states(layout, trace, room, step):
             return step, -1
     return task.course.steps, -1

@@ -9,6 +9,7 @@ import pytest
 from streamreach import ConfigError, MessageError, decode_forecast
 from streamreach.formats.forecasts import encode_forecast
 from streamreach.guard.certificate import Certificate, Policy
+from streamreach.guard.walls import is_outside
 from tests.support.plants import POLE, TILT_NOISE, monitor_of, taught, tip
 from tests.support.schema import check
 
@@ -228,3 +229,44 @@ def test_a_guarded_step_splits_no_sets(lasting, monkeypatch):
     monitor = taught(trolley(guard={"lasting": lasting}), roll, [5, 3])
     monkeypatch.setattr("streamreach.reach.safety._proved_safe", lambda *_: pytest.fail("a set was split"))
     assert not monitor.guard([4.9, 2], [1], episode="run").safety["limit"]["safe"]
+
+
+def drain(x, u):
+    return x - 0.02 * np.sqrt(np.abs(x)) + 0.1 * u
+
+
+def cistern(sensor=0.0):
+    config = config_of(["h"], ["h", "sqrt(h)", "u"], 1e-4, {"lo": [0.001], "hi": [1]})
+    config["noise"]["measurement"] = {"radius": sensor}
+    config["model"]["theta"] = [[1, -0.02, 0.1]]
+    return monitor_of(config)
+
+
+def test_a_resting_point_is_sought_within_the_regions_and_the_domain():
+    states, commands = push(cistern(), drain, [0.5], [[-1]] * 40)
+    assert all(own["lasting"] for own in commands) and 0.001 <= states.min() < 0.01
+
+
+def test_a_reading_outside_a_term_s_domain_does_not_end_the_policy():
+    monitor, x, unread = cistern(sensor=0.01), np.array([0.5]), 0
+    for k in range(60):
+        forecast = monitor.guard(x + 0.0099 * (-1) ** k, [-1], episode="run")
+        x, unread = drain(x, np.array(forecast.command["u"])), unread + (forecast.status != "ok")
+        assert forecast.command["lasting"] and x >= 0.001
+    assert unread > 5
+
+
+def test_a_reading_past_a_slanted_face_is_no_violation_while_the_errors_can_explain_it():
+    regions = monitor_of(
+        trolley(region=[{"name": "r", "keep": "in", "normals": [[1, 1]], "offsets": [1]}])
+    )._engine.design.regions
+    assert [is_outside(regions, np.full(2, own), np.full(2, 0.1)) for own in (0.4, 0.59, 0.61)] == [False, False, True]
+
+
+def test_no_haven_of_a_void_model_set_is_used_after_relearning():
+    monitor, x = taught(trolley(falsified={"policy": "relearn"}), roll, [5, 3]), np.zeros(2)
+    commands = []
+    for k in range(12):
+        commands.append(monitor.guard(x, [0.01 * np.cos(k * k)], episode="run").command)
+        x = roll(x, commands[-1]["u"]) + np.array([0.1 * (k == 2), 1e-3 * np.sin(k * k)])
+    assert commands[2]["lasting"] and monitor.model_set and not any(own["lasting"] for own in commands[3:])

@@ -92,3 +92,10 @@ def test_the_client_holds_an_unstable_plant_by_itself_when_the_runtime_is_killed
             assert command["lasting"] and (k < 25 or "no command came" in command["reason"])
             tilts.append((x := tip(x, command["u"]) + TILT_NOISE * (1 if k // 50 % 2 else -1))[0])
     assert tilts[19] > 0.15 and np.abs(tilts).max() < 0.5
+
+
+def test_the_cart_pole_leaves_its_track_without_the_guard_and_every_command_lasts_with_it(processes):
+    demo = processes.streamreach("demo", "cartpole", "--steps", 70, "--rate", 0)
+    assert demo.wait(120) == 0 and "violated 'track'" in demo.output and "70 steps, 0 violations" in demo.output
+    assert "70 commands lasted" in demo.output
+    assert (processes.folder / "out/cartpole.gif").read_bytes().startswith(b"GIF89a")
