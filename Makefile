@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint drill drill-fleet bench
+.PHONY: demo test lint drill drill-fleet drill-guard bench
 
 demo: .venv/installed
 	$(BIN)/streamreach demo rover
@@ -21,6 +21,9 @@ drill: .venv/installed-test
 
 drill-fleet: .venv/installed-test
 	$(BIN)/python -m tests.drills.fleet
+
+drill-guard: .venv/installed-test
+	$(BIN)/python -m tests.drills.lasting
 
 bench: .venv/installed-test
 	$(BIN)/python -m benchmarks $(ARGS)
