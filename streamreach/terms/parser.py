@@ -4,6 +4,7 @@ sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} atom [("^" | "**") whole number]
 atom    = number | signal ["[" offset "]"] | function "(" sum {"," sum} ")" | "(" sum ")"
+          | "sum(" signal "[" offset ".." offset "])"
 """
 
 import difflib
@@ -20,8 +21,10 @@ from streamreach.terms.functions import FUNCTIONS
 NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 POWER = re.compile(r"([+-]?\s*[0-9]{1,3})(?![0-9.])|\(\s*([+-]?\s*[0-9]{1,3})\s*\)")
 OFFSET = re.compile(r"\[\s*([+-]\s*[0-9]{1,9})\s*\]")
+SPAN = re.compile(r"\[\s*([+-][0-9]{1,3}|0)\s*\.\.\s*([+-][0-9]{1,3}|0)\s*\]\s*\)")
 WORD = re.compile(r"\w+")
-ARITY = {name: 1 for name in FUNCTIONS if name.isidentifier()} | {"min": 2, "max": 2}
+ARITY = {name: 1 for name in FUNCTIONS if name.isidentifier()} | {"min": 2, "max": 2, "clip": 3, "lag": 3, "sum": 1}
+COUNTS = {1: "one argument", 2: "two arguments", 3: "three arguments"}
 
 
 def _plain_monomial(text: str, signals: Sequence[str]) -> dict[Variable, int] | None:
@@ -123,9 +126,7 @@ class _Parser:
         if called and word in ARITY:
             self._take(word)
             self._take("(")
-            if len(operands := self._bracketed()) != ARITY[word]:
-                raise self.fault(f"{word} takes {'two arguments' if ARITY[word] == 2 else 'one argument'}", began)
-            return Expression(word, tuple(sorted(operands)))
+            return self._span() if word == "sum" else self._call(word, began)
         if number and len(number[0]) > len(name):
             if not math.isfinite(float(number[0])):
                 raise self.fault("this number is too large")
@@ -136,11 +137,48 @@ class _Parser:
             return variable(self._signals.index(name), self._offset(name))
         if self._take("("):
             if len(parts := self._bracketed()) > 1:
-                raise self.fault("commas belong in min and max only", began)
+                raise self.fault("commas belong between the arguments of a function only", began)
             return parts[0]
         if word == "pi" and self._take(word):
             return Expression("number", number=math.pi)
         raise self.fault(self._unknown(word, called))
+
+    def _call(self, word: str, began: int) -> Expression:
+        if len(operands := self._bracketed()) != ARITY[word]:
+            raise self.fault(f"{word} takes {COUNTS[ARITY[word]]}", began)
+        if word == "clip":
+            capped = Expression("min", tuple(sorted([operands[0], operands[2]])))
+            return Expression("max", tuple(sorted([capped, operands[1]])))
+        return self._lagged(*operands, began) if word == "lag" else Expression(word, tuple(sorted(operands)))
+
+    def _lagged(self, signal: Expression, pole: Expression, count: Expression, began: int) -> Expression:
+        """signal + pole * signal[-1] + pole^2 * signal[-2] and so on, with that many parts."""
+        if (signal.kind, pole.kind, count.kind) != ("variable", "number", "number") or not (
+            0 < pole.number < 1
+            and count.number.is_integer()
+            and 1 <= count.number <= limits.LAG + 1 + signal.variable.offset
+        ):
+            raise self.fault(
+                f"write lag(u, 0.5, 6): a signal, a share between 0 and 1, and a count that looks back at most {limits.LAG} steps",
+                began,
+            )
+        offset, place = signal.variable
+        weights = (Expression("number", number=pole.number**ago) for ago in range(1, int(count.number)))
+        return total(
+            [signal, *(product([(own, 1), (variable(place, offset - ago), 1)]) for ago, own in enumerate(weights, 1))]
+        )
+
+    def _span(self) -> Expression:
+        name = self._signal() or ""
+        self._take(name)
+        if (
+            not name
+            or not (span := SPAN.match(self._rest()))
+            or not -limits.LAG <= int(span[1]) <= int(span[2]) <= limits.HORIZON
+        ):
+            raise self.fault(f"write sum(u[-3..0]) for u[-3] + u[-2] + u[-1] + u, from at most {limits.LAG} steps back")
+        self._take(span[0], f"[{span[1]}..{span[2]}])")
+        return total([variable(self._signals.index(name), own) for own in range(int(span[1]), int(span[2]) + 1)])
 
     def _offset(self, name: str) -> int:
         if not self._rest().startswith("["):

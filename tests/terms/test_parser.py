@@ -124,3 +124,25 @@ def test_any_text_is_a_term_or_a_config_error():
 
     attempt()
     assert outcomes == {"refused", "read"}
+
+
+@pytest.mark.parametrize(
+    ("short", "long"),
+    [
+        ("sum(a[-2..0])", "a[-2] + a[-1] + a"),
+        ("sum( b[+1 .. +2] )", "b[+1] + b[+2]"),
+        ("clip(a - b, -2, 3)", "max(min(a - b, 3), -2)"),
+        ("lag(a[-1], 0.5, 3)", "a[-1] + 0.5*a[-2] + 0.25*a[-3]"),
+    ],
+)
+def test_a_short_form_is_the_term_that_it_stands_for(short, long):
+    term = parse(short, SIGNALS)
+    assert term.expression == parse(long, SIGNALS).expression == parse(term.name, SIGNALS).expression
+
+
+@pytest.mark.parametrize(
+    "text", ["sum(a)", "sum(a[0..-2])", "sum(a[-200..0])", "lag(a, 2, 3)", "lag(a*b, 0.5, 3)", "lag(a, 0.5, 1e9)"]
+)
+def test_a_malformed_short_form_is_shown_the_right_one(text):
+    with pytest.raises(ConfigError, match="write "):
+        parse(text, SIGNALS)
