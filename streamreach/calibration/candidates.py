@@ -22,7 +22,7 @@ class Candidate(NamedTuple):
     only: int | None = None  # the one step that it is meant for
 
 
-def _at(name: str, offset: int) -> str:
+def at(name: str, offset: int) -> str:
     return f"{name}[{offset:+}]" if offset else name
 
 
@@ -43,18 +43,18 @@ def _of_state(name: str, angle: bool, lag: int) -> Iterator[Candidate]:
     if not angle:
         yield Candidate(name, 0)
     for ago in (ago for ago in STATE_LAGS if ago <= lag):
-        yield Candidate(f"{name} - {_at(name, -ago)}", 1 + ago / 8)
+        yield Candidate(f"{name} - {at(name, -ago)}", 1 + ago / 8)
 
 
 def _of_input(name: str, lag: int, steps: list[int], singles: int) -> Iterator[Candidate]:
     for offset in sorted(range(-lag, max(steps)), key=abs)[:singles]:
-        yield Candidate(_at(name, offset), min(abs(offset), 1) / 2 + max(-offset, 0) / 16, offset)
+        yield Candidate(at(name, offset), min(abs(offset), 1) / 2 + max(-offset, 0) / 16, offset)
     for step in steps:
         spans = {(step - 1 - delay, span) for delay in (0, 1, 2, 4) for span in (step, step // 2, 2 * step)}
         for last, span in sorted(spans | {(-1, span) for span in SPANS}):
             if 2 <= span <= SPANS[-1] and last - span + 1 >= -lag:
                 offsets = range(last - span + 1, last + 1)
-                yield Candidate(" + ".join(_at(name, offset) for offset in offsets), 1 + span / 16, last, step)
+                yield Candidate(" + ".join(at(name, offset) for offset in offsets), 1 + span / 16, last, step)
 
 
 def _curves(name: str, values: Floats) -> Iterator[Candidate]:

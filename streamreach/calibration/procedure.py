@@ -1,23 +1,21 @@
 """Calibration from end to end: complete a config from a log, try it on held-out rows, and gather what the log shows."""
 
 from collections.abc import Callable, Iterable
-from copy import deepcopy
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamreach.calibration import control
 from streamreach.calibration import trial as trials
-from streamreach.calibration.bounds import bound_of, dependences
+from streamreach.calibration.bounds import Bound, bound_of, dependences
 from streamreach.calibration.diagnosis import Findings, findings
+from streamreach.calibration.draft import Draft, Sections
 from streamreach.calibration.record import HELD_OUT, Record
+from streamreach.calibration.rehearsal import Rehearsal, rehearsal
 from streamreach.calibration.selection import Chooser
 from streamreach.calibration.trial import Trial
 from streamreach.errors import ConfigError, LogError
-from streamreach.formats.wiring import validated
-from streamreach.learning.problem import Problem
 from streamreach.monitor.design import Design
-from streamreach.monitor.problems import direct_problem, one_step_problem
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
@@ -26,8 +24,6 @@ from streamreach.terms.parser import parse
 CHOSEN_STEPS = 12  # most direct models whose terms are chosen; the steps between get the trivial band, where it helps
 WORTHWHILE = 0.97  # a direct model must narrow some state to this share
 LIKELY = 0.99
-ANY_BOUND = {"radius": 1.0}
-Sections = dict[str, Any]
 
 
 @dataclass
@@ -41,34 +37,7 @@ class Calibration:
     trial: Trial | None
     trivial: Floats  # the width of the trivial band at the horizon, from the rows before the trial's
     ranges: Floats
-
-
-class _Draft:
-    """The user's settings, and the changes to them so far."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._given = settings.model_dump(include=set(Settings.model_fields) - {"region"}, exclude_none=True)
-        self.changes: Sections = {
-            "plant": {},
-            "model": {},
-            "noise": {"process": ANY_BOUND},
-            "forecast": {},
-            "direct": [],
-        }
-
-    def settings(self, **more: Any) -> Settings:
-        data = deepcopy(self._given)
-        for layer in (self.changes, more):
-            for key, value in layer.items():
-                merged = value if isinstance(value, list) else data[key] | value
-                data[key] = merged if isinstance(merged, list) else {k: v for k, v in merged.items() if v is not None}
-        return validated(Settings, data, "config")
-
-    def problem(self, direct: Sections | None = None) -> Problem:
-        """The one-step model, or this direct one."""
-        settings = self.settings(direct=[direct | {"noise": ANY_BOUND}] if direct else [], forecast={"initial": None})
-        first = one_step_problem(settings)
-        return direct_problem(settings, first, settings.direct[0]) if direct else first
+    rehearsal: Rehearsal | None = None  # of the guard, if it was chosen for one
 
 
 def _check_enough(record: Record, transitions: int, terms: int) -> None:
@@ -85,7 +54,7 @@ def _check_enough(record: Record, transitions: int, terms: int) -> None:
         )
 
 
-def _drop_dependent(draft: _Draft, record: Record) -> dict[str, str]:
+def _drop_dependent(draft: Draft, record: Record) -> dict[str, str]:
     """Take the terms that the log cannot tell apart out of the user's model, unless an input would go with them."""
     settings, problem = draft.settings(), draft.problem()
     starts, terms, _ = record.transitions(problem)
@@ -110,7 +79,7 @@ def _drop_dependent(draft: _Draft, record: Record) -> dict[str, str]:
     return dropped
 
 
-def _describe_inputs(draft: _Draft, settings: Settings, record: Record, margin: float) -> None:
+def _describe_inputs(draft: Draft, settings: Settings, record: Record, margin: float) -> None:
     forecast, inputs = settings.forecast, record.z[:, record.n :]
     if forecast.likely is None:
         draft.changes["forecast"]["likely"] = LIKELY
@@ -120,7 +89,12 @@ def _describe_inputs(draft: _Draft, settings: Settings, record: Record, margin: 
     if forecast.inputs is None:
         draft.changes["forecast"]["inputs"] = {"lo": lo.tolist(), "hi": hi.tolist()}
     rate = margin * np.nanmax(np.abs(np.diff(inputs, axis=0))[np.diff(record.runs) == 0], axis=0, initial=0)
-    if forecast.rate is None and not forecast.initial and np.all(hi > lo) and np.any(rate < (hi - lo) / 2):
+    if (
+        forecast.rate is None
+        and not (forecast.initial or settings.guard.lasting)
+        and np.all(hi > lo)
+        and np.any(rate < (hi - lo) / 2)
+    ):
         draft.changes["forecast"]["rate"] = [float(f"{own:.3g}") for own in rate]
 
 
@@ -132,11 +106,74 @@ def _direct_steps(settings: Settings, record: Record, split: int) -> tuple[list[
     return usable, [usable[at] for at in np.unique(places)]
 
 
+def _tried(
+    draft: Draft, record: Record, bound: Bound, directs: list[Sections], margin: float, split: int
+) -> Trial | None:
+    settings = draft.settings(
+        noise={"process": bound.with_margin(margin)},
+        direct=directs,
+        falsified={"policy": "widen", "margin": margin, "outliers": 0, "recover": False},
+        forecast={"initial": None},
+        region=[],
+    )
+    return trials.trial(Design(settings), record, split)
+
+
+def _result(
+    draft: Draft,
+    record: Record,
+    margin: float,
+    split: int,
+    dropped: dict[str, str],
+    bound: Bound,
+    trial: Trial | None,
+    rivals: dict[str, list[str]],
+) -> Calibration:
+    changes, states = record.changes(draft.settings().forecast.horizon, split), record.z[:, : record.n]
+    return Calibration(
+        changes=draft.changes,
+        margin=margin,
+        transitions=len(record.starts(1)),
+        least=bound.least,
+        dropped=dropped,
+        findings=findings(draft.problem(), record, bound, rivals),
+        trial=trial,
+        trivial=np.ptp(changes, axis=0) if len(changes) else np.full(record.n, np.nan),
+        ranges=np.nanmax(states, axis=0) - np.nanmin(states, axis=0),
+    )
+
+
+def _for_guard(
+    settings: Settings,
+    draft: Draft,
+    record: Record,
+    margin: float,
+    split: int,
+    dropped: dict[str, str],
+    done: Callable[[float], None],
+) -> Calibration:
+    """Without direct models, which assume fixed inputs."""
+    draft.changes["guard"] = {"known": control.known_of(draft, record)}
+    if "standoff" not in settings.guard.model_fields_set:
+        draft.changes["guard"]["standoff"] = control.STANDOFF
+    if not settings.model.given:
+        draft.changes["model"] = control.chosen(draft, record, margin, lambda share: done(0.3 + 0.4 * share))
+    centred = bool(settings.model.given and settings.noise.process and settings.noise.process.center)
+    early, bound = (control.floored(bound_of(draft.problem(), record, centred, upto), record) for upto in (split, None))
+    trial = _tried(draft, record, early, [], margin, split)
+    done(0.8)
+    draft.changes["noise"]["process"] = bound.with_margin(margin)
+    result = _result(draft, record, margin, split, dropped, bound, trial, {})
+    return replace(
+        result, rehearsal=rehearsal(Design(draft.settings(falsified={"policy": "widen", "outliers": 0})), record)
+    )
+
+
 def calibrate(
     settings: Settings, samples: Iterable[Sample], margin: float, done: Callable[[float], None]
 ) -> Calibration:
     """`done` is told the share of the work that is done."""
-    record, draft, plant, given = Record(settings, samples), _Draft(settings), settings.plant, settings.model.given
+    record, draft, plant, given = Record(settings, samples), Draft(settings), settings.plant, settings.model.given
     starts, horizon, dropped = record.starts(1), settings.forecast.horizon, dict[str, str]()
     _check_enough(record, len(starts), 0 if given else 10)
     split = int(starts[-max(round(HELD_OUT * min(len(starts), trials.ROWS)), 1)])
@@ -147,6 +184,9 @@ def calibrate(
         for name in wrapped:
             record.unwrap(plant.states.index(name))
     _describe_inputs(draft, settings, record, margin)
+
+    if settings.guard.lasting:
+        return _for_guard(settings, draft, record, margin, split, dropped, done)
 
     # The terms
     steps, chosen = _direct_steps(settings, record, split)
@@ -174,12 +214,7 @@ def calibrate(
         return [directs[s] | {"noise": bound_of(problems[s], record, True, upto).with_margin(margin)} for s in steps]
 
     def tried(steps: Iterable[int]) -> Trial | None:
-        process, policy = (
-            bound_of(first, record, centred, split).with_margin(margin),
-            {"policy": "widen", "margin": margin},
-        )
-        more = {"noise": {"process": process}, "falsified": policy | {"outliers": 0}, "forecast": {"initial": None}}
-        return trials.trial(Design(draft.settings(direct=bounded(steps, split), **more)), record, split)
+        return _tried(draft, record, bound_of(first, record, centred, split), bounded(steps, split), margin, split)
 
     trial, helpful = tried(()), sorted(own)
     done(0.7)
@@ -196,15 +231,4 @@ def calibrate(
     bound = bound_of(first, record, centred)
     draft.changes["noise"]["process"], draft.changes["direct"] = bound.with_margin(margin), bounded(helpful, None)
     Design(draft.settings())  # refuses a config that cannot run
-    changes, states = record.changes(horizon, split), record.z[:, : record.n]
-    return Calibration(
-        changes=draft.changes,
-        margin=margin,
-        transitions=len(starts),
-        least=bound.least,
-        dropped=dropped,
-        findings=findings(first, record, bound, best if given else {}),
-        trial=trial,
-        trivial=np.ptp(changes, axis=0) if len(changes) else np.full(record.n, np.nan),
-        ranges=np.nanmax(states, axis=0) - np.nanmin(states, axis=0),
-    )
+    return _result(draft, record, margin, split, dropped, bound, trial, best if given else {})

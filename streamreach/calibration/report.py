@@ -8,6 +8,7 @@ import numpy as np
 from streamreach.calibration.diagnosis import Findings
 from streamreach.calibration.procedure import Calibration
 from streamreach.calibration.trial import Trial
+from streamreach.calibration.verdict import verdict
 from streamreach.formats.config import Config
 from streamreach.monitor.sample import Sample
 
@@ -34,6 +35,7 @@ def _equation(state: str, row: dict[str, float], radius: float) -> str:
             digits if term == "1" else factor if value == 1 else f"{digits}*{factor}"
         )
 
+    row = {term: value for term, value in row.items() if term != "1" or abs(value) > 1e-6 * radius}
     parts = [product(term, row[term]) for term in sorted(row, key=lambda term: (term != state, term == "1"))]
     more = f" + {len(parts) - SHOWN_TERMS} more terms" * (len(parts) > SHOWN_TERMS)
     return f"  next {state} = {' '.join(parts[:SHOWN_TERMS]).removeprefix('+ ') or 0}{more}, within {radius:g}"
@@ -149,6 +151,7 @@ def report(config: Config, result: Calibration) -> list[str]:
     """Lines of text."""
     unmeasured = [f"Held-out coverage: not measured, as no late run of {config.forecast.horizon} steps was answered."]
     paragraphs = [
+        *(verdict(result.rehearsal, config.plant.states) if result.rehearsal else ()),
         *_model(config, result),
         *(_widths(config, result, result.trial) if result.trial else unmeasured),
         *_findings(config, result.findings),

@@ -1,6 +1,7 @@
 """A calibration, written into the user's config. The rest of it stays as it is, comments and all."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -19,6 +20,9 @@ NOTES = {
     "rate": "the most that each input changes in a step; from the log",
     "likely": "the share of states that the likely box holds in the long run",
     "policy": "when a sample breaks a bound, report it, raise the bound and go on",
+    "recover": "after a lasting change of the plant, learn it anew and return to the stated bound",
+    "standoff": "the share of a region's extent that the guard keeps clear of its limits where it can",
+    "offline": "the guard starts from what this log taught",
     "margin": "times the least bound that fits then",
 }
 
@@ -42,7 +46,7 @@ def _direct(direct: dict[str, Any]) -> str:
     return f"\n{heading}\n{tomlkit.dumps(keys)}\n[direct.terms]\n{tomlkit.dumps(direct['terms'])}"
 
 
-def rewritten(text: str, report: list[str], result: Calibration, old: Path, new: Path) -> str:
+def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[Path], old: Path, new: Path) -> str:
     """`old` and `new` are the folders that the config comes from and goes to."""
     document: Any = tomlkit.parse(
         "\n".join(line for line in text.split("\n") if not line.startswith(MARK)).lstrip("\n")
@@ -50,13 +54,18 @@ def rewritten(text: str, report: list[str], result: Calibration, old: Path, new:
     changes = {section: keys for section, keys in result.changes.items() if section != "direct"}
     if "falsified" not in document:
         changes["falsified"] = {"policy": "widen", "margin": result.margin}
+        if result.rehearsal and "window" not in document.get("model", {}):
+            changes["falsified"]["recover"] = True
+    if result.rehearsal and "offline" not in document.get("model", {}):
+        paths = [os.path.relpath(log, old) if not log.is_absolute() else str(log) for log in logs]
+        changes["model"] = {"offline": paths if len(paths) > 1 else paths[0]} | changes["model"]
     for section, key, value in ((section, *entry) for section, keys in changes.items() for entry in keys.items()):
         table = document.setdefault(section, tomlkit.table())
         if value is None:
             table.pop(key, None)
             continue
         plain = isinstance(table, tomlkit.items.Table)
-        table[key] = inline(value) if isinstance(value, dict) and not (plain and key == "terms") else value
+        table[key] = inline(value) if isinstance(value, dict) and not (plain and key in ("terms", "known")) else value
         if plain and key in NOTES:
             cast(Any, table).value.item(key).comment(NOTES[key].format(margin=result.margin))
     document.pop("direct", None)

@@ -20,6 +20,7 @@ from streamreach.errors import ConfigError
 @click.option("--out", type=PATH, help="A new file.  [default: standard output]")
 @click.option("--states", metavar="A,B", help="The states: columns by name or number, or TOPIC:FIELD.")
 @click.option("--inputs", metavar="C,D", help="The inputs, likewise.")
+@click.option("--guard", is_flag=True, help="Draft for a guard, with limits for you to set.")
 @click.option("--seconds", type=click.FloatRange(0.1, 3600), default=5.0, help="How long to listen to a live source.")
 @click.option("--topic", default="#", help="The MQTT topics to listen to.")
 @click.option("--encoding", help="Of a text that is not UTF-8.")
@@ -28,7 +29,14 @@ from streamreach.errors import ConfigError
 @click.option("--messages", multiple=True, metavar="PATH", help="A .msg file, or a folder of them, for such a bag.")
 @login_options
 def init(
-    log: str, out: Path | None, states: str | None, inputs: str | None, seconds: float, topic: str, **options: Any
+    log: str,
+    out: Path | None,
+    states: str | None,
+    inputs: str | None,
+    guard: bool,
+    seconds: float,
+    topic: str,
+    **options: Any,
 ) -> None:
     """List the signals of LOG, and draft a config.
 
@@ -66,7 +74,7 @@ def init(
         config = load_config({"plant": plant, "log": reading | {"columns": columns}})
         return [own.t for own in islice(read_logs(config, config.log, [path]), 2000) if own.t is not None]
 
-    text, listing = draft(log, signals, (names_in(states), names_in(inputs)), given, stamps)
+    text, listing = draft(log, signals, (names_in(states), names_in(inputs)), given, stamps, guard)
     with terminal.output(out) as file:
         file.write(text.encode())
     click.echo("\n".join(map(terminal.printable, listing)), err=True)
@@ -77,4 +85,8 @@ def init(
         steps = [["record", str(out), "--out", recording]] * bool(source) + [
             ["calibrate", str(out), recording, "--out", "rig.toml"]
         ]
-        click.echo("Check those, then: " + " && ".join(shlex.join(["streamreach", *own]) for own in steps), err=True)
+        click.echo(
+            f"Check those{', set the limits in it' * guard}, then: "
+            + " && ".join(shlex.join(["streamreach", *own]) for own in steps),
+            err=True,
+        )

@@ -44,12 +44,18 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
     ):
         samples = read_logs(loaded, loaded.log, logs, lambda share: done(0.2 * share))
         lines = report.report(loaded, result := procedure.calibrate(loaded, samples, margin, done))
-        file.write(rewriting.rewritten(read_text(config), lines, result, config.parent, out.parent).encode())
+        file.write(rewriting.rewritten(read_text(config), lines, result, logs, config.parent, out.parent).encode())
     lines.append(f"wrote {out}")
     if picture and (trial := result.trial):
         figure = pictures.held_out(trial.rows, trial.actual, trial.boxes, trial.likely, loaded.plant.states)
         pictures.save(figure, picture)
         lines.append(f"wrote {picture}")
+    if picture and result.rehearsal and result.rehearsal.planes:
+        terminal.refuse_inputs(
+            usable := picture.with_name(f"{picture.name.split('.')[0]}.usable{picture.suffix}"), [config, out, *logs]
+        )
+        pictures.save(pictures.usable(result.rehearsal.planes, loaded.plant.states), usable)
+        lines.append(f"wrote {usable}")
     click.echo("\n".join(lines), err=str(out) == "-")
     if loaded.state and Path(loaded.state.path).exists():
         click.echo(f"{loaded.state.path} rests on the old bounds; move it away before the next run", err=True)

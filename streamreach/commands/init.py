@@ -236,8 +236,30 @@ def _toml(name: str, table: dict[str, Any], notes: dict[str, str]) -> str:
     return text
 
 
+def _guard_sections(where: str, names: dict[str, Found], plant: dict[str, Any], resampled: bool) -> str:
+    """With the ranges that were seen standing in for the limits."""
+    if not plant["inputs"]:
+        raise LogError(f"{where}: a guard needs an input to choose, and none was found; name it with --inputs")
+    limited = [name for name in plant["states"] if name not in plant.get("angles", ())] or plant["states"]
+    lo, hi = ({name: float(f"{end(own.values or [0]):.3g}") for name, own in names.items()} for end in (min, max))
+    inputs = {"lo": [lo[name] for name in plant["inputs"]], "hi": [hi[name] for name in plant["inputs"]]}
+    region = {key: inline({name: own[name] for name in limited}) for key, own in (("lo", lo), ("hi", hi))}
+    return (
+        f"\n[forecast.inputs]  # SET THESE: the least and the most that the guard may command\n{tomlkit.dumps(inputs)}"
+        "\n[[region]]  # SET THESE: where the plant must stay. Take out the states that have no limit\n"
+        + tomlkit.dumps({"name": "limits", "keep": "in"} | region)
+        + "\n[guard]\nlasting = true\n"
+        + "commands = true  # `run` answers each wish with a command\n" * (not resampled)
+    )
+
+
 def draft(
-    where: str, signals: list[Found], wanted: tuple[list[str], list[str]], given: dict[str, Any], stamps: Any
+    where: str,
+    signals: list[Found],
+    wanted: tuple[list[str], list[str]],
+    given: dict[str, Any],
+    stamps: Any,
+    guard: bool = False,
 ) -> Draft:
     """`wanted` may name the states and the inputs. `given` holds sections that are known, and the plant's name."""
     states, inputs = (_chosen(where, own, signals) for own in wanted)
@@ -280,7 +302,7 @@ def draft(
     }
     sections = {
         "plant": plant,
-        "forecast": {"horizon": 5},
+        "forecast": {} if guard else {"horizon": 5},
         "stream": sections["stream"],
         "log": given["log"] | sections.get("log", {}),
     }
@@ -289,6 +311,7 @@ def draft(
         "# There is no [model], so `streamreach calibrate` chooses one.\n"
         + f"# Left out: {', '.join(map(repr, unused))}\n" * bool(unused)
         + "".join(_toml(name, table, notes) for name, table in sections.items())
+        + (_guard_sections(where, names, plant, "resample" in sections["stream"]) if guard else "")
         + f"\n{tomlkit.dumps(wiring)}"
     )
     listing = _listing(signals, names, len(states))

@@ -51,7 +51,7 @@ class Blind:
         self._boxes: Floats | None = None
         self._found: Attempt | None = None
 
-    def advance(self) -> None:
+    def advance(self, z: Floats) -> None:
         self._plan = np.concatenate([self._plan[1:], self._plan[-1:]])
         if self._boxes is not None:
             self._boxes = np.concatenate([self._boxes[:, 1:], self._boxes[:, -1:]], axis=1)

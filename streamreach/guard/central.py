@@ -108,22 +108,26 @@ class Central:
         derivatives[:, len(window) - 1 + self._offsets, self._signals] = step[:, :-1]
         return step[:, -1], derivatives
 
-    def _terms(self, window: Floats) -> Floats:
-        problem, values = self.models.problem, window[len(window) - 1 + self._offsets, self._signals]
-        return problem.packed(np.tile(problem.basis(values, self.models.numbers.origin), (self._n, 1)))
+    def variables(self, window: Floats) -> Floats:
+        return window[len(window) - 1 + self._offsets, self._signals]
 
-    def _doubt(self, terms: Floats) -> Floats:
-        numbers = self.models.numbers
-        white = (numbers.frames[numbers.rows["frame"]] @ terms[..., None])[..., 0]
-        return np.abs(numbers.mix) @ (numbers.radius * np.abs(white)).sum(axis=1)
+    def secants(self, window: Floats, nudges: Floats) -> Floats:
+        """(samples, signals, states, terms): the slopes of each row's terms, over a nudge of each signal either way.
 
-    def doubt(self, window: Floats) -> Floats:
-        """By how much the other models may differ in each next state."""
-        return self._doubt(self._terms(window))
+        Unlike a tangent, that sees across a narrow dead band.
+        """
+        values, steps = self.variables(window), np.diag(nudges[self._signals])
+        for share in (1, 1e-3):  # the second is for the edge of a domain
+            more, less = self.models.terms_at(np.array([values + share * steps, values - share * steps]))
+            if np.isfinite(slopes := (more - less) / (2 * share * nudges[self._signals, None, None])).all():
+                break
+        found = np.zeros((*window.shape, *slopes.shape[1:]))
+        found[len(window) - 1 + self._offsets, self._signals] = np.where(np.isfinite(slopes), slopes, 0)
+        return found
 
     def effect(self, window: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         """What holding the second input in place of the first does to each next state, and the doubt about that."""
         one, other = window.copy(), window.copy()
         one[:, self._chosen], other[:, self._chosen] = first, second
-        change = self._terms(other) - self._terms(one)
-        return (self.models.numbers.nominal * change).sum(axis=1), self._doubt(change)
+        before, after = self.models.terms_at(np.array([self.variables(one), self.variables(other)]))
+        return (self.models.numbers.nominal * (after - before)).sum(axis=1), self.models.doubt_at(after - before)

@@ -28,6 +28,13 @@ class Charge:
     rate: Floats | None
     fallback: Floats | None
     lasting: bool
+    known: Floats  # (2, signals): where the noise bound has been seen to hold; infinite where it is trusted throughout
+    standoff: float
+
+    @cached_property
+    def spans(self) -> Floats:
+        """Of the states, as far as they are known."""
+        return (self.known[1] - self.known[0])[: self.problem.states]
 
     @cached_property
     def chosen(self) -> Ints:
@@ -58,6 +65,7 @@ class Present(NamedTuple):
     before: Floats | None  # their last values, where a rate counts from those
     lanes: list[Central]
     epoch: Hashable  # changes when earlier model sets no longer count
+    generation: int
     transitions: int
     forecast: Callable[[Floats], Any]  # the published forecast of a plan for the chosen inputs
 

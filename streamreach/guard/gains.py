@@ -16,6 +16,8 @@ ONE_SIDED = 10  # scales that stand in for the width of a limit without an oppos
 LEAST = 1.3  # a haven is at least this many times the tube that noise alone makes
 ROOMY = 0.15, 0.5  # a haven is made as large as takes these shares of the states' and of the inputs' limits
 QUICK = 40  # steps: to settle sooner is worth nothing, as a high gain does badly once inputs are trimmed
+ROUNDS = 6  # in which the doubt about the model feeds on the tube
+JUDGED = 50  # steps over which a model is judged
 SETTLED = 0.05  # what is left of a start in the haven by then
 
 
@@ -25,10 +27,14 @@ class Linear(NamedTuple):
     a: Floats
     b: Floats
     noise: Floats
+    leaks: (
+        Floats  # (states, factors, entries): the models' doubt turns a spread into this share more of a state's noise
+    )
+    input_leaks: Floats
     errors: Floats  # of the readings of each entry
     held: Ints  # the entries that a haven holds: all but the given inputs of now
     walls: Floats  # rows of weights on the entries, which regions limit
-    widths: Floats  # half the room between each and its opposite, or infinity
+    widths: Floats  # the room to use at each, or infinity if that is not known
     before: Floats | None  # with a rate: from the entries to the last input
     rate: Floats | None
 
@@ -69,9 +75,9 @@ def _regulators(plant: Linear) -> Floats:
     return base - np.linalg.solve(weights * price + b.T @ cost @ b, b.T @ cost @ a)
 
 
-def _powers(closed: Floats) -> Floats:
+def _powers(closed: Floats, doublings: int) -> Floats:
     powers, square = np.eye(len(closed))[None], closed
-    for _ in range(DOUBLINGS):
+    for _ in range(doublings):
         powers, square = np.concatenate([powers, powers @ square]), square @ square
     return powers
 
@@ -79,11 +85,22 @@ def _powers(closed: Floats) -> Floats:
 class _Tube:
     """What noise, and a start in a haven, do under one gain. Limits count as shares: first states', then inputs'."""
 
-    def __init__(self, plant: Linear, gain: Floats) -> None:
+    def __init__(self, plant: Linear, gain: Floats, doublings: int) -> None:
         self._plant, self.gain = plant, gain
-        self._powers = _powers(plant.a + plant.b @ gain)
+        self._powers = _powers(plant.a + plant.b @ gain, doublings)
         seen = (gain * plant.errors)[:, plant.errors > 0]
         self._noise = self._powers @ np.hstack([plant.noise, plant.b @ seen])
+        leaks = plant.leaks + plant.input_leaks @ gain
+        fed = (
+            np.abs(leaks.reshape(-1, leaks.shape[2]) @ self._noise)
+            .sum(axis=0)
+            .reshape(*leaks.shape[:2], -1)
+            .sum(axis=1)
+        )
+        growth = np.ones(fed.shape[1])
+        for _ in range(ROUNDS):
+            growth[: len(fed)] = 1 + fed @ growth
+        self._noise, self._contracts = self._noise * growth, bool((1 + fed @ growth < 1.1 * growth[: len(fed)]).all())
         inputs, direct = gain, np.abs(seen).sum(axis=1)
         if plant.before is not None and plant.rate is not None:
             rate = np.maximum(plant.rate, 1e-9)
@@ -97,14 +114,15 @@ class _Tube:
 
     def brief_score(self, steps: int) -> float:
         states, inputs = self._shares(self._used[:steps])
-        return states + inputs if inputs < 0.8 and states < np.inf else np.inf
+        score = states + inputs + 10 * max(inputs - 0.8, 0)
+        return score if score < np.inf else np.inf
 
     def haven(self) -> tuple[float, Tuning] | None:
         """With its score. It is a box in the coordinates in which the tube is round, square to the tightest limits."""
         held = self._plant.held
         noise = np.concatenate(list(self._noise[:, held]), axis=1)
         moments = noise @ noise.T
-        if not np.abs(self._powers[-1]).max() < 1 or not np.isfinite(moments).all():
+        if not (self._contracts and np.abs(self._powers[-1]).max() < 1 and np.isfinite(moments).all()):
             return None
         root = np.linalg.cholesky(moments + np.diag(0.003 * np.diag(moments) + 1e-12 * moments.max() + 1e-18))
         tightest = self._limits[np.argsort(-self._used[-1])][:, held]
@@ -125,32 +143,33 @@ class _Tube:
         return states + inputs + max(settle, QUICK) / len(left) / 2, Tuning(self.gain, shape, sizes, settle)
 
 
-def tuned(plant: Linear, lag: int, horizon: int, feedback: bool) -> Tuning:
-    """Without a haven in sight, the gain with the narrowest tube over twice the horizon. That may be none."""
-    scale, nothing = scales(plant.a, np.hstack([plant.b, plant.noise]), lag), np.zeros(plant.b.T.shape)
+def _tubes(plant: Linear, lag: int, feedback: bool, doublings: int) -> tuple[list[_Tube], Floats]:
+    """Without a gain and with each of LQR's, in coordinates of like size; and the scale of each entry."""
+    scale = scales(plant.a, np.hstack([plant.b, plant.noise]), lag)
     walls = plant.walls * scale
     scaled = plant._replace(
         a=plant.a * scale / scale[:, None],
         b=plant.b / scale[:, None],
         noise=plant.noise / scale[:, None],
+        leaks=plant.leaks * scale,
         errors=plant.errors / scale,
         walls=walls,
         widths=np.where(np.isfinite(plant.widths), plant.widths, ONE_SIDED * np.abs(walls).sum(axis=1)) + 1e-300,
         before=None if plant.before is None else plant.before * scale,
     )
-    with np.errstate(all="ignore"):
-        try:
-            tubes = [
-                _Tube(scaled, gain)
-                for gain in (nothing, *(_regulators(scaled) if feedback else ()))
-                if np.isfinite(gain).all()
-            ]
-            havens = [own for tube in tubes if (own := tube.haven())]
-        except np.linalg.LinAlgError:
-            return Tuning(nothing, np.zeros((0, 0)), [], 0)
-        if not havens:
-            return Tuning(
-                min(tubes, key=lambda tube: tube.brief_score(2 * horizon)).gain / scale, np.zeros((0, 0)), [], 0
-            )
+    found = [np.zeros(plant.b.T.shape), *(_regulators(scaled) if feedback else ())]
+    return [_Tube(scaled, gain, doublings) for gain in found if np.isfinite(gain).all()], scale
+
+
+def tuned(plant: Linear, lag: int, horizon: int, feedback: bool) -> Tuning:
+    """Without a haven in sight, the gain with the narrowest tube over twice the horizon. That may be none."""
+    tubes, scale = _tubes(plant, lag, feedback, DOUBLINGS)
+    if not (havens := [own for tube in tubes if (own := tube.haven())]):
+        return Tuning(min(tubes, key=lambda tube: tube.brief_score(2 * horizon)).gain / scale, np.zeros((0, 0)), [], 0)
     best = min(havens, key=lambda own: own[0])[1]
     return best._replace(gain=best.gain / scale, shape=best.shape * scale[plant.held, None])
+
+
+def least_use(plant: Linear, lag: int) -> float:
+    """The share of the states' limits plus that of the inputs' which the tube uses, under the best gain."""
+    return min(tube.brief_score(JUDGED) for tube in _tubes(plant, lag, True, JUDGED.bit_length())[0])

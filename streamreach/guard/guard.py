@@ -78,7 +78,7 @@ class Guard:
         applied = self._last_input(moment, elapsed)
         if elapsed == 1 and applied is not None and (moment.obeyed or moment.applied is not None):
             self._certificate.advance(applied, moment.x)
-            self._planner.advance()
+            self._planner.advance(np.concatenate([moment.x, applied]))
         elif elapsed != 0 or (earlier and (earlier.wish != moment.wish)[self.charge.given].any()):
             self._certificate.clear()
             self._planner.forget()
@@ -120,7 +120,16 @@ class Guard:
         before = None if applied is None or charge.rate is None else applied[charge.chosen]
         forecast = partial(self._forecast, window[-1, :n], moment.wish, moment.hindrance is not None)
         epoch = self._certificate.alarms, moment.generation, bool(moment.lanes)  # a guess must leave no haven behind
-        return Present(window, moment.wish[charge.chosen], before, self._lanes, epoch, moment.transitions, forecast)
+        return Present(
+            window,
+            moment.wish[charge.chosen],
+            before,
+            self._lanes,
+            epoch,
+            moment.generation,
+            moment.transitions,
+            forecast,
+        )
 
     def _whole(self, plan: Floats, wish: Floats) -> Floats:
         return with_given(plan, wish, self.charge.given) if self.charge.given else plan

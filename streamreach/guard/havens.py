@@ -10,15 +10,14 @@ import numpy as np
 
 from streamreach.guard import gains
 from streamreach.guard.central import Central
-from streamreach.guard.gains import Linear, Tuning
+from streamreach.guard.gains import Tuning
+from streamreach.guard.linear import NEWTON, linearised, room_at, steady
 from streamreach.guard.loops import Circuit, Tube
 from streamreach.guard.walls import safe_steps
 from streamreach.sets.rounding import EPS, Floats, gamma, inverse_defect
 
-NEWTON = 5  # most steps towards a resting point
 TRIES = 3  # sizes for one haven
 REGROW = 32  # havens, after which the next larger size is tried again
-NEARNESS = (0.03, 0.3, 3.0)  # how much a resting point's states count in its choice, beside its inputs
 
 
 class Haven(NamedTuple):
@@ -29,85 +28,13 @@ class Haven(NamedTuple):
     proved: bool
 
 
-def _steady(circuit: Circuit, central: Central, z: Floats) -> tuple[Floats, Floats]:
-    """With all samples at the signals z: how the relevant states change, and the derivatives of that by z."""
-    following, derivatives = central.step(np.tile(z, (circuit.size[0], 1)))
-    slopes = derivatives.sum(axis=1) - np.eye(len(following), len(z))
-    return (following - z[: len(following)])[circuit.relevant], slopes[circuit.relevant]
-
-
-def _rest_near(circuit: Circuit, central: Central, wanted: Floats, weight: float) -> Floats:
-    """Newton's method, by least squares. In the distance from the signals `wanted`, states have this weight."""
-    charge, relevant, z = circuit.charge, circuit.relevant, wanted.copy()
-    free, noise = np.r_[relevant, charge.signals], np.array(central.models.noise.radius)[relevant]
-    for _ in range(NEWTON if charge.problem.basis.curved else 1):
-        change, slopes = _steady(circuit, central, z)
-        push = np.column_stack([slopes[:, charge.signals] * charge.allowed.unit, noise])
-        scale = gains.scales(slopes[:, relevant] + np.eye(len(relevant)), push, 0)
-        units = np.r_[scale / weight, charge.allowed.unit]
-        rows = np.vstack([1e4 * slopes[:, free] * units / scale[:, None], np.eye(len(free))])
-        values = np.r_[-1e4 * change / scale, (wanted - z)[free] / units]
-        if not np.isfinite(rows.sum() + values.sum()):
-            return z * np.nan
-        z[free] += units * np.linalg.lstsq(rows, values, rcond=None)[0]
-        z[charge.signals] = z[charge.signals].clip(*charge.allowed.inner)
-    return z
-
-
-def resting_point(circuit: Circuit, central: Central, x: Floats) -> Floats:
-    """Signals that the central model leaves as they are, or nearly.
-
-    Inputs are as near their middle as leaves the states safe; beyond that, states are near x.
-    """
-    wanted, found = np.r_[x, circuit.charge.input_box.mean(axis=0)], []
-    for weight in NEARNESS:
-        if np.isfinite(z := _rest_near(circuit, central, wanted, weight)).all():
-            if safe_steps(circuit.charge.regions, np.array([[z[: len(x)]]] * 2)):
-                return z
-            found.append(z)
-    return found[0] if found else wanted
-
-
-def _linear(circuit: Circuit, central: Central, z: Floats, room: Floats) -> Linear:
-    charge, entries, (samples, signals) = circuit.charge, circuit.entries, circuit.size
-    n, window, now = charge.problem.states, np.tile(z, (samples, 1)), (samples - 1) * signals
-    whole, models = np.eye(window.size, k=signals), central.models
-    whole[now : now + n] = central.step(window)[1].reshape(n, -1)
-    doubt = np.maximum(central.doubt(window), models.doubt) + 1e-12 * (1 + np.abs(z[:n]))
-    process = np.hstack([models.numbers.mix * models.fresh + np.diag(doubt), models.noise.terms.generators])
-    given = n + np.array(charge.given, int)
-    noise = np.zeros((window.size, process.shape[1] + len(given)))
-    noise[now : now + n, : process.shape[1]] = process
-    noise[now + given, process.shape[1] :] = np.diag(np.ptp(charge.input_box, axis=0)[charge.given] / 2)
-    walls, widths = [], []
-    for region in charge.regions:
-        normals, offsets = region.polytope.A, region.polytope.b
-        for normal, offset in zip(normals, offsets, strict=True):
-            opposite = offsets[(normals == -normal).all(axis=1) & (not region.keep_out)]
-            walls.append(np.r_[np.zeros(now), normal, np.zeros(signals - n)][entries])
-            widths.append((offset + opposite.min(initial=np.inf)) / 2)
-    before = None if charge.rate is None else np.eye(window.size)[now - signals + charge.signals][:, entries]
-    return Linear(
-        a=whole[entries][:, entries],
-        b=whole[entries][:, now + charge.signals] * room,
-        noise=noise[entries],
-        errors=np.tile(np.r_[circuit.errors, np.zeros(signals - n)], samples)[entries],
-        held=np.flatnonzero(entries < now + n),
-        walls=np.array(walls),
-        widths=np.array(widths),
-        before=None if before is None else before / room[:, None],
-        rate=None if charge.allowed.rate is None else charge.allowed.rate / room,
-    )
-
-
 class Havens:
     """A gain, and the havens that go with it. Those that are proved hold for as long as their model sets do."""
 
     def __init__(self, circuit: Circuit, central: Central, z: Floats) -> None:
         """The gain is chosen at the resting point z."""
-        self._circuit, charge, (lo, hi) = circuit, circuit.charge, circuit.charge.allowed.inner
-        room = np.maximum(np.minimum(hi - z[charge.signals], z[charge.signals] - lo), 0.1 * charge.allowed.unit)
-        linear = _linear(circuit, central, z, room)
+        self._circuit, charge = circuit, circuit.charge
+        room, linear = room_at(charge, z), linearised(circuit, central, z)
         self._tuning: Tuning = gains.tuned(linear, charge.lag, charge.horizon, bool(charge.allowed.solid.all()))
         self.gain = np.zeros((len(room), *circuit.size))
         self.gain.reshape(len(room), -1)[:, circuit.entries] = self._tuning.gain * room[:, None]
@@ -132,7 +59,7 @@ class Havens:
         charge, z = self._circuit.charge, self._z.copy()
         free, loop = np.r_[self._circuit.relevant, charge.signals], self._sum - np.eye(len(z))[charge.signals]
         for _ in range(NEWTON if charge.problem.basis.curved else 1):
-            change, slopes = _steady(self._circuit, central, z)
+            change, slopes = steady(self._circuit, central, z)
             try:
                 step = np.linalg.solve(np.vstack([slopes, loop])[:, free], -np.r_[change, offset + loop @ z])
             except np.linalg.LinAlgError:

@@ -6,8 +6,9 @@ import numpy as np
 
 from streamreach.guard.certificate import Policy
 from streamreach.guard.charge import Charge, Present, Proposal
-from streamreach.guard.havens import Havens, resting_point
-from streamreach.guard.loops import Circuit, influences
+from streamreach.guard.havens import Havens
+from streamreach.guard.linear import resting_point
+from streamreach.guard.loops import Circuit, unsteered
 from streamreach.guard.provers import ToHaven, ToStop
 from streamreach.guard.search import Attempt, Search, starting_with
 from streamreach.sets.rounding import Floats
@@ -21,18 +22,6 @@ PAUSE = 16  # most steps between two searches for a haven, while those fail
 STALE = 50  # steps without a lasting policy, after which the gain is chosen anew
 
 
-def unsteered(charge: Charge, states: Floats) -> list[str]:
-    """Of these states, those that no chosen input reaches through the model's terms."""
-    problem, moves = charge.problem, influences(charge)
-    reached, signals = (
-        np.isin(np.arange(len(problem.basis.signals)), charge.signals),
-        problem.basis.graph.variables[:, 1],
-    )
-    for _ in range(problem.states):
-        reached[: problem.states] |= moves[:, reached[signals]].any(axis=1)
-    return [problem.basis.signals[state] for state in states if not reached[state]]
-
-
 class Lasting:
     def __init__(self, charge: Charge) -> None:
         self._charge, self._circuit = charge, Circuit(charge)
@@ -41,6 +30,7 @@ class Lasting:
         self._no_haven = UNSTEERED.format(" or ".join(loose)) if loose else TOO_WIDE
         self._havens: Havens | None = None
         self._premises: tuple[object, int] = None, 0  # the epoch and the transitions that the gain was chosen with
+        self._generation = 0
         self._x = np.zeros(charge.problem.states)
         self.forget()
 
@@ -50,7 +40,11 @@ class Lasting:
         self._elapsed = 0  # since the last
         self._misses = self._pause = self._stale = 0
 
-    def advance(self) -> None:
+    def advance(self, z: Floats) -> None:
+        """A step has passed, from these signals. The model has learnt from it, so it is trusted there."""
+        known = self._circuit.known
+        np.minimum(known[0], z, out=known[0])
+        np.maximum(known[1], z, out=known[1])
         self._elapsed, self._pause, self._stale = self._elapsed + 1, self._pause - 1, self._stale + 1
 
     def adopt(self) -> None:
@@ -59,6 +53,8 @@ class Lasting:
 
     def _havens_for(self, present: Present) -> Havens:
         """The gain is kept until the model set has changed much, or it has long been of no use."""
+        if present.generation != self._generation:  # what was learnt beyond the configured ranges is forgotten
+            self._circuit.known[:], self._generation = self._charge.known, present.generation
         (epoch, transitions), x = self._premises, present.window[-1, : len(self._x)]
         learning = not (self._havens and self._havens.in_sight) and present.transitions > 1.1 * transitions
         if (
@@ -100,10 +96,8 @@ class Lasting:
 
     def _to_haven(self, havens: Havens, present: Present) -> Attempt:
         search = Search(ToHaven(self._circuit, havens, present), self._charge.allowed, present.wish, present.before)
-        best = search.run(
-            *self._start(havens, present, bool(self._last and self._last.steps == math.inf)), settle=False
-        )
-        if best.enough:
+        start = self._start(havens, present, bool(self._last and self._last.steps == math.inf))
+        if (best := search.run(*start, settle=bool(self._charge.standoff))).steps == math.inf:
             self._misses = self._stale = 0
         else:
             havens.missed()
@@ -142,15 +136,23 @@ class Lasting:
         charge, havens, best = self._charge, self._havens_for(present), None
         if havens.in_sight and (lasts or self._pause <= 0):
             best = self._to_haven(havens, present)
-        reason = None if best and best.enough else NO_WAY if havens.in_sight else self._no_haven
-        if best is None or not (best.enough or lasts):
+        reason = None if best and best.steps == math.inf else NO_WAY if havens.in_sight else self._no_haven
+        if best is None or (reason and not lasts):
             best = self._to_stop(havens, present)
-            reason = f"{reason}{NO_STOP * (not best.enough)}"
+            reason = f"{reason}{NO_STOP * (best.steps < best.evidence.need)}"
         self._found, tube = best, best.evidence.tube
         offsets = best.plan if best.steps == math.inf else tube.offsets[: max(int(best.steps), 1)]
         inputs = tube.inputs[:, : max(min(tube.inputs.shape[1] - 1, charge.horizon), 1), : offsets.shape[1]].mean(
             axis=0
         )
         inputs[0] = offsets[0]
-        policy = Policy(offsets, best.steps, best.enough, charge.given, havens.gain, present.window, self._angles)
+        policy = Policy(
+            offsets,
+            best.steps,
+            best.steps == math.inf or best.steps >= best.evidence.need > 0,
+            charge.given,
+            havens.gain,
+            present.window,
+            self._angles,
+        )
         return Proposal(policy, inputs, reason)

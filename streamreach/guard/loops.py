@@ -1,12 +1,14 @@
 """A plant's closed loop, set up for the compiled forecast: what a policy may look at, and what must be checked."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from streamreach.guard.central import Central
 from streamreach.guard.charge import Charge
-from streamreach.guard.walls import lifted, safe_steps
+from streamreach.guard.walls import drawn_in, lifted, safe_steps, standoffs
+from streamreach.learning.problem import Problem
 from streamreach.reach import rates
 from streamreach.reach.feedback import Loop, Run, close_loop
 from streamreach.sets.rounding import Floats, Ints
@@ -26,14 +28,33 @@ class Tube(NamedTuple):
     met: bool  # whether its goal was met at the last time
 
 
+def _named(problem: Problem) -> Mask:
+    """(states, variables): whether a row's terms have the variable."""
+    own = problem.own if problem.theta is None else problem.theta != 0
+    return own.astype(int) @ problem.basis.graph.uses[problem.basis.picks] > 0
+
+
 def influences(charge: Charge) -> Mask:
     """(states, variables): whether the variable can move the next state. Rows that share noise count as one."""
-    problem = charge.problem
-    own = problem.own if problem.theta is None else problem.theta != 0
-    moves = own.astype(int) @ problem.basis.graph.uses[problem.basis.picks] > 0
+    problem, moves = charge.problem, _named(charge.problem)
     moves[:, : problem.states] |= np.diag(problem.carried)
     moves[:, : problem.states] |= np.count_nonzero(problem.noise.mix) > problem.states
     return moves
+
+
+def reached(charge: Charge, sources: Iterable[int]) -> Mask:
+    """The signals that these can move through the model's terms, themselves included."""
+    problem, moves = charge.problem, influences(charge)
+    found = np.isin(np.arange(len(problem.basis.signals)), list(sources))
+    for _ in range(problem.states):
+        found[: problem.states] |= moves[:, found[problem.basis.graph.variables[:, 1]]].any(axis=1)
+    return found
+
+
+def unsteered(charge: Charge, states: Iterable[int]) -> list[str]:
+    """Of these states, those that no chosen input reaches."""
+    steered = reached(charge, charge.signals)
+    return [charge.problem.basis.signals[state] for state in states if not steered[state]]
 
 
 def _depths(charge: Charge) -> Ints:
@@ -55,6 +76,11 @@ class Circuit:
         problem, allowed, n = charge.problem, charge.allowed, charge.problem.states
         self.charge, depths = charge, _depths(charge)
         self.regions, self.lift = lifted(charge.regions, n)
+        self.wary = self.regions  # the same, less the standoff
+        if charge.standoff:
+            distances = (standoffs(region, charge.spans, charge.standoff) for region in charge.regions)
+            self.wary = list(map(drawn_in, self.regions, distances))
+        self.known = charge.known.copy()  # it grows as the plant goes further
         self.size = (charge.lag + 1, len(depths))
         self.relevant = np.flatnonzero(depths[:n] >= 0)  # the states that a region depends on, however indirectly
         live = np.arange(charge.lag, -1, -1)[:, None] <= depths
@@ -69,7 +95,16 @@ class Circuit:
         rate = np.full(len(allowed.unit), np.inf) if allowed.rate is None else allowed.rate
         precision = 0.0 if allowed.precision is np.float64 else allowed.grain
         noisy, limits = np.flatnonzero(self.errors), np.vstack([allowed.inner, rate])
-        self._loop = Loop(charge.signals, noisy, self.errors, limits, probes.reshape(len(probes), -1), precision)
+        self._loop = Loop(
+            charge.signals,
+            noisy,
+            self.errors,
+            limits,
+            probes.reshape(len(probes), -1),
+            self.known,
+            _named(problem).astype(np.int64),
+            precision,
+        )
         inset = LEEWAY * np.array([2 * allowed.unit, -2 * allowed.unit, -2 * np.minimum(rate, 2 * allowed.unit)])
         self._shared_loop = self._loop._replace(limits=limits + inset)
         growth = len(depths) + len(noisy) + problem.noise.terms.generators.shape[1]
@@ -122,6 +157,9 @@ class Circuit:
         kept = ((least <= lo) & (hi <= most) | ~self.charge.allowed.solid).all(axis=1)
         return first + (len(kept) if kept.all() else int(kept.argmin()))
 
-    def safe_steps(self, tube: Tube) -> int:
-        """Of a policy whose first input is allowed."""
-        return min(safe_steps(self.regions, np.ascontiguousarray(tube.states[:, 1:])), self.allowed_steps(tube, 1))
+    def safe_steps(self, tube: Tube) -> tuple[int, int]:
+        """Of a policy whose first input is allowed: those that are safe, and those that also keep the standoff."""
+        states, allowed = np.ascontiguousarray(tube.states[:, 1:]), self.allowed_steps(tube, 1)
+        wary = safe_steps(self.wary, states)
+        safe = wary if self.wary is self.regions or wary == states.shape[1] else safe_steps(self.regions, states)
+        return min(safe, allowed), min(wary, allowed)

@@ -49,7 +49,7 @@ class _Prover:
         self._circuit, self._havens, self._present = circuit, havens, present
         self._given = circuit.given_from(present.window)
         self._trims = bool(circuit.charge.allowed.solid.all())
-        self.regions: Sequence[Region] = circuit.regions
+        self.regions: Sequence[Region] = circuit.wary
 
     def _run(self, lane: int, offsets: Floats, goal: Floats, earliest: int = 1, trim: bool = False) -> Tube:
         lanes, window, gain = self._present.lanes, self._present.window, self._havens.gain
@@ -130,12 +130,11 @@ class ToHaven(_Prover):
         tubes = [tube]
         for lane in range(1, len(lanes) if tube.met else 0):
             tubes.append(self._run(lane, lengthened(offsets, circuit.longest), haven.goal, entry))
-        safe = [circuit.safe_steps(own) for own in tubes]
-        lasts = haven.proved and all(
-            own.met and steps == own.states.shape[1] - 1 for own, steps in zip(tubes, safe, strict=True)
-        )
+        counts = np.array([circuit.safe_steps(own) for own in tubes])
+        ends = [[own.states.shape[1] - 1 if own.met and haven.proved else -1] for own in tubes]
+        lasts, wary = (counts == ends).all(axis=0).tolist()
         evidence = Evidence(whole := _hull(tubes), intended, tube.met or (tube.offsets == intended).all(), haven)
-        return Attempt(offsets, np.inf if lasts else min(safe), lasts, whole.states[:, 1:], evidence)
+        return Attempt(offsets, np.inf if lasts else int(counts[:, 0].min()), wary, whole.states[:, 1:], evidence)
 
     def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         settle, longest = self._havens.settle, self._circuit.longest
@@ -175,12 +174,15 @@ class ToStop(_Prover):
         others = (self._run(lane, first.offsets, circuit.no_goal) for lane in range(1, len(self._present.lanes)))
         tube = _hull([first, *others])
         with np.errstate(all="ignore"):
-            safe, need = circuit.safe_steps(tube), min(self._approach(tube.states) + self._horizon, self._longest)
-        if safe == steps < need < steps + self._horizon:  # it has stopped, but too late to tell
+            (safe, wary), need = (
+                circuit.safe_steps(tube),
+                min(self._approach(tube.states) + self._horizon, self._longest),
+            )
+        if wary == steps < need < steps + self._horizon:  # it has stopped, but too late to tell
             return self.attempt(intended[np.minimum(np.arange(need), steps)])
         settled = safe >= need or not self._havens.gain.any() or (first.offsets == intended).all()
         plan = (first.offsets if settled else intended)[:steps]
-        return Attempt(plan, safe, safe >= need, tube.states[:, 1:], Evidence(tube, intended, settled, need=need))
+        return Attempt(plan, safe, wary >= need, tube.states[:, 1:], Evidence(tube, intended, settled, need=need))
 
     def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         if retry and len(base.plan) + self._horizon >= self._longest:

@@ -76,6 +76,34 @@ def is_outside(regions: Sequence[Region], x: Floats, errors: Floats) -> bool:
     )
 
 
+def _across(region: Region) -> Floats:
+    """For each face, the distance to its opposite in the units of its normal, or infinity."""
+    normals, offsets = region.polytope.A, region.polytope.b
+    opposite = (normals[:, None] == -normals).all(axis=2)
+    return offsets + np.where(opposite, offsets, np.inf).min(axis=1)
+
+
+def widths_of(region: Region, spans: Floats) -> Floats:
+    """For each face, how much room there is to use: half that to its opposite, or else the states' `spans` along it."""
+    across = np.full(len(region.polytope.b), np.inf) if region.keep_out else _across(region) / 2
+    return np.where(np.isfinite(across), across, _along(region, spans))
+
+
+def _along(region: Region, spans: Floats) -> Floats:
+    return (np.abs(region.polytope.A) * np.where(region.polytope.A != 0, spans, 0)).sum(axis=1)
+
+
+def standoffs(region: Region, spans: Floats, share: float) -> Floats:
+    """For each face, a share of the region's extent, or of the states' spans along it if those are less."""
+    reach = np.minimum(_across(region), _along(region, spans))
+    return share * np.where(np.isfinite(reach), reach, 0)
+
+
+def drawn_in(region: Region, by: Floats) -> Region:
+    """With each face moved that far towards the safe side."""
+    return replace(region, polytope=Polytope(region.polytope.A, region.polytope.b + (by if region.keep_out else -by)))
+
+
 def lifted(regions: Sequence[Region], states: int) -> tuple[list[Region], Floats]:
     """The regions over more axes, and the matrix from the states to those. Each slanted face gets an axis of its own.
 

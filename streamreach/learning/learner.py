@@ -81,6 +81,11 @@ class Learner:
         study = Study(self._law._replace(origin=origin), frames.known(problem, origin))
         return ModelSet(problem, noise, fresh, *snapshot(hold(study), self.count))
 
+    def extremes(self) -> Floats:
+        """The variables of the transitions that shape the model set."""
+        assert self.store is not None
+        return np.vstack([self.store.behind(block) for block in range(len(self.store.box))])[:, : -self.problem.states]
+
     def _study(self, store: Store) -> Handle[Study]:
         if self._held is None or self._held.record.store is not store or self._held.record.law is not self._law:
             self._held = Held(hold, Study(self._law, store))

@@ -144,6 +144,27 @@ class ModelSet:
     numbers: Models
     doubt: Floats
 
+    def terms_at(self, variables: Floats) -> Floats:
+        """(..., states, terms): each row's own, as `Models` has them."""
+        problem = self.problem
+        terms = problem.basis(variables, self.numbers.origin)
+        found = np.zeros((*terms.shape[:-1], problem.states, problem.size))
+        found[..., np.arange(problem.size) < problem.rows["size"][:, None]] = terms[..., np.nonzero(problem.own)[1]]
+        return found
+
+    def whitened(self, terms: Floats) -> Floats:
+        """What each of the model's factors adds to its row, along the row's column of `mix`."""
+        numbers = self.numbers
+        return numbers.radius * (numbers.frames[numbers.rows["frame"]] @ terms[..., None])[..., 0]
+
+    def doubt_at(self, terms: Floats) -> Floats:
+        """By how much the models of its box may differ from the central one in each next state."""
+        return np.abs(self.whitened(terms)).sum(axis=-1) @ np.abs(self.numbers.mix).T
+
+    def width_at(self, variables: Floats) -> Floats:
+        """Half that of one step, on average over these rows of variables."""
+        return self.noise.radius + self.doubt_at(self.terms_at(variables)).sum(axis=0) / max(len(variables), 1)
+
     def as_cpmz(self) -> CPMZ:
         """On the whole basis, in the user's coordinates."""
         problem, models, (n, m) = self.problem, self.numbers, self.problem.own.shape

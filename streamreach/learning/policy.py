@@ -4,6 +4,9 @@ The clock counts the one-step model's transitions. A generation holds learners f
 transitions that began after its birth. With a window, a new generation starts every half window and the one before
 last is dropped. Relearning drops all generations.
 
+To recover from a widening, a rival generation starts then, with the stated bound. If the plant has changed for good,
+the rival soon explains it more narrowly than the old generation, which must cover both plants, and takes its place.
+
 To tolerate q outliers, a model's transitions are dealt in turn to q + 1 lanes. At least one lane then holds no outlier,
 so the true model lies in the union of the lanes that are not contradicted. Merely skipping a sample that contradicts
 would be unsound: an earlier outlier may have cut the true model off without contradicting anything.
@@ -14,13 +17,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from streamreach.learning.contradictions import Contradiction
 from streamreach.learning.learner import Learner
 from streamreach.learning.models import ModelSet
 from streamreach.learning.problem import Problem
 from streamreach.learning.transitions import HUGE
-from streamreach.sets.rounding import Floats
+from streamreach.sets.rounding import TINY, Floats
 
+WIDENED = 1.3  # times the stated bound, from which a recovery is tried
+BETTER, WORSE = 0.8, 2.0  # a rival wins if some widened state is that share as wide, and none that many times
+TRIAL = 30  # transitions before a rival can win
+REVIEW = 5  # transitions between two looks at it
 ATTEMPTS = 200  # at widening for one transition, before starting afresh
 
 
@@ -30,6 +39,7 @@ class Policy:
     margin: float = 1.15
     outliers: int = 0
     window: int | None = None
+    recover: bool = False
 
 
 class Generation(NamedTuple):
@@ -41,7 +51,7 @@ class Verdict(NamedTuple):
     """A model in use was contradicted, and the policy has been applied."""
 
     model: int
-    contradiction: Contradiction
+    contradiction: Contradiction | None  # none where a rival has won
     action: str  # what was done
     learner: Learner
 
@@ -99,7 +109,26 @@ class Supervisor:
                 verdicts.append(verdict)
                 if verdict.action in ("halt", "relearn"):
                     break
+        if policy.recover and (verdicts or self.turns[0] % REVIEW == 0) and self._review():
+            verdicts.append(Verdict(0, None, "recover", self.learners()[0]))
         return verdicts
+
+    def _review(self) -> bool:
+        """Start a rival, start it anew, or let it win. Returns whether it has won."""
+        old, rival = (own.lanes[0][0] for own in (self.generations[0], self.generations[-1]))
+        assert old is not None and rival is not None
+        bounds = np.array(old.noise.radius)
+        if not (widened := bounds > WIDENED * np.array(self.problems[0].noise.radius)).any():
+            return False
+        if (np.array(rival.noise.radius) > BETTER * bounds)[widened].all():
+            self.generations = [self.generations[0], self._generation()]
+        elif self.turns[0] - self.generations[-1].birth >= TRIAL and old.models and rival.models:
+            probes = old.extremes()
+            shares = rival.models.width_at(probes) / (old.models.width_at(probes) + TINY)
+            if shares[widened].min() < BETTER and shares.max() < WORSE:
+                self.generations = self.generations[1:]
+                return True
+        return False
 
     def _deal(self, model: int, transition: Floats) -> Verdict | None:
         action, lane, verdict = self.policy.action, _lane(self.turns[model], self.policy.outliers + 1), None
@@ -112,6 +141,9 @@ class Supervisor:
             if (contradiction := learner.learn(transition)) is None:
                 continue
             if action == "relearn" or (action == "widen" and not self._widen(learner, contradiction, transition)):
+                if self.policy.recover and generation is not self.generations[0]:
+                    self.generations = self.generations[:1]
+                    break
                 self.generations = [self._generation()]
                 return Verdict(model, contradiction, "relearn", learner)
             if action != "widen":

@@ -43,9 +43,8 @@ class Design:
             forecast.inputs.build(plant.inputs, "forecast.inputs") if forecast.inputs and plant.inputs else None
         )
         self.initial = forecast.initial.build(plant.states, "forecast.initial") if forecast.initial else None
-        self.policy = Policy(
-            settings.falsified.policy, settings.falsified.margin, settings.falsified.outliers, model.window
-        )
+        falsified = settings.falsified
+        self.policy = Policy(falsified.policy, falsified.margin, falsified.outliers, model.window, falsified.recover)
         self.regions = [region_of(spec, plant) for spec in settings.region]
         directs = sorted(settings.direct, key=lambda direct: direct.step)
         first = one_step_problem(settings)
@@ -76,6 +75,7 @@ class Design:
             "degree": model.degree,
             "measurement": self.sensor.tolist() if self.sensor.any() else None,
             "window": model.window,
+            "recover": falsified.recover,
             "known": "model" if model.theta else "side information" if model.terms or model.side else None,
             "angles": plant.angles,
             "rate": None if self.rate is None else self.rate.tolist(),
@@ -122,7 +122,7 @@ class Design:
                 f"one forecast would hold {size:,} numbers, over the limit of {limits.FORECAST_NUMBERS:,}; "
                 "shorten forecast.horizon or use fewer monomials"
             )
-        learners = (self.policy.outliers + 1) * (2 if self.policy.window else 1)
+        learners = (self.policy.outliers + 1) * (2 if self.policy.window or self.policy.recover else 1)
         size = learners * sum(2 * p.blocks[0] * p.blocks[1] * (p.capacity + p.blocks[1]) for p in self.problems)
         if size > limits.MODEL_NUMBERS:
             raise ConfigError(

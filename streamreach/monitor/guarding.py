@@ -46,6 +46,8 @@ def charge_of(design: Design, precision: type = np.float64) -> Charge:
         rate=design.rate,
         fallback=fallback,
         lasting=guard.lasting,
+        known=np.array([guard.known.get(name, [-np.inf, np.inf]) for name in design.settings.plant.signals]).T.copy(),
+        standoff=guard.standoff,
     )
 
 

@@ -25,6 +25,9 @@ class Journal:
         self.events.append({"kind": kind, "k": sample.k, "episode": sample.episode, **details})
 
     def note_verdict(self, verdict: Verdict, sample: Sample, states: list[str]) -> None:
+        if verdict.contradiction is None:
+            self.note("recovered", sample, text="the plant has changed; what was learnt before that is dropped")
+            return
         (face, bound, least, enough), problem = verdict.contradiction, verdict.learner.problem
         details: dict[str, Any] = {"step": problem.step, "action": verdict.action}
         what = "the side information and the data contradict each other"

@@ -204,11 +204,14 @@ class Falsified(Section):
     policy: Literal["halt", "relearn", "widen", "tolerate"] = "halt"
     margin: float = Field(1.15, ge=1.01, le=100)
     outliers: int = Field(0, ge=0, le=limits.OUTLIERS)
+    recover: bool = False
 
     @model_validator(mode="after")
     def _stated(self) -> Self:
         if (self.policy == "tolerate") != (self.outliers > 0):
             raise ValueError('policy = "tolerate" needs outliers of at least 1, and no other policy takes them')
+        if self.recover and self.policy != "widen":
+            raise ValueError('recover needs policy = "widen"')
         return self
 
 
@@ -233,6 +236,16 @@ class Guarding(Section):
     fallback: Vector | None = None
     lasting: bool = False
     given: list[Name] = Field([], max_length=limits.INPUTS)
+    known: dict[str, Annotated[Vector, Field(min_length=2, max_length=2)]] = {}
+    standoff: float = Field(0.0, ge=0, le=0.4)
+
+    @model_validator(mode="after")
+    def _for_lasting(self) -> Self:
+        if (self.known or self.standoff) and not self.lasting:
+            raise ValueError("known and standoff need lasting = true")
+        for name in (name for name, (lo, hi) in self.known.items() if not lo < hi):
+            raise ValueError(f"known.{name} must be [least, greatest], with the first below the second")
+        return self
 
 
 class Signal(Section):
@@ -319,6 +332,10 @@ class Settings(Section):
             raise ValueError("guard.commands answers whole samples, so it cannot go with stream.join or resample")
         for name in (name for name in self.guard.given if name not in self.plant.inputs):
             raise ValueError(f"guard.given: {name!r} is not among plant.inputs: {', '.join(self.plant.inputs)}")
+        for name in (name for name in self.guard.known if name not in self.plant.signals or name in self.plant.angles):
+            raise ValueError(f"guard.known: {name!r} is no signal of the plant, or is an angle")
+        if self.falsified.recover and self.model.window:
+            raise ValueError("falsified.recover cannot go with model.window, which forgets on a schedule of its own")
         if self.guard.given and set(self.guard.given) == set(self.plant.inputs):
             raise ValueError("guard.given names every input, which leaves the guard none to choose")
         if self.guard.given and (self.forecast.initial or (self.forecast.inputs and self.forecast.inputs.generators)):

@@ -20,6 +20,7 @@ from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms import graph
 from streamreach.terms.intervals import Interval, around, minus, point, times
 
+DISTRUST = 4.0  # the most times its size that a noise bound is taken at
 CLEAR = 1e-9  # of an input's size: by this much a trimmed input stays within its limits
 
 
@@ -31,6 +32,8 @@ class Loop(NamedTuple):
     errors: Floats  # of each state's readings
     limits: Floats  # (3, chosen): the least and the greatest input, and its rate or infinity
     probes: Floats  # rows of weights on a window, whose ranges are wanted
+    known: Floats  # (2, signals): beyond these ranges the noise bound is taken to grow
+    uses: Ints  # (states, variables): 1 where a row's terms have the variable
     precision: float  # the relative error of an input as it is applied
 
 
@@ -191,6 +194,21 @@ def _at_goal(goal: Floats, ring: Ring, time: int, width: int, lines: Floats) -> 
 
 
 @leaf
+def _distrust(task: Task, loop: Loop, ring: Ring, time: int, usual: Floats) -> None:
+    """Let each row's noise grow with the square of the distance from the data, in halves of their range."""
+    variables, fresh = task.graph.variables, task.course.fresh
+    for i in range(len(usual)):
+        fresh[i] = usual[i]
+    for v in range(len(variables)):
+        lo, hi = loop.known[0, variables[v, 1]], loop.known[1, variables[v, 1]]
+        value = ring.rows[_present(ring, time + variables[v, 0], variables[v, 1]), 0]
+        beyond = max(lo - value, value - hi)
+        for i in range(len(usual) if beyond > 0 else 0):
+            if loop.uses[i, v]:
+                fresh[i] = max(fresh[i], usual[i] * min((1 + 2 * beyond / (hi - lo)) ** 2, DISTRUST))
+
+
+@leaf
 def _step(task: Task, layout: Layout, trace: Trace, room: Room, ring: Ring, time: int) -> bool:
     """False if a term may be outside its domain, or a state has overflowed."""
     sheet = Sheet(room.forms, room.bounds, room.ranges, noise_at(layout, time), room.kept, room.places)
@@ -224,7 +242,9 @@ def _step(task: Task, layout: Layout, trace: Trace, room: Room, ring: Ring, time
 
 
 @leaf
-def _run(task: Task, loop: Loop, run: Run, trace: Trace, room: Room, ring: Ring, ranges: Floats) -> tuple[int, bool]:
+def _run(
+    task: Task, loop: Loop, run: Run, trace: Trace, room: Room, ring: Ring, usual: Floats, ranges: Floats
+) -> tuple[int, bool]:
     layout, time = layout_of(task), 0
     _start(layout, loop, run, ring)
     for i in range(layout.fresh):
@@ -236,6 +256,7 @@ def _run(task: Task, loop: Loop, run: Run, trace: Trace, room: Room, ring: Ring,
             ranges[0, time, probe], ranges[1, time, probe] = _range(ring, loop.probes[probe], time, width, room.lines)
         if time >= run.earliest and _at_goal(run.goal, ring, time, width, room.lines):
             return time, True
+        _distrust(task, loop, ring, time, usual)
         if time + 1 == len(run.offsets) or not _step(task, layout, trace, room, ring, time):
             break
     return time, False
@@ -252,12 +273,12 @@ def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int,
     signals, n = len(blur), len(fresh)
     columns = size // signals * len(loop.noisy) + run.shape.shape[1], signals - n + len(loop.noisy)
     start, inputs = Terms(known, np.zeros(1 + columns[0], np.int64)), Terms(known, np.zeros(1 + columns[1], np.int64))
-    course = Course(known, now, count, stride, blur, offsets, slop, fresh)
+    course = Course(known, now, count, stride, blur, offsets, slop, fresh.copy())
     task = Task(given.graph, given.models, start, inputs, given.noise, course, 0 * given.keep)
     (trace, room), rows = room_for(task, False), aligned(size, padded(width_before(layout_of(task), count)))
     for entry in range(size):
         forms.clear(rows, entry, rows.shape[1])
     ring = Ring(rows, np.zeros(size), np.empty((size, 2)), signals, np.empty((1, size)), np.empty(size, np.int64))
     ranges = np.empty((2, count, len(loop.probes)))
-    last, met = _run(task, loop, run, trace, room, ring, ranges)
+    last, met = _run(task, loop, run, trace, room, ring, fresh, ranges)
     return ranges, last, met

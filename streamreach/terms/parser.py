@@ -159,7 +159,7 @@ class _Parser:
             and 1 <= count.number <= limits.LAG + 1 + signal.variable.offset
         ):
             raise self.fault(
-                f"write lag(u, 0.5, 6): a signal, a share between 0 and 1, and a count that looks back at most {limits.LAG} steps",
+                f"write lag(u, 0.5, 6): a signal, a share under 1, and a count of at most {limits.LAG} steps",
                 began,
             )
         offset, place = signal.variable

@@ -3,11 +3,14 @@
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from streamreach.errors import ConfigError, StateError
 from streamreach.formats.state import write_atomically
@@ -16,6 +19,7 @@ from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
 from streamreach.view.plots import plot_set, plot_tube
 
+USABLE = {"not allowed": "0.35", "too late": "#e8a798", "stops in time": "#b9d7ee", "lasts": "#5aa469"}
 PANELS = 12  # most states in the picture of held-out rows
 
 
@@ -101,6 +105,20 @@ def held_out(rows: Floats, actual: Floats, boxes: Floats, likely: Floats, names:
         panels[0, column].set_title(title, fontsize=10, loc="left")
         panels[-1, column].set_xlabel("row")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper right", ncols=4, frameon=False)
+    return figure
+
+
+def usable(planes: Sequence[Any], names: Sequence[str]) -> Figure:
+    """For each region, a grid of states, coloured by what a guard can prove from there."""
+    figure = Figure(figsize=(max(4.2 * len(planes), 6.4), 4.2), layout="constrained")
+    for (region, axes, values, cells), ax in zip(
+        planes, figure.subplots(1, len(planes), squeeze=False)[0], strict=True
+    ):
+        grid = (*values, cells.T) if len(axes) > 1 else (values[0], [0, 1], [cells, cells])
+        ax.pcolormesh(*grid, cmap=ListedColormap(list(USABLE.values())), vmin=-0.5, vmax=len(USABLE) - 0.5)
+        ax.set(title=region, xlabel=names[axes[0]], **({"ylabel": names[axes[1]]} if len(axes) > 1 else {"yticks": []}))
+    keys = [Patch(color=color, label=label) for label, color in USABLE.items()]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
     return figure
 
 

@@ -1,0 +1,156 @@
+"""Choose a model for a guard: the one whose tube under feedback uses least of the limits.
+
+Each is judged with its noise and its doubt doubled, which tells against large terms that nearly cancel.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamreach.calibration.bounds import Bound, bound_of, fit
+from streamreach.calibration.draft import Draft
+from streamreach.calibration.options import Options
+from streamreach.calibration.record import Record
+from streamreach.guard import gains
+from streamreach.guard.charge import Charge
+from streamreach.guard.linear import linearised, resting_point
+from streamreach.guard.loops import Circuit, unsteered
+from streamreach.learning.learner import FIRST, Learner
+from streamreach.learning.models import ModelSet
+from streamreach.learning.problem import Problem
+from streamreach.monitor.design import Design
+from streamreach.monitor.guarding import charge_of
+from streamreach.monitor.problems import one_step_problem
+from streamreach.sets.cpz import CPZ
+
+LOOSER = 2.0
+STANDOFF = 0.05
+LEAST = 1e-3  # of a state's largest change: the floor of its bound, as a guard will take it where the log has not been
+TELLING = 25  # transitions for each state, those with the largest residuals, that a trial model set learns from
+SPREAD = 100  # and that many more from all over the log
+TRIALS = 60  # most models that are judged
+RIVAL, SIMPLER = 0.93, 1.02  # the share of the score under which other terms, and fewer, are taken
+# An effect that is left to the noise keeps to its bound only under inputs like the log's. So however well a model scores,
+# a state's bound may be no more than this many times that of its best plain terms.
+FAITHFUL = 1.4
+Rows = list[list[str]]
+
+
+def known_of(draft: Draft, record: Record) -> dict[str, list[float]]:
+    """The range of each signal in the log, to three digits of its width."""
+    plant, found = draft.settings().plant, {}
+    for name, lo, hi in zip(plant.signals, np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0), strict=True):
+        if hi > lo and name not in plant.angles:
+            digits = 2 - int(np.floor(np.log10(hi - lo)))
+            found[name] = [round(float(lo), digits), round(float(hi), digits)]
+    return found
+
+
+def floored(bound: Bound, record: Record) -> Bound:
+    return bound._replace(least=np.maximum(bound.least, LEAST * np.abs(record.changes(1)).max(axis=0)))
+
+
+def _learnt(problem: Problem, record: Record) -> ModelSet | None:
+    """From the few transitions that shape the model set."""
+    (starts, terms, targets), learner = record.transitions(problem), Learner(problem)
+    picks = [np.linspace(0, len(starts) - 1, SPREAD).astype(int)]
+    for own, target in zip(problem.own, targets.T, strict=True):
+        picks.append(np.argsort(-np.abs(target - terms[:, own] @ fit(terms[:, own], target)[0]))[:TELLING])
+    offsets, signals = problem.basis.graph.variables.T
+    for start in starts[np.concatenate(picks)]:
+        if learner.learn(np.r_[record.z[start + offsets, signals], record.z[start + 1, : record.n]]):
+            return None
+    if learner.store is None or learner.settle(learner.store, FIRST * problem.budget):
+        return None
+    return learner.models
+
+
+class Judge:
+    def __init__(self, draft: Draft, record: Record, margin: float) -> None:
+        self._draft, self._record, self._margin = draft, record, margin
+        self._states, self._middle = draft.settings().plant.states, np.nanmedian(record.z, axis=0)[: record.n]
+        self._charge = charge_of(Design(draft.settings(model=self.model([[]] * record.n))))
+        self.scores: dict[str, float] = {}
+
+    def model(self, rows: Rows) -> dict[str, Any]:
+        """Each row has a constant to learn, as a load may change it."""
+        return {
+            "change": True,
+            "terms": {state: [*terms, "1"] for state, terms in zip(self._states, rows, strict=True)},
+        }
+
+    def charge(self, rows: Rows) -> Charge:
+        return replace(self._charge, problem=one_step_problem(self._draft.settings(model=self.model(rows))))
+
+    def score(self, rows: Rows) -> float:
+        if (key := repr(rows)) not in self.scores:
+            self.scores[key] = self._score(self.charge(rows)) if len(self.scores) < TRIALS else np.inf
+        return self.scores[key]
+
+    def _score(self, charge: Charge) -> float:
+        radius = np.array(
+            floored(bound_of(charge.problem, self._record, False), self._record).with_margin(self._margin)["radius"]
+        )
+        charge = replace(charge, problem=replace(charge.problem, process=CPZ.box(-radius, radius)))
+        if (models := _learnt(charge.problem, self._record)) is None:
+            return np.inf
+        circuit, central = Circuit(charge), charge.central(models)
+        try:
+            with np.errstate(all="ignore"):
+                linear = linearised(circuit, central, resting_point(circuit, central, self._middle), LOOSER)
+                return gains.least_use(linear, charge.lag)
+        except np.linalg.LinAlgError:
+            return np.inf
+
+
+def limited(charge: Charge) -> list[int]:
+    """The states that a region names."""
+    return [at for at in range(charge.problem.states) if any(own.polytope.A[:, at].any() for own in charge.regions)]
+
+
+def _steered(rows: Rows, judge: Judge, options: Options) -> Rows:
+    """With a term added for each limited state that no input reaches, where the log shows one that would."""
+    for _ in range(len(rows)):
+        charge = judge.charge(rows)
+        signals, loose = charge.problem.basis.signals, unsteered(charge, range(len(rows)))
+        if not set(loose) & {signals[at] for at in limited(charge)}:
+            break
+        steering = {*charge.signals.tolist(), *(at for at in range(len(rows)) if signals[at] not in loose)}
+        states = sorted((signals.index(name) for name in loose), key=lambda at: at not in limited(charge))
+        found = ((at, text) for at in states if (text := options.clearest(at, rows[at], steering)))
+        if (added := next(found, None)) is None:
+            break
+        rows = _with(rows, added[0], [*rows[added[0]], added[1]])
+    return rows
+
+
+def _with(rows: Rows, state: int, terms: list[str]) -> Rows:
+    return [*rows[:state], terms, *rows[state + 1 :]]
+
+
+def chosen(draft: Draft, record: Record, margin: float, done: Callable[[float], None]) -> dict[str, Any]:
+    """The config's model. Each state that matters tries its other options, and then to do without a term."""
+    judge, options = Judge(draft, record, margin), Options(draft.settings().plant, record)
+    offered = [options.of(state) for state in range(record.n)]
+    rows = _steered([own[0] for own in offered], judge, options)
+    if not (states := limited(charge := judge.charge(rows))):
+        return judge.model(rows)
+    loose = set(unsteered(charge, states))
+
+    def changes(state: int) -> Iterator[tuple[Rows, float]]:
+        yield from ((_steered(_with(rows, state, terms), judge, options), RIVAL) for terms in offered[state][1:])
+        for term in list(rows[state]):
+            if term in rows[state]:
+                yield _with(rows, state, [own for own in rows[state] if own != term]), SIMPLER
+
+    for state in [*states, *(at for at in range(record.n) if at not in states)]:
+        done(len(judge.scores) / TRIALS)
+        most = FAITHFUL * options.bound(state, offered[state][0])
+        for other, share in changes(state) if state in Circuit(judge.charge(rows)).relevant else ():
+            if options.bound(state, other[state]) > most:
+                continue
+            if set(unsteered(judge.charge(other), states)) <= loose and judge.score(other) < share * judge.score(rows):
+                rows = other
+    return judge.model(rows)

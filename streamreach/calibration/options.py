@@ -1,0 +1,138 @@
+"""For each state, a few lists of terms that fit its change. Which is best for a guard is decided in control.py."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach import limits
+from streamreach.calibration.actuators import Actuators, lags
+from streamreach.calibration.candidates import Candidate, candidates
+from streamreach.calibration.proposals import Proposer
+from streamreach.calibration.record import Record
+from streamreach.learning import minimax
+from streamreach.monitor.settings import Plant
+from streamreach.sets.rounding import Floats
+from streamreach.terms.basis import Basis
+from streamreach.terms.expressions import Term
+from streamreach.terms.parser import parse
+
+ROWS = 3000  # spread over the log
+LAG = 16
+LOST = 0.15  # the share of the rows that may be lost for want of past values
+TERMS = 8
+PLAIN, CURVED = 1.07, 1.15  # by this factor a term must lower the error to earn its place
+SHORTER = (1.0, 1.15, 1.4)  # the shortest list within each of these factors of the best is an option
+EXACT = 1e-3  # of a state's largest change: a smaller error counts as none
+SIGNIFICANT = 4.0  # standard errors
+RARE = 0.5  # a term that owes more than this share to three rows would learn their noise
+
+
+class Offer(NamedTuple):
+    candidate: Candidate
+    term: Term
+    column: Floats
+
+
+class Options:
+    def __init__(self, plant: Plant, record: Record) -> None:
+        self._plant, self._record, everything = plant, record, len(record.starts(1))
+        lag = next(lag for lag in range(LAG, -1, -1) if len(record.starts(1, lag)) >= (1 - LOST) * everything)
+        starts = record.starts(1, lag)
+        self._starts = starts = starts[np.unique(np.linspace(0, len(starts) - 1, ROWS).astype(int))]
+        self._targets = (record.z[starts + 1] - record.z[starts]).T[: record.n]
+        self._longest = max(min(TERMS, len(starts) // 12, limits.MONOMIALS // record.n - 2), 1)
+        self._offers: dict[str, Offer] = {}
+        self._offer([*candidates(plant, record.z, lag, [1]), *lags(plant, lag)])
+        actuators = Actuators(plant, record.z[starts - np.arange(min(lag + 1, 8))[:, None]])
+        fitted, pool = list[Candidate](), self._pool(False)
+        for target in self._targets:
+            for terms in ([], self._lists(pool, target)[0]):
+                fitted += actuators.fitted(self._span(terms), target) if not self._is_exact(terms, target) else ()
+        waves = [f"{function}({name})" for name in plant.angles for function in ("sin", "cos")]
+        self._offer(
+            [
+                *fitted,
+                *(
+                    Candidate(f"({own.text})*{wave}" if own.text[:4] != "clip" else f"{own.text}*{wave}", 4)
+                    for own in fitted
+                    for wave in waves
+                ),
+            ]
+        )
+        self._pools = self._pool(False), self._pool(True)
+
+    def _offer(self, found: Iterable[Candidate]) -> None:
+        new, signals = list({own.text: own for own in found if own.ahead <= 0}.values()), self._plant.signals
+        for first in range(0, len(new), 32):
+            terms = [parse(own.text, signals) for own in new[first : first + 32]]
+            basis = Basis(signals, ()).extended(terms)
+            columns = self._record.terms(basis, self._starts).T
+            for own, term in zip(new[first:], terms, strict=False):
+                squares = np.sort(np.square((column := columns[basis.position(term)]) - column.mean()))
+                if np.ptp(column) > 0 and squares[-3:].sum() < RARE * squares.sum():
+                    self._offers[own.text] = Offer(own, term, column)
+
+    def looks_back(self, text: str) -> bool:
+        """At a state."""
+        return any(
+            own.offset < 0 and own.signal < self._record.n for own in self._offers[text].term.expression.variables
+        )
+
+    def _pool(self, past: bool) -> tuple[list[str], Proposer]:
+        """The terms that name no past state; with `past`, all."""
+        offers = [own for text, own in self._offers.items() if past or not self.looks_back(text)]
+        columns = np.array([own.column for own in offers]).reshape(len(offers), len(self._starts)).T
+        return [own.candidate.text for own in offers], Proposer(
+            columns, np.array([own.candidate.cost for own in offers])
+        )
+
+    def _span(self, terms: list[str]) -> Floats:
+        columns = (self._offers[text].column for text in terms)
+        return minimax.span(np.column_stack([np.ones(len(self._starts)), *(own - own.mean() for own in columns)]))
+
+    def _error(self, terms: list[str], target: Floats) -> float:
+        """Between the largest residual, which makes the bound, and the usual one, which tells a weak effect sooner."""
+        white = self._span(terms)
+        largest, usual = np.abs(minimax.residuals(white, target)).max(), np.std(target - white @ (white.T @ target))
+        return float(np.sqrt(largest * usual) + EXACT * np.abs(target).max())
+
+    def _is_exact(self, terms: list[str], target: Floats) -> bool:
+        return self._error(terms, target) <= 1.5 * EXACT * np.abs(target).max()
+
+    def _lists(self, pool: tuple[list[str], Proposer], target: Floats) -> list[list[str]]:
+        """The best first, and then shorter ones."""
+        (texts, proposer), found = pool, [([], self._error([], target))]
+        for chosen in proposer.lists(target, self._longest):
+            terms = [texts[at] for at in sorted(chosen)]
+            price = np.prod([CURVED if self._offers[text].candidate.cost >= 2 else PLAIN for text in terms])
+            found.append((terms, price * self._error(terms, target)))
+            if len(found) > 3 + min(range(len(found)), key=lambda at: found[at][1]):
+                break
+        best = min(error for _, error in found)
+        return [next(terms for terms, error in found if error <= factor * best) for factor in SHORTER]
+
+    def of(self, state: int) -> list[list[str]]:
+        """Without past states first, as those often come in large terms that nearly cancel."""
+        lists = (terms for pool in self._pools for terms in self._lists(pool, self._targets[state]))
+        return list(map(list, dict.fromkeys(map(tuple, lists))))
+
+    def bound(self, state: int, terms: list[str]) -> float:
+        target = self._targets[state]
+        return float(np.abs(minimax.residuals(self._span(terms), target)).max() + EXACT * np.abs(target).max())
+
+    def clearest(self, state: int, terms: list[str], signals: set[int]) -> str | None:
+        """The plain term of these signals that explains most beside a state's terms, if that is no chance."""
+        white, target = self._span(terms), self._targets[state]
+        rest, found = target - white @ (white.T @ target), []
+        for text, (candidate, term, column) in self._offers.items():
+            if (
+                candidate.cost < 3
+                and term.expression.degree == 1
+                and {own.signal for own in term.expression.variables} <= signals
+            ):
+                apart = column - white @ (white.T @ column)
+                if (size := float(np.linalg.norm(apart))) > 1e-6 * np.linalg.norm(column - column.mean()):
+                    found.append((abs(apart @ rest) / size / (np.std(rest) + 1e-300), text))
+        clarity, text = max(found, default=(0, None))
+        return text if clarity > SIGNIFICANT else None
