@@ -15,14 +15,17 @@ OUTCOMES, ISSUED, MISSES, EXCESS = range(4)  # places in a tally
 BINS, PER_UNIT, LOWEST = 160, 20, -3.0  # of the histogram of the scores' logarithms
 MEMORY = 2000  # scores
 UNSCORED, WARM = 30, 40  # outcomes before scores count, and before a box is given
+FEW = 5  # with less weight than this in the histogram, the band is that of Laplace errors, and wider until WARM
 CREDIT = 40  # most misses that a quiet spell can save up
 LARGEST = 600.0  # logarithm of the factor; by then a band holds every value up to 1e100
 
 
 @leaf
 def note(tally: Floats, histogram: Floats, score: float, issued: bool, missed: bool, allowed: float) -> None:
+    """An outcome whose score is NaN is not typical, and earns no credit. A miss always counts."""
+    scored = score == score
     tally[OUTCOMES] += 1
-    if tally[OUTCOMES] > UNSCORED:
+    if tally[OUTCOMES] > UNSCORED and scored:
         keep = 1 - max(1 / MEMORY, 1 / tally[OUTCOMES])
         for at in range(BINS):
             histogram[at] = histogram[at] * keep if histogram[at] > 1e-30 else 0.0
@@ -31,7 +34,16 @@ def note(tally: Floats, histogram: Floats, score: float, issued: bool, missed: b
     if issued:
         tally[ISSUED] += 1
         tally[MISSES] += missed
-        tally[EXCESS] = max(tally[EXCESS] + missed - allowed, -CREDIT)
+        least = -CREDIT if scored else min(tally[EXCESS], 0.0)
+        tally[EXCESS] = max(tally[EXCESS] + missed - allowed, least)
+
+
+@leaf
+def restart(tally: Floats, histogram: Floats) -> None:
+    """Drop the scores and the credit. An excess stays, as the bound on the misses rests on it."""
+    tally[OUTCOMES], tally[EXCESS] = 0.0, max(tally[EXCESS], 0.0)
+    for at in range(BINS):
+        histogram[at] = 0.0
 
 
 @leaf
@@ -40,8 +52,11 @@ def width(tally: Floats, histogram: Floats, allowed: float, step: int) -> float:
     left, at = 0.0, BINS - 1
     for count in histogram:
         left += allowed * count
+    few = left < allowed * FEW
     while at > 0 and histogram[at] < left:
         left, at = left - histogram[at], at - 1
     quantile = LOWEST + (at + 1 - min(left / (histogram[at] + 1e-300), 1.0)) / PER_UNIT
+    if few:
+        quantile = np.log((1 - np.log(allowed)) * max(WARM / (1 + tally[OUTCOMES]), 1.0))
     steering = 0.005 * tally[EXCESS] + (tally[EXCESS] / (30 + 2 * step)) ** 3
     return np.exp(quantile + min(steering, LARGEST))

@@ -12,17 +12,24 @@ from streamreach.sets.rounding import Floats
 MEAN, VARIANCE, RIDGE = range(3)
 RIDGE_SHARE = 0.02  # of one typical row
 OUTLANDISH = 100  # standard deviations; a feature further out counts as this far, so that one glitch is soon forgotten
+UNEXCITED = 1e-3  # of the usual size of what is new in a feature
 
 
 @leaf
 def learn(triangle: Floats, row: Floats, features: int, keep: float) -> None:
-    """Take in a row, which is used up, after weighting all earlier ones by `keep` squared."""
+    """Take in a row, which is used up, after weighting all earlier ones by `keep` squared.
+
+    Nothing is forgotten in a direction that the row does not excite, or a signal at rest would wind the fit up.
+    """
+    unexcited = UNEXCITED * np.sqrt(1 - keep * keep)
     for k in range(features):
-        upper, rest, pivot = triangle[k, k : len(row)], row[k:], keep * triangle[k, k]
+        upper, rest = triangle[k, k : len(row)], row[k:]
+        kept = keep if abs(rest[0]) > unexcited * triangle[k, k] else 1.0
+        pivot = kept * triangle[k, k]
         length = np.sqrt(pivot * pivot + rest[0] * rest[0])
         cosine, sine = (pivot / length, rest[0] / length) if length > 1e-140 else (0.0, 0.0)
-        for j in range(len(rest) if rest[0] != 0 or keep != 1 else 0):
-            old = keep * upper[j]
+        for j in range(len(rest) if rest[0] != 0 or kept != 1 else 0):
+            old = kept * upper[j]
             upper[j], rest[j] = (
                 cosine * old + sine * rest[j],
                 (cosine * rest[j] - sine * old if length > 1e-140 else rest[j]),

@@ -21,6 +21,12 @@ RECENT, USUAL, LATEST = range(3)  # averages of the errors, over 10, 1,000 and 2
 GAINS = (0.1, 0.001, 0.4)
 RUN, SLOT, SEEN = range(3)  # places in the clock: samples in this run, the newest one's slot, samples in all
 SURPRISE = 50  # typical errors; a larger error counts as this large, so that one glitch is soon forgotten
+REST = 1e-3  # of a state's usual error; a smaller change says nothing of its errors when it moves
+FORESEEN = 0.2  # usual errors; the most by which a forecast of a state at rest may be off
+AWAKE, STIRRED = (
+    20,
+    4,
+)  # usual errors; one this large, after some that large, shows that the scores are of a quieter time
 HUGE = 1e100
 
 
@@ -79,26 +85,43 @@ def _fill(memory: Memory, slot: int, step: int, row: Floats) -> int:
 
 
 @leaf
+def _least_scale(value: float) -> float:
+    return 1e-13 * abs(value) + TINY
+
+
+@leaf
 def _settle(memory: Memory, slot: int, step: int) -> None:
     """The newest sample is the outcome of this pending forecast."""
     pending, own, x = memory.pending, memory.predictors, memory.recent[len(memory.recent) - 1]
     kind, guess, n = int(pending.planned[slot] > step), pending.guesses[slot, step], pending.starts.shape[1]
     tally, errors, losses = own.tallies[kind, step], own.errors[kind, step], own.losses[kind, step]
     early, changes, score, missed, sane = 3 / (3 + tally[bands.OUTCOMES]), memory.scratch[1], 0.0, False, True
+    resting, woken, surprised = True, False, False
+    settled = tally[bands.OUTCOMES] > 3 or tally[bands.ISSUED] > 0
     for i in range(n):
-        error = x[i] - pending.starts[slot, i] - guess[BLEND, i]
+        change = x[i] - pending.starts[slot, i]
+        error = change - guess[BLEND, i]
+        still = abs(change) <= REST * errors[USUAL, i] and abs(error) <= FORESEEN * errors[USUAL, i]
+        resting &= still
+        usual, stirred = errors[USUAL, i], errors[LATEST, i] >= STIRRED * errors[USUAL, i]
+        woken |= stirred and abs(error) > AWAKE * usual * guess[NOVELTY, i]
         score = max(score, abs(error) / guess[SCALE, i])
         missed |= not pending.boxes[slot, 0, step, i] <= x[i] <= pending.boxes[slot, 1, step, i]
-        most = SURPRISE * guess[SCALE, i] if errors[USUAL, i] > 0 and tally[bands.OUTCOMES] > 3 else np.inf
+        blind = guess[SCALE, i] <= 2 * _least_scale(pending.starts[slot, i]) and tally[bands.OUTCOMES] <= step + 3
+        most = SURPRISE * guess[SCALE, i] if usual > 0 and settled and not blind else np.inf
+        surprised |= abs(error) > most
         changes[i], sane = guess[BLEND, i] + min(max(error, -most), most), sane and guess[NOVELTY, i] < 1e4
-        for average in range(3 if sane else 0):
+        for average in range(3 if sane and not still else 0):
             size = min(abs(error), most) / guess[NOVELTY, i]
             size = min(size, SURPRISE * errors[USUAL, i]) if average == USUAL and most < np.inf else size
             errors[average, i] += max(GAINS[average], early) * (size - errors[average, i])
         for fit in range(2 if sane else 0):
             losses[fit, i] += max(0.02, early) * (min(abs(changes[i] - guess[fit, i]), most) - losses[fit, i])
+    score = np.nan if resting or surprised else score
     bands.note(tally, own.histograms[kind, step], score, pending.issued[slot] > 0, missed, memory.allowed)
-    for fit in range(2 if sane else 0):
+    if woken and tally[bands.ISSUED] > 0 and tally[bands.OUTCOMES] > bands.UNSCORED:
+        bands.restart(tally, own.histograms[kind, step])
+    for fit in range(2 if sane and not surprised else 0):
         row = memory.scratch[0]
         count = _fill(memory, slot, step, row)
         for i in range(n):
@@ -129,7 +152,7 @@ def _guess(memory: Memory, slot: int, step: int) -> None:
         guess[NOVELTY, i] = novelty**0.8 if novelty < 1e20 else 1e16
         unrest = min((first[LATEST, i] + TINY) / (first[USUAL, i] + TINY), 1e3)  # the first step's errors are freshest
         typical = 0.3 * errors[RECENT, i] + (0.55 + 0.15 * unrest) * errors[USUAL, i]
-        guess[SCALE, i] = typical * guess[NOVELTY, i] + 1e-13 * abs(pending.starts[slot, i]) + TINY
+        guess[SCALE, i] = typical * guess[NOVELTY, i] + _least_scale(pending.starts[slot, i])
 
 
 @leaf
@@ -191,7 +214,7 @@ def _advance(memory: Memory, z: Floats, terms: Floats, plan: Floats) -> int:
         _guess(memory, slot, step)
         kind, guess = int(pending.planned[slot] > step), pending.guesses[slot, step]
         width = bands.width(own.tallies[kind, step], own.histograms[kind, step], memory.allowed, step + 1)
-        warm &= own.tallies[kind, step, bands.OUTCOMES] >= bands.WARM
+        warm &= own.tallies[kind, step, bands.OUTCOMES] >= bands.WARM or own.tallies[kind, step, bands.ISSUED] > 0
         for i in range(n):
             center, radius = pending.starts[slot, i] + guess[BLEND, i], min(width * guess[SCALE, i], 4 * HUGE)
             pending.boxes[slot, 0, step, i], pending.boxes[slot, 1, step, i] = center - radius, center + radius
