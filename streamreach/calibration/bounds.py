@@ -11,15 +11,20 @@ from streamreach.learning.problem import Problem
 from streamreach.sets.rounding import Floats
 from streamreach.terms.basis import Mask
 
+FLOOR = 1e-6  # of a state's largest change
+ROUNDING = 1e-13  # of its largest value, which matters only where it lies far from zero
+
 
 class Bound(NamedTuple):
     center: Floats
     least: Floats  # the largest residual of the best model
+    floor: Floats | float = 0.0  # a smaller residual may be rounding, which grows with the values
 
     def with_margin(self, margin: float) -> dict[str, Any]:
         """As a config has it, rounded up to three digits."""
-        center = [rounded(own, least / 1000) + 0.0 for own, least in zip(self.center.tolist(), self.least, strict=True)]
-        radius = [float(f"{own:.3g}") for own in 1.005 * margin * (self.least + np.abs(center - self.center))]
+        least = np.maximum(self.least, self.floor)
+        center = [rounded(own, size / 1000) + 0.0 for own, size in zip(self.center.tolist(), least, strict=True)]
+        radius = [float(f"{own:.3g}") for own in 1.005 * margin * (least + np.abs(center - self.center))]
         return ({"center": center} if any(center) else {}) | {"radius": radius}
 
 
@@ -37,14 +42,16 @@ def fit(regressors: Floats, target: Floats) -> tuple[Floats, float]:
 
 def bound_of(problem: Problem, record: Record, centred: bool, upto: int | None = None) -> Bound:
     """From the rows before `upto`. If `centred`, a row without the term 1 gets a constant as its noise's centre."""
-    _, terms, targets = record.transitions(problem, upto)
+    starts, terms, targets = record.transitions(problem, upto)
+    before, after = record.z[starts, : record.n], record.z[starts + problem.step, : record.n]
+    floor = np.maximum(FLOOR * np.abs(after - before), ROUNDING * np.abs(after)).max(axis=0, initial=0)
     center, least, ones = np.zeros(record.n), np.zeros(record.n), np.ones((len(terms), 1))
     if problem.theta is not None:
-        return Bound(center, np.abs(targets - terms @ (problem.theta - problem.ones).T).max(axis=0))
+        return Bound(center, np.abs(targets - terms @ (problem.theta - problem.ones).T).max(axis=0), floor)
     for state, (own, free) in enumerate(zip(problem.own, without_constant(problem) & centred, strict=True)):
         coefficients, least[state] = fit(np.hstack([terms[:, own], ones[:, : int(free)]]), targets[:, state])
         center[state] = coefficients[-1] if free else 0.0
-    return Bound(center, least)
+    return Bound(center, least, floor)
 
 
 def dependences(problem: Problem, record: Record) -> dict[str, str]:

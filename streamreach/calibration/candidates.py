@@ -20,10 +20,17 @@ class Candidate(NamedTuple):
     cost: float  # how much less plain it is than a signal by itself
     ahead: int = 0  # the latest input that it names
     only: int | None = None  # the one step that it is meant for
+    input: str | None = None  # of which it is one value, or a sum
 
 
 def _at(name: str, offset: int) -> str:
     return f"{name}[{offset:+}]" if offset else name
+
+
+def _sum(name: str, first: int, last: int) -> str:
+    if last == first + 1:
+        return f"{_at(name, first)} + {_at(name, last)}"
+    return "sum({}[{}..{}])".format(name, *(f"{offset:+}" if offset else "0" for offset in (first, last)))
 
 
 def rounded(value: float, resolution: float) -> float:
@@ -48,13 +55,12 @@ def _of_state(name: str, angle: bool, lag: int) -> Iterator[Candidate]:
 
 def _of_input(name: str, lag: int, steps: list[int], singles: int) -> Iterator[Candidate]:
     for offset in sorted(range(-lag, max(steps)), key=abs)[:singles]:
-        yield Candidate(_at(name, offset), min(abs(offset), 1) / 2 + max(-offset, 0) / 16, offset)
+        yield Candidate(_at(name, offset), min(abs(offset), 1) / 2 + max(-offset, 0) / 16, offset, input=name)
     for step in steps:
         spans = {(step - 1 - delay, span) for delay in (0, 1, 2, 4) for span in (step, step // 2, 2 * step)}
         for last, span in sorted(spans | {(-1, span) for span in SPANS}):
             if 2 <= span <= SPANS[-1] and last - span + 1 >= -lag:
-                offsets = range(last - span + 1, last + 1)
-                yield Candidate(" + ".join(_at(name, offset) for offset in offsets), 1 + span / 16, last, step)
+                yield Candidate(_sum(name, last - span + 1, last), 1 + span / 16, last, step, name)
 
 
 def _curves(name: str, values: Floats) -> Iterator[Candidate]:

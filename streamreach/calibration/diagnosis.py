@@ -55,9 +55,10 @@ def _uneven(record: Record) -> tuple[float, float] | None:
     return shorter, longer
 
 
-def _outliers(problem: Problem, record: Record, least: Floats) -> list[Outlier]:
+def _outliers(problem: Problem, record: Record, bound: Bound) -> list[Outlier]:
     """Take away, one at a time, the transition whose loss lowers a bound most."""
     (starts, terms, targets), found = record.transitions(problem), []
+    least = np.where(bound.least > bound.floor, bound.least, 0.0)
     for state, target in enumerate(targets.T if problem.theta is None and len(starts) > 10 * problem.size else ()):
         white = minimax.span(regressors := np.column_stack([terms[:, problem.own[state]], np.ones(len(terms))]))
         kept, removed = np.ones(len(starts), bool), []
@@ -65,9 +66,9 @@ def _outliers(problem: Problem, record: Record, least: Floats) -> list[Outlier]:
             fit = np.linalg.lstsq(white[kept], target[kept])[0]
             removed.append(int(np.where(kept, np.abs(target - white @ fit), 0).argmax()))
             kept[removed[-1]] = False
-            if (bound := minimax.least_bound(regressors[kept], target[kept])) < MUCH_BETTER * least[state]:
+            if (without := minimax.least_bound(regressors[kept], target[kept])) < MUCH_BETTER * least[state]:
                 rows = sorted(starts[removed].tolist())
-                found.append(Outlier(state, rows, [record.samples[row + 1] for row in rows], bound))
+                found.append(Outlier(state, rows, [record.samples[row + 1] for row in rows], without))
                 break
     return found
 
@@ -113,7 +114,7 @@ def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
 
 def findings(problem: Problem, record: Record, bound: Bound, rivals: dict[str, list[str]]) -> Findings:
     """`rivals` are terms to hold against the model's own. Those, and drift, are judged without the outliers."""
-    (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, bound.least)
+    (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, bound)
     spoilt = [row + later for own in outliers for row in own.starts for later in (0, 1)]  # a bad reading spoils two
     clean, signals = ~np.isin(starts, spoilt), problem.basis.signals
     shares = {name: _better(problem, record, spoilt, at, rivals[name]) for at, name in enumerate(rivals)}

@@ -12,6 +12,7 @@ from streamreach.calibration.bounds import bound_of, dependences
 from streamreach.calibration.diagnosis import Findings, findings
 from streamreach.calibration.record import HELD_OUT, Record
 from streamreach.calibration.selection import Chooser
+from streamreach.calibration.steering import moved_under
 from streamreach.calibration.trial import Trial
 from streamreach.errors import ConfigError, LogError
 from streamreach.formats.wiring import validated
@@ -21,10 +22,12 @@ from streamreach.monitor.problems import direct_problem, one_step_problem
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
+from streamreach.terms.basis import Mask
 from streamreach.terms.parser import parse
 
 CHOSEN_STEPS = 12  # most direct models whose terms are chosen; the steps between get the trivial band, where it helps
-WORTHWHILE = 0.97  # a direct model must narrow some state to this share
+WORTHWHILE = 0.97  # the direct model at the horizon must narrow some state to this share
+WORTHWHILE_EARLIER = 0.8  # and so must one before it
 LIKELY = 0.99
 ANY_BOUND = {"radius": 1.0}
 Sections = dict[str, Any]
@@ -41,6 +44,7 @@ class Calibration:
     trial: Trial | None
     trivial: Floats  # the width of the trivial band at the horizon, from the rows before the trial's
     ranges: Floats
+    moved: Mask | None = None  # for each state and input, whether the one-step model links them within the horizon
 
 
 class _Draft:
@@ -153,7 +157,8 @@ def calibrate(
     chooser = Chooser(
         plant.model_copy(update=draft.changes["plant"]), record, [1, *chosen], margin, not settings.forecast.initial
     )
-    best = dict(zip(plant.states, chooser.rows(1), strict=True))
+    rows = chooser.rows(1)
+    best = dict(zip(plant.states, rows if given else chooser.with_inputs(rows, horizon), strict=True))
     if not given:
         draft.changes["model"] = {"change": True, "terms": best}
     first, centred = draft.problem(), not given or bool(settings.noise.process and settings.noise.process.center)
@@ -188,7 +193,8 @@ def calibrate(
     except ConfigError:  # the direct models would pass a limit
         both = None
     if both and trial:
-        helpful = [s for s in steps if s in own or np.any(both.widths[s - 1] < WORTHWHILE * trial.widths[s - 1])]
+        needed = {s: (WORTHWHILE if s == horizon else WORTHWHILE_EARLIER) * trial.widths[s - 1] for s in steps}
+        helpful = [s for s in steps if s in own or np.any(both.widths[s - 1] < needed[s])]
         trial = both if horizon in helpful else trial
     done(0.9)
 
@@ -207,4 +213,5 @@ def calibrate(
         trial=trial,
         trivial=np.ptp(changes, axis=0) if len(changes) else np.full(record.n, np.nan),
         ranges=np.nanmax(states, axis=0) - np.nanmin(states, axis=0),
+        moved=moved_under(first, horizon),
     )

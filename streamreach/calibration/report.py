@@ -17,6 +17,7 @@ CAVEAT = (
     "while the plant keeps to it, and a larger disturbance than any in the log will break it."
 )
 WEAK = 0.01
+MOVED = 1.02  # the width without a plan over that with one, from which on the inputs count as moving a forecast
 SHOWN_TERMS = 12
 USEFUL, SOME_GAIN = 0.5, 0.9  # shares of the trivial band
 
@@ -108,6 +109,29 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
         yield "Record next: any load, speed or temperature that the plant will meet and this log lacks."
 
 
+def _steering(config: Config, result: Calibration) -> Iterator[str]:
+    if (moved := result.moved) is None or not moved.size:
+        return
+    states, inputs = np.array(config.plant.states), np.array(config.plant.inputs)
+    unmoved = ~moved.any(axis=1)
+    if result.trial:
+        unmoved |= result.trial.unplanned < MOVED * result.trial.widths[-1]
+    stuck, idle = states[unmoved], inputs[~moved.any(axis=0)]
+    within = f"within {config.forecast.horizon} steps"
+    if len(stuck):
+        yield (
+            f"Missing input: {' or '.join(inputs)} moves the forecast of {', '.join(stuck)} little or not at all "
+            f"{within}. No guard can steer with it there: it would pass any command until it is too late."
+        )
+    if len(idle) and len(stuck) < len(states):
+        yield f"Missing input: no state is moved by {', '.join(idle)} {within}, so no guard can steer with it."
+    if len(stuck) or len(idle):
+        yield (
+            "If it does act, record large steps of it, sample more slowly, lengthen the horizon, or put it among the "
+            "terms under [model]."
+        )
+
+
 def _findings(config: Config, found: Findings) -> Iterator[str]:
     states, (name, share) = config.plant.states, found.weakest
     if not config.plant.inputs:
@@ -151,6 +175,7 @@ def report(config: Config, result: Calibration) -> list[str]:
     paragraphs = [
         *_model(config, result),
         *(_widths(config, result, result.trial) if result.trial else unmeasured),
+        *_steering(config, result),
         *_findings(config, result.findings),
         CAVEAT,
     ]

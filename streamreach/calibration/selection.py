@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach import limits
-from streamreach.calibration.candidates import candidates
-from streamreach.calibration.proposals import Proposer
+from streamreach.calibration.candidates import Candidate, candidates
+from streamreach.calibration.proposals import PLAINNESS, Proposer
 from streamreach.calibration.record import HELD_OUT, Record
+from streamreach.calibration.steering import SIGNIFICANT, moved, significance
 from streamreach.learning import minimax
 from streamreach.monitor.settings import Plant
 from streamreach.sets.rounding import Floats
@@ -20,6 +21,7 @@ LAG = 32
 LOST = 0.03  # the share of the rows that may go unanswered for want of past values
 TERMS = 10
 GAIN = 0.97  # a longer list must bring the width down to this share, for each term that it adds
+SPARING = 0.88  # the same for a step between the first and the last, so that a config stays short
 PATIENCE = 3  # longer lists that are tried after the best so far
 PROBES = 11  # held-out rows at which the width is worked out
 RARE = 0.5  # a term, or a fit, that owes more than this share to a few rows would learn their noise
@@ -53,11 +55,17 @@ def _width(columns: Floats, target: Floats, margin: float, constant: bool) -> fl
     return 2 * bound + _doubt(own[:split], residuals[:split], bound, np.ascontiguousarray(probes))
 
 
+def _off_centre(columns: Floats) -> bool:
+    """Whether a row with these terms needs the term 1."""
+    return bool(np.any(np.abs(columns.mean(axis=0)) > 2 * columns.std(axis=0)))
+
+
 class Chooser:
     """Its models give each state's change. A row without the term 1 has its constant in the centre of the noise."""
 
     def __init__(self, plant: Plant, record: Record, steps: list[int], margin: float, past: bool) -> None:
         self._plant, self._record, self._margin = plant, record, margin
+        self._ends = min(steps), max(steps)
         everything = len(record.starts(1))
         lag = next(lag for lag in range(LAG * past, -1, -1) if len(record.starts(1, lag)) >= (1 - LOST) * everything)
         starts = record.starts(1, lag)
@@ -74,24 +82,57 @@ class Chooser:
             values |= {text: columns[basis.position(term)] for text, term in zip(texts[first:], terms, strict=False)}
         return values
 
-    def rows(self, step: int) -> list[list[str]]:
-        """For each state. None is wider than the row without terms, which is the trivial band with its margin."""
+    def _offered(self, step: int) -> tuple[list[Candidate], Floats, Floats]:
+        """The candidates for a step, a column of values for each, and one of changes for each state."""
         record, usable = self._record, np.isin(self._starts, self._record.starts(step))
         offered = [own for own in self._candidates if own.ahead < step and own.only in (None, step)]
         columns = np.array([self._columns[own.text][usable] for own in offered]).reshape(len(offered), usable.sum()).T
         with np.errstate(all="ignore"):
             squares = np.sort(np.square(columns - columns.mean(axis=0)), axis=0)
             sound = (squares[-3:].sum(axis=0) < RARE * squares.sum(axis=0)) & (np.ptp(columns, axis=0) > 0)
-        offered, columns = [own for own, kept in zip(offered, sound, strict=True) if kept], columns[:, sound]
-        proposer, starts = Proposer(columns, np.array([own.cost for own in offered])), self._starts[usable]
-        longest, rows = min(TERMS, len(starts) // 12, limits.MONOMIALS // record.n - 2), []
-        for target in (record.z[starts + step] - record.z[starts]).T[: record.n]:
+        starts = self._starts[usable]
+        changes = (record.z[starts + step] - record.z[starts])[:, : record.n]
+        return [own for own, kept in zip(offered, sound, strict=True) if kept], columns[:, sound], changes
+
+    def with_inputs(self, rows: list[list[str]], horizon: int) -> list[list[str]]:
+        """One-step rows, with significant terms added for states that no input moves and inputs that move no state.
+
+        An effect well within the noise narrows no box, but it adds up, and a guard steers by it.
+        """
+        plant, (offered, columns, changes) = self._plant, self._offered(1)
+        rows, texts = list(rows), [own.text for own in offered]
+        drivers = {
+            at: plant.inputs.index(own.input) for at, own in enumerate(offered) if own.input and own.ahead > -horizon
+        }
+        while True:
+            moves = moved([[parse(text, plant.signals) for text in row] for row in rows], len(plant.inputs), horizon)
+            wanted, found = ~moves.any(axis=1, keepdims=True) | ~moves.any(axis=0), []
+            for state, row in enumerate(rows):
+                if tried := [at for at, driver in drivers.items() if wanted[state, driver]]:
+                    kept = columns[:, [texts.index(text) for text in row if text != "1"]]
+                    scores = significance(kept, columns[:, tried], changes[:, state])
+                    found += [
+                        (score, state, at) for score, at in zip(scores, tried, strict=True) if score > SIGNIFICANT
+                    ]
+            if not found:
+                return rows
+            _, state, at = max(found, key=lambda own: own[0] / (1 + PLAINNESS * offered[own[2]].cost))
+            constant = "1" not in rows[state] and _off_centre(columns[:, [at]])
+            rows[state] = [*rows[state], texts[at], *["1"] * constant]
+
+    def rows(self, step: int) -> list[list[str]]:
+        """For each state. None is wider than the row without terms, which is the trivial band with its margin."""
+        offered, columns, changes = self._offered(step)
+        proposer = Proposer(columns, np.array([own.cost for own in offered]))
+        gain = GAIN if step in self._ends else SPARING
+        longest, rows = min(TERMS, len(changes) // 12, limits.MONOMIALS // self._record.n - 2), []
+        for target in changes.T:
             best, size = Choice([], self._margin * float(np.ptp(target))), 0
             for chosen in proposer.lists(target, longest):
                 own = columns[:, chosen]
-                constant = bool(np.any(np.abs(own.mean(axis=0)) > 2 * own.std(axis=0)))
+                constant = _off_centre(own)
                 width = _width(own, target, self._margin, constant)
-                if width < best.width * GAIN ** (len(chosen) - size) - 1e-12 * np.abs(target).max():
+                if width < best.width * gain ** (len(chosen) - size) - 1e-12 * np.abs(target).max():
                     best, size = (
                         Choice([offered[at].text for at in sorted(chosen)] + ["1"] * constant, width),
                         len(chosen),
