@@ -18,6 +18,7 @@ TAIL = 0.04  # the share of a lag that is left out
 SHARES = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95)  # quantiles that a constant starts from
 ALIKE = 5  # a state follows an input only if their ranges differ by less than this factor
 WORTH = 0.1  # the share of the squared error that a shape must explain
+RATE_WORTH = 0.5  # the most that a limited rate may leave of it, as that mimics other curves
 BEST = 2  # shapes that are refined, for one state
 
 
@@ -29,6 +30,7 @@ class Shape(NamedTuple):
     lo: float
     hi: float
     rest: bool = False
+    state: str | None = None  # whose rate it limits
 
     def column(self) -> Floats:
         clipped = np.clip(self.values, self.lo, self.hi)
@@ -51,8 +53,10 @@ def lags(plant: Plant, lag: int) -> Iterator[Candidate]:
 
 
 def _shapes(plant: Plant, past: Floats) -> Iterator[Shape]:
-    def even(text: str, values: Floats, rest: bool = False) -> Iterator[Shape]:
-        return (Shape(text, values, -end, end, rest) for end in np.unique(np.quantile(np.abs(values), SHARES)) if end)
+    def even(text: str, values: Floats, rest: bool = False, state: str | None = None) -> Iterator[Shape]:
+        return (
+            Shape(text, values, -end, end, rest, state) for end in np.unique(np.quantile(np.abs(values), SHARES)) if end
+        )
 
     signals = dict(zip(plant.signals, np.moveaxis(past, 2, 0), strict=True))
     for name in plant.inputs:
@@ -65,7 +69,7 @@ def _shapes(plant: Plant, past: Floats) -> Iterator[Shape]:
             for state in (state for state in plant.states if state not in plant.angles):
                 x = signals[state][0]
                 if np.ptp(u) / ALIKE < np.ptp(x) < ALIKE * np.ptp(u) and x.min() < np.median(u) < x.max():
-                    yield from even(f"{text} - {state}", u - x)
+                    yield from even(f"{text} - {state}", u - x, state=state)
 
 
 def _zoomed(shape: Shape, moved: Callable[[Shape, float], Shape], error: Callable[[list[Shape]], Floats]) -> Shape:
@@ -82,8 +86,8 @@ class Actuators:
         self._shapes = list(_shapes(plant, past))
         self._columns = np.array([shape.column() for shape in self._shapes]).reshape(-1, past.shape[1])
 
-    def fitted(self, white: Floats, target: Floats) -> Iterator[Candidate]:
-        """Those that explain most of a target, beside these orthonormal columns."""
+    def fitted(self, state: str, white: Floats, target: Floats) -> Iterator[Candidate]:
+        """Those that explain most of a state's change, beside these orthonormal columns."""
         rest = target - white @ (white.T @ target)
 
         def left(columns: Floats) -> Floats:
@@ -94,10 +98,15 @@ class Actuators:
         def error(shapes: list[Shape]) -> Floats:
             return left(np.array([shape.column() for shape in shapes]))
 
-        errors, seen = left(self._columns), set()
+        errors, seen = (
+            np.where([own.state in (None, state) for own in self._shapes], left(self._columns), np.inf),
+            set(),
+        )
         for place in np.argsort(errors):
             if not errors[place] < (1 - WORTH) * (rest @ rest) or len(seen) == BEST:
                 return
+            if self._shapes[place].state and not errors[place] < RATE_WORTH * (rest @ rest):
+                continue
             if (kind := ((shape := self._shapes[place]).text, shape.rest, shape.lo == -shape.hi)) in seen:
                 continue
             seen.add(kind)

@@ -14,6 +14,7 @@ from streamreach.calibration.draft import Draft
 from streamreach.calibration.options import Options
 from streamreach.calibration.record import Record
 from streamreach.guard import gains
+from streamreach.guard.calibrated import without_doubt
 from streamreach.guard.charge import Charge
 from streamreach.guard.linear import linearised, resting_point
 from streamreach.guard.loops import Circuit, unsteered
@@ -26,15 +27,16 @@ from streamreach.monitor.problems import one_step_problem
 from streamreach.sets.cpz import CPZ
 
 LOOSER = 2.0
+# Slack in a bound lets in more models, and their doubt feeds on itself in a long tube. So the bound for learning has
+# little, and the margin that was asked for goes into the guard's proofs alone.
+SLACK = 1.03
+HOPELESS = 4.0  # times the tube without doubt: beyond that the guard goes by the central model anyway
 STANDOFF = 0.05
 LEAST = 1e-3  # of a state's largest change: the floor of its bound, as a guard will take it where the log has not been
 TELLING = 25  # transitions for each state, those with the largest residuals, that a trial model set learns from
 SPREAD = 100  # and that many more from all over the log
 TRIALS = 60  # most models that are judged
-RIVAL, SIMPLER = 0.93, 1.02  # the share of the score under which other terms, and fewer, are taken
-# An effect that is left to the noise keeps to its bound only under inputs like the log's. So however well a model scores,
-# a state's bound may be no more than this many times that of its best plain terms.
-FAITHFUL = 1.4
+RIVAL, SIMPLER = 0.8, 1.02  # the share of the score under which other terms, and fewer, are taken
 Rows = list[list[str]]
 
 
@@ -68,8 +70,8 @@ def _learnt(problem: Problem, record: Record) -> ModelSet | None:
 
 
 class Judge:
-    def __init__(self, draft: Draft, record: Record, margin: float) -> None:
-        self._draft, self._record, self._margin = draft, record, margin
+    def __init__(self, draft: Draft, record: Record) -> None:
+        self._draft, self._record = draft, record
         self._states, self._middle = draft.settings().plant.states, np.nanmedian(record.z, axis=0)[: record.n]
         self._charge = charge_of(Design(draft.settings(model=self.model([[]] * record.n))))
         self.scores: dict[str, float] = {}
@@ -91,16 +93,19 @@ class Judge:
 
     def _score(self, charge: Charge) -> float:
         radius = np.array(
-            floored(bound_of(charge.problem, self._record, False), self._record).with_margin(self._margin)["radius"]
+            floored(bound_of(charge.problem, self._record, False), self._record).with_margin(SLACK)["radius"]
         )
         charge = replace(charge, problem=replace(charge.problem, process=CPZ.box(-radius, radius)))
         if (models := _learnt(charge.problem, self._record)) is None:
             return np.inf
-        circuit, central = Circuit(charge), charge.central(models)
+        circuit, whole, central = Circuit(charge), charge.central(models), charge.central(without_doubt(models))
         try:
             with np.errstate(all="ignore"):
-                linear = linearised(circuit, central, resting_point(circuit, central, self._middle), LOOSER)
-                return gains.least_use(linear, charge.lag)
+                z = resting_point(circuit, central, self._middle)
+                sure, doubtful = (
+                    gains.least_use(linearised(circuit, own, z, LOOSER), charge.lag) for own in (central, whole)
+                )
+                return sure * min(doubtful / sure, HOPELESS) ** 0.5 if 0 < sure < np.inf else np.inf
         except np.linalg.LinAlgError:
             return np.inf
 
@@ -130,9 +135,9 @@ def _with(rows: Rows, state: int, terms: list[str]) -> Rows:
     return [*rows[:state], terms, *rows[state + 1 :]]
 
 
-def chosen(draft: Draft, record: Record, margin: float, done: Callable[[float], None]) -> dict[str, Any]:
+def chosen(draft: Draft, record: Record, done: Callable[[float], None]) -> dict[str, Any]:
     """The config's model. Each state that matters tries its other options, and then to do without a term."""
-    judge, options = Judge(draft, record, margin), Options(draft.settings().plant, record)
+    judge, options = Judge(draft, record), Options(draft.settings().plant, record)
     offered = [options.of(state) for state in range(record.n)]
     rows = _steered([own[0] for own in offered], judge, options)
     if not (states := limited(charge := judge.charge(rows))):
@@ -147,9 +152,8 @@ def chosen(draft: Draft, record: Record, margin: float, done: Callable[[float], 
 
     for state in [*states, *(at for at in range(record.n) if at not in states)]:
         done(len(judge.scores) / TRIALS)
-        most = FAITHFUL * options.bound(state, offered[state][0])
         for other, share in changes(state) if state in Circuit(judge.charge(rows)).relevant else ():
-            if options.bound(state, other[state]) > most:
+            if not options.is_faithful(state, other[state]):
                 continue
             if set(unsteered(judge.charge(other), states)) <= loose and judge.score(other) < share * judge.score(rows):
                 rows = other

@@ -1,6 +1,6 @@
 """For each state, a few lists of terms that fit its change. Which is best for a guard is decided in control.py."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from streamreach.calibration.actuators import Actuators, lags
 from streamreach.calibration.candidates import Candidate, candidates
 from streamreach.calibration.proposals import Proposer
 from streamreach.calibration.record import Record
+from streamreach.calibration.steering import SIGNIFICANT, significance
 from streamreach.learning import minimax
 from streamreach.monitor.settings import Plant
 from streamreach.sets.rounding import Floats
@@ -23,8 +24,9 @@ LOST = 0.15  # the share of the rows that may be lost for want of past values
 TERMS = 8
 PLAIN, CURVED = 1.07, 1.15  # by this factor a term must lower the error to earn its place
 SHORTER = (1.0, 1.15, 1.4)  # the shortest list within each of these factors of the best is an option
+FAITHFUL = 1.4  # times the bound of the best terms
 EXACT = 1e-3  # of a state's largest change: a smaller error counts as none
-SIGNIFICANT = 4.0  # standard errors
+AVERAGES = (4, 8, 16)  # samples, over which a noisy state is smoothed
 RARE = 0.5  # a term that owes more than this share to three rows would learn their noise
 
 
@@ -32,6 +34,13 @@ class Offer(NamedTuple):
     candidate: Candidate
     term: Term
     column: Floats
+
+
+def _deviations(plant: Plant, lag: int) -> Iterator[Candidate]:
+    """Of a state from its recent mean. With one, a sensor's error is forgotten, where else it would add up."""
+    for name in (name for name in plant.states if name not in plant.angles):
+        for count in (count for count in AVERAGES if count <= lag):
+            yield Candidate(f"{name} - {1 / count}*sum({name}[-{count}..-1])", 1 + count / 16)
 
 
 class Options:
@@ -42,13 +51,16 @@ class Options:
         self._starts = starts = starts[np.unique(np.linspace(0, len(starts) - 1, ROWS).astype(int))]
         self._targets = (record.z[starts + 1] - record.z[starts]).T[: record.n]
         self._longest = max(min(TERMS, len(starts) // 12, limits.MONOMIALS // record.n - 2), 1)
+        self._most = np.full(record.n, np.inf)
         self._offers: dict[str, Offer] = {}
-        self._offer([*candidates(plant, record.z, lag, [1]), *lags(plant, lag)])
+        self._offer([*candidates(plant, record.z, lag, [1]), *lags(plant, lag), *_deviations(plant, lag)])
         actuators = Actuators(plant, record.z[starts - np.arange(min(lag + 1, 8))[:, None]])
-        fitted, pool = list[Candidate](), self._pool(False)
-        for target in self._targets:
+        fitted, pool = list[Candidate](), self._pool(record.n)
+        for state, target in zip(plant.states, self._targets, strict=True):
             for terms in ([], self._lists(pool, target)[0]):
-                fitted += actuators.fitted(self._span(terms), target) if not self._is_exact(terms, target) else ()
+                fitted += (
+                    actuators.fitted(state, self._span(terms), target) if not self._is_exact(terms, target) else ()
+                )
         waves = [f"{function}({name})" for name in plant.angles for function in ("sin", "cos")]
         self._offer(
             [
@@ -60,7 +72,7 @@ class Options:
                 ),
             ]
         )
-        self._pools = self._pool(False), self._pool(True)
+        self._pools = [self._pool(first) for first in (len(plant.signals), record.n, 0)]
 
     def _offer(self, found: Iterable[Candidate]) -> None:
         new, signals = list({own.text: own for own in found if own.ahead <= 0}.values()), self._plant.signals
@@ -73,15 +85,13 @@ class Options:
                 if np.ptp(column) > 0 and squares[-3:].sum() < RARE * squares.sum():
                     self._offers[own.text] = Offer(own, term, column)
 
-    def looks_back(self, text: str) -> bool:
-        """At a state."""
-        return any(
-            own.offset < 0 and own.signal < self._record.n for own in self._offers[text].term.expression.variables
-        )
-
-    def _pool(self, past: bool) -> tuple[list[str], Proposer]:
-        """The terms that name no past state; with `past`, all."""
-        offers = [own for text, own in self._offers.items() if past or not self.looks_back(text)]
+    def _pool(self, first: int) -> tuple[list[str], Proposer]:
+        """The terms that name past values only of the signals from the `first` on."""
+        offers = [
+            own
+            for own in self._offers.values()
+            if all(used.offset == 0 or used.signal >= first for used in own.term.expression.variables)
+        ]
         columns = np.array([own.column for own in offers]).reshape(len(offers), len(self._starts)).T
         return [own.candidate.text for own in offers], Proposer(
             columns, np.array([own.candidate.cost for own in offers])
@@ -101,38 +111,53 @@ class Options:
         return self._error(terms, target) <= 1.5 * EXACT * np.abs(target).max()
 
     def _lists(self, pool: tuple[list[str], Proposer], target: Floats) -> list[list[str]]:
-        """The best first, and then shorter ones."""
-        (texts, proposer), found = pool, [([], self._error([], target))]
+        """The best first, and then shorter ones; last the longest whose terms are all no chance."""
+        (texts, proposer), found, clear = pool, [([], self._error([], target))], []
         for chosen in proposer.lists(target, self._longest):
             terms = [texts[at] for at in sorted(chosen)]
             price = np.prod([CURVED if self._offers[text].candidate.cost >= 2 else PLAIN for text in terms])
             found.append((terms, price * self._error(terms, target)))
-            if len(found) > 3 + min(range(len(found)), key=lambda at: found[at][1]):
+            plain = all(self._offers[text].candidate.cost < 2.1 for text in terms)
+            if (
+                plain
+                and self._significance([texts[at] for at in chosen[:-1]], [texts[chosen[-1]]], target)[0] > SIGNIFICANT
+            ):
+                clear = [terms]
+            elif len(found) > 3 + min(range(len(found)), key=lambda at: found[at][1]):
                 break
         best = min(error for _, error in found)
-        return [next(terms for terms, error in found if error <= factor * best) for factor in SHORTER]
+        return [next(terms for terms, error in found if error <= factor * best) for factor in SHORTER] + clear
 
     def of(self, state: int) -> list[list[str]]:
-        """Without past states first, as those often come in large terms that nearly cancel."""
-        lists = (terms for pool in self._pools for terms in self._lists(pool, self._targets[state]))
-        return list(map(list, dict.fromkeys(map(tuple, lists))))
+        """Those that are faithful, the plainest first: without past values, then with past inputs, then with all."""
+        found = [self._lists(pool, self._targets[state]) for pool in self._pools]
+        self._most[state] = FAITHFUL * self._bound(state, found[1][0])
+        lists = dict.fromkeys(tuple(terms) for own in found for terms in own)
+        return [list(terms) for terms in lists if self.is_faithful(state, list(terms))]
 
-    def bound(self, state: int, terms: list[str]) -> float:
+    def is_faithful(self, state: int, terms: list[str]) -> bool:
+        """An effect that is left to the noise keeps to its bound only under inputs like the log's. So however well a
+        model scores, a state's bound must be near that of its best terms without past states.
+        """
+        return self._bound(state, terms) <= self._most[state]
+
+    def _bound(self, state: int, terms: list[str]) -> float:
         target = self._targets[state]
         return float(np.abs(minimax.residuals(self._span(terms), target)).max() + EXACT * np.abs(target).max())
 
     def clearest(self, state: int, terms: list[str], signals: set[int]) -> str | None:
         """The plain term of these signals that explains most beside a state's terms, if that is no chance."""
-        white, target = self._span(terms), self._targets[state]
-        rest, found = target - white @ (white.T @ target), []
-        for text, (candidate, term, column) in self._offers.items():
-            if (
-                candidate.cost < 3
-                and term.expression.degree == 1
-                and {own.signal for own in term.expression.variables} <= signals
-            ):
-                apart = column - white @ (white.T @ column)
-                if (size := float(np.linalg.norm(apart))) > 1e-6 * np.linalg.norm(column - column.mean()):
-                    found.append((abs(apart @ rest) / size / (np.std(rest) + 1e-300), text))
-        clarity, text = max(found, default=(0, None))
-        return text if clarity > SIGNIFICANT else None
+        plain = [
+            own
+            for own in self._offers.values()
+            if own.candidate.cost < 3 and own.term.expression.degree == 1
+            if {used.signal for used in own.term.expression.variables} <= signals
+        ]
+        clarity = self._significance(terms, [own.candidate.text for own in plain], self._targets[state])
+        return plain[int(clarity.argmax())].candidate.text if clarity.max(initial=0) > SIGNIFICANT else None
+
+    def _significance(self, terms: list[str], others: list[str], target: Floats) -> Floats:
+        kept, offered = (
+            np.reshape([self._offers[text].column for text in own], (-1, len(target))).T for own in (terms, others)
+        )
+        return significance(kept, offered, target)

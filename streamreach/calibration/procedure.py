@@ -158,11 +158,11 @@ def _for_guard(
     done: Callable[[float], None],
 ) -> Calibration:
     """Without direct models, which assume fixed inputs."""
-    draft.changes["guard"] = {"known": control.known_of(draft, record)}
+    draft.changes["guard"], margin = {"known": control.known_of(draft, record), "margin": margin}, control.SLACK
     if "standoff" not in settings.guard.model_fields_set:
         draft.changes["guard"]["standoff"] = control.STANDOFF
     if not settings.model.given:
-        draft.changes["model"] = control.chosen(draft, record, margin, lambda share: done(0.3 + 0.4 * share))
+        draft.changes["model"] = control.chosen(draft, record, lambda share: done(0.3 + 0.4 * share))
     centred = bool(settings.model.given and settings.noise.process and settings.noise.process.center)
     early, bound = (control.floored(bound_of(draft.problem(), record, centred, upto), record) for upto in (split, None))
     trial = _tried(draft, record, early, [], margin, split)

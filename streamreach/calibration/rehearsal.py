@@ -7,8 +7,8 @@ import numpy as np
 
 from streamreach.calibration.control import limited
 from streamreach.calibration.record import Record
+from streamreach.guard.calibrated import Calibrated
 from streamreach.guard.charge import Charge, Present
-from streamreach.guard.lasting import Lasting
 from streamreach.guard.linear import resting_point
 from streamreach.guard.loops import Circuit, influences, reached
 from streamreach.guard.walls import safe_steps
@@ -22,7 +22,7 @@ from streamreach.sets.rounding import Floats
 ROWS = 4000  # the latest rows that are learnt from
 CELLS = 72  # states that are tried for a region; fewer each where there are several
 REGIONS = 6  # that are tried
-BARRED, UNUSABLE, CERTIFIED, LASTING = range(4)
+BARRED, UNUSABLE, STOPS, LASTING = range(4)
 
 
 class Plane(NamedTuple):
@@ -36,7 +36,7 @@ class Plane(NamedTuple):
     @property
     def usable(self) -> float:
         """The share of the states that the regions allow."""
-        return float((self.cells >= CERTIFIED).sum() / max((self.cells > BARRED).sum(), 1))
+        return float((self.cells >= STOPS).sum() / max((self.cells > BARRED).sum(), 1))
 
 
 class Rehearsal(NamedTuple):
@@ -94,16 +94,16 @@ def rehearsal(design: Design, record: Record) -> Rehearsal:
         return Rehearsal(steering, bool(lanes), bool(lanes), None, [], unseen)
     with np.errstate(all="ignore"):
         rest = resting_point(Circuit(charge), lanes[0], np.nanmedian(record.z, axis=0)[: record.n])
-    planner, reasons = Lasting(charge), list[str | None]()
+    planner, reasons = Calibrated(charge), list[str | None]()
 
     def tried(z: Floats) -> int:
         if not safe_steps(charge.regions, np.array([[z[: record.n]]] * 2)):
             return BARRED
         planner.forget()
         window, u = np.tile(z, (charge.lag + 1, 1)), z[charge.signals]
-        found = planner.propose(Present(window, u, None if charge.rate is None else u, lanes, 0, 0, 0, id), False)
-        reasons.append(found.reason)
-        return LASTING if found.reason is None else CERTIFIED if found.policy.enough else UNUSABLE
+        present = Present(window, u, None if charge.rate is None else u, lanes, 0, 0, 0, id)
+        reasons.append(reason := planner.whole(present, True).reason)
+        return LASTING if reason is None else STOPS if planner.central(present).policy.enough else UNUSABLE
 
     def plane(region: Region) -> Plane:
         axes = _axes(charge, region)

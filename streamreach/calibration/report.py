@@ -112,7 +112,7 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
 
 
 def _steering(config: Config, result: Calibration) -> Iterator[str]:
-    if (moved := result.moved) is None or not moved.size:
+    if result.rehearsal or not (moved := result.moved).size:
         return
     states, inputs = np.array(config.plant.states), np.array(config.plant.inputs)
     unmoved = ~moved.any(axis=1)

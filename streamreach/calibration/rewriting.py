@@ -23,7 +23,8 @@ NOTES = {
     "recover": "after a lasting change of the plant, learn it anew and return to the stated bound",
     "standoff": "the share of a region's extent that the guard keeps clear of its limits where it can",
     "offline": "the guard starts from what this log taught",
-    "margin": "times the least bound that fits then",
+    "falsified.margin": "times the least bound that fits then",
+    "guard.margin": "proofs hold for noise of this many times its bound, and more beyond the known ranges",
 }
 
 
@@ -66,8 +67,8 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
             continue
         plain = isinstance(table, tomlkit.items.Table)
         table[key] = inline(value) if isinstance(value, dict) and not (plain and key in ("terms", "known")) else value
-        if plain and key in NOTES:
-            cast(Any, table).value.item(key).comment(NOTES[key].format(margin=result.margin))
+        if plain and (note := NOTES.get(key) or NOTES.get(f"{section}.{key}")):
+            cast(Any, table).value.item(key).comment(note.format(margin=result.margin))
     document.pop("direct", None)
     if old.resolve() != new.resolve():
         for table in [

@@ -14,7 +14,7 @@ def _obstacle(found: Rehearsal) -> str | None:
     if found.steering and not any(found.steering.values()):
         return f"in this log no input is seen to move {' or '.join(found.steering)}"
     if dead := [plane.region for plane in found.planes if not plane.usable]:
-        return f"nothing can be proved from any state that {dead[0]!r} allows"
+        return f"no way to stay safe was found from any state that {dead[0]!r} allows"
     return None
 
 
@@ -36,7 +36,7 @@ def verdict(found: Rehearsal, states: list[str]) -> Iterator[str]:
     elif found.haven:
         yield "A guard can work. It has a haven, so its commands can be safe for all time."
     else:
-        yield f"A guard can work, but it can only stop in time, and not promise all time: {found.reason}."
+        yield f"A guard can work by the central model, but it cannot promise all time: {found.reason}."
     for state, inputs in found.steering.items():
         yield f"  {state} is steered by {', '.join(inputs)}." if inputs else f"  No input steers {state}."
     for plane in found.planes:

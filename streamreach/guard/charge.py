@@ -29,6 +29,7 @@ class Charge:
     fallback: Floats | None
     lasting: bool
     known: Floats  # (2, signals): where the noise bound has been seen to hold; infinite where it is trusted throughout
+    margin: float  # proofs hold for noise of this many times its bound
     standoff: float
 
     @cached_property

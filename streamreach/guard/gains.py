@@ -9,7 +9,7 @@ import numpy as np
 
 from streamreach.sets.rounding import Floats, Ints
 
-WEIGHTS = 10.0 ** np.arange(-4, 4.1)  # of the inputs, beside the states
+WEIGHTS, SPREAD = 10, 1e4  # of the inputs are tried, from this factor below the states' weights to as far above
 DOUBLINGS = 8  # the tubes are followed for two to this power steps
 BRIEF = 10  # steps: what full inputs do in that time is a state's scale
 ONE_SIDED = 10  # scales that stand in for the width of a limit without an opposite
@@ -47,8 +47,10 @@ class Tuning(NamedTuple):
 
 
 def scales(a: Floats, push: Floats, lag: int) -> Floats:
-    """How far these generators, added at every step, soon move each entry."""
+    """How far these generators, added at every step, soon move each entry; but for an unstable growth."""
     total = np.zeros(len(a))
+    if len(a) and np.isfinite(a).all():
+        a = a / max(np.abs(np.linalg.eigvals(a)).max(), 1)
     for _ in range(BRIEF + lag):
         total, push = total + np.abs(push).sum(axis=1), a @ push
     return np.where(total > 0, total, 1.0)
@@ -59,7 +61,7 @@ def _regulators(plant: Linear) -> Floats:
     a, b, eye = plant.a, plant.b, np.eye(len(plant.a))
     walls = plant.walls / plant.widths[:, None]
     heavy, light = (float(pick((walls**2).sum(axis=1))) for pick in (np.max, np.min))
-    weights = heavy * WEIGHTS[:, None, None]
+    weights = np.geomspace(max(light, 1e-6 * heavy) / SPREAD, heavy * SPREAD, WEIGHTS)[:, None, None]
     cost, price, base = walls.T @ walls + 1e-3 * light * eye + 0 * weights, np.eye(b.shape[1]), 0 * b.T
     if plant.before is not None and plant.rate is not None:  # then the change of the input is what is chosen
         base, price = plant.before, np.diag(1 / np.clip(plant.rate, 1e-6, 2) ** 2)

@@ -18,10 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamreach.guard.blind import Blind
+from streamreach.guard.calibrated import Calibrated
 from streamreach.guard.central import Central
 from streamreach.guard.certificate import Certificate, with_given
 from streamreach.guard.charge import Charge, Present, Proposal
 from streamreach.guard.lasting import Lasting
+from streamreach.guard.loops import Circuit
 from streamreach.guard.search import lengthened, starting_with
 from streamreach.guard.walls import is_outside, safe_steps, walls_of
 from streamreach.learning.models import ModelSet
@@ -60,10 +62,16 @@ class Decision(NamedTuple):
     command: dict[str, Any]
 
 
+def planner_for(charge: Charge) -> Blind | Lasting | Calibrated:
+    if not charge.lasting:
+        return Blind(charge)
+    return Calibrated(charge) if np.isfinite(charge.known).any() else Lasting(Circuit(charge))
+
+
 class Guard:
     def __init__(self, charge: Charge, outlook: Outlook) -> None:
         self.charge, self._outlook = charge, outlook
-        self._planner = Lasting(charge) if charge.lasting else Blind(charge)
+        self._planner = planner_for(charge)
         self._certificate = Certificate(charge.allowed.precision)
         self._lanes: list[Central] = []  # the last that there were
         self._strays = 0  # steps at which a given input was not where it should be
@@ -148,13 +156,15 @@ class Guard:
             np.maximum.at(excess, walls.steps, -walls.room(box) / np.sqrt((walls.normals**2).sum(axis=1) + 1e-300))
         return excess
 
-    def _is_no_better(self, present: Present, wish: Floats, plan: Floats) -> bool:
+    def _is_no_better(self, present: Present, wish: Floats, found: Proposal) -> bool:
         """Than the wish, for all that the models show. A narrower tube is no merit: an input of zero has that."""
-        if (wish == plan[0]).all():
+        if (wish == (plan := found.inputs)[0]).all():
             return False
         effect, doubt = self._lanes[0].effect(present.window, wish, plan[0])
         if doubt.any() and not (np.abs(effect) > SURE * doubt).any():
             return True
+        if found.policy.enough:  # on an unstable plant, the way to safety may first lead towards a limit
+            return False
         return bool(self._excess(present, starting_with(wish, plan)).sum() < self._excess(present, plan).sum())
 
     def _lessens(self, present: Present, wish: Floats) -> bool:
@@ -171,7 +181,7 @@ class Guard:
             reason = OUTSIDE if is_outside(charge.regions, moment.x, charge.problem.sensor) else found.reason
             assured = max(found.policy.steps, certificate.steps) == math.inf
             assured |= not charge.lasting and (found.policy.enough or certificate.enough)
-            if not assured and self._is_no_better(present, wish, found.inputs):
+            if not assured and self._is_no_better(present, wish, found):
                 return self._unproved(moment, present, wish, f"{reason}{UNSURE}")
             if certificate.offer(found.policy):
                 self._planner.adopt()
@@ -187,7 +197,7 @@ class Guard:
             wish = charge.allowed.near(charge.allowed.rest, present.before) if moment.halted else wish
             found = self._planner.propose(present._replace(wish=wish), False)
         self._planner.adopt()
-        u = wish if not found.policy.enough and self._is_no_better(present, wish, found.inputs) else found.inputs[0]
+        u = wish if not found.policy.enough and self._is_no_better(present, wish, found) else found.inputs[0]
         return self._unproved(moment, present, u, reason)
 
     def _unproved(self, moment: Moment, present: Present, u: Floats, reason: str | None) -> Decision:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamreach.guard.certificate import Policy
-from streamreach.guard.charge import Charge, Present, Proposal
+from streamreach.guard.charge import Present, Proposal
 from streamreach.guard.havens import Havens
 from streamreach.guard.linear import resting_point
 from streamreach.guard.loops import Circuit, unsteered
@@ -23,8 +23,8 @@ STALE = 50  # steps without a lasting policy, after which the gain is chosen ane
 
 
 class Lasting:
-    def __init__(self, charge: Charge) -> None:
-        self._charge, self._circuit = charge, Circuit(charge)
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit, self._charge = circuit, (charge := circuit.charge)
         self._angles = np.flatnonzero(charge.problem.angles).tolist()
         loose = unsteered(charge, self._circuit.relevant)
         self._no_haven = UNSTEERED.format(" or ".join(loose)) if loose else TOO_WIDE
@@ -117,8 +117,8 @@ class Lasting:
 
         return search.run(*self._start(havens, present, True), others)
 
-    def propose(self, present: Present, lasts: bool) -> Proposal:
-        """If the policy in force `lasts`, no other kind is of use."""
+    def propose(self, present: Present, lasts: bool, urgent: bool = True) -> Proposal:
+        """If the policy in force `lasts`, no other kind is of use. Unless that is `urgent`, failures make it pause."""
         charge = self._charge
         if not len(self._circuit.relevant):
             plan = charge.allowed.near(present.wish, present.before)[None].repeat(2, axis=0)
@@ -126,17 +126,22 @@ class Lasting:
             return Proposal(Policy(plan, math.inf, True, charge.given, gain, present.window), plan, None)
         try:
             with np.errstate(all="ignore"):  # what is not finite passes no check
-                return self._searched(present, lasts)
+                return self._searched(present, lasts, lasts and urgent)
         except np.linalg.LinAlgError:
             self._havens = self._found = None
-            plan = charge.allowed.near(present.wish, present.before)[None]
-            return Proposal(Policy(plan, 0, False, charge.given), plan, self._no_haven)
+            return self._nothing(present, self._no_haven)
 
-    def _searched(self, present: Present, lasts: bool) -> Proposal:
+    def _nothing(self, present: Present, reason: str | None) -> Proposal:
+        plan = self._charge.allowed.near(present.wish, present.before)[None]
+        return Proposal(Policy(plan, 0, False, self._charge.given), plan, reason)
+
+    def _searched(self, present: Present, lasts: bool, urgent: bool) -> Proposal:
         charge, havens, best = self._charge, self._havens_for(present), None
-        if havens.in_sight and (lasts or self._pause <= 0):
+        if havens.in_sight and (urgent or self._pause <= 0):
             best = self._to_haven(havens, present)
         reason = None if best and best.steps == math.inf else NO_WAY if havens.in_sight else self._no_haven
+        if best is None and lasts:
+            return self._nothing(present, reason)
         if best is None or (reason and not lasts):
             best = self._to_stop(havens, present)
             reason = f"{reason}{NO_STOP * (best.steps < best.evidence.need)}"

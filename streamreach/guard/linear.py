@@ -71,7 +71,7 @@ def linearised(circuit: Circuit, central: Central, z: Floats, looser: float = 1.
     whole[now : now + n] = (slopes * models.numbers.nominal).sum(axis=2).T
     whole[now : now + n, now : now + n] += np.diag(charge.problem.carried)
     at_rest = np.abs(models.whitened(models.terms_at(central.variables(window)))).sum(axis=1)
-    sizes = models.fresh + np.fmax(at_rest, models.doubt / np.abs(mix).sum(axis=1)) + 1e-3 * floor[:n]
+    sizes = charge.margin * models.fresh + np.fmax(at_rest, models.doubt / np.abs(mix).sum(axis=1)) + 1e-3 * floor[:n]
     process, given = looser * np.hstack([mix * sizes, models.noise.terms.generators]), n + np.array(charge.given, int)
     noise = np.zeros((window.size, process.shape[1] + len(given)))
     noise[now : now + n, : process.shape[1]] = process

@@ -101,6 +101,7 @@ class Circuit:
             self.errors,
             limits,
             probes.reshape(len(probes), -1),
+            charge.margin,
             self.known,
             _named(problem).astype(np.int64),
             precision,

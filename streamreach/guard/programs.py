@@ -102,10 +102,11 @@ class Program:
         moved = self._lengths > 1e-9 * self._lengths.max(initial=0)
         if not (room[~moved] >= 0).all() or np.isnan(room).any():
             return None
-        widths = (np.abs(walls.normals) * (box[1] - box[0])[walls.steps]).sum(axis=1) / 2
-        room = np.where(room < 0, overshoot * room, room) - caution * np.minimum(
-            widths + self._lengths / 10, self._lengths
-        )
+        doubt = self._lengths / 10
+        if not self._local.resting:  # a long policy's tube depends much on its path
+            widths = (np.abs(walls.normals) * (box[1] - box[0])[walls.steps]).sum(axis=1) / 2
+            doubt = np.minimum(doubt + widths, self._lengths)
+        room = np.where(room < 0, overshoot * room, room) - caution * doubt
         lengths, (inputs, bounds) = self._lengths[moved], self._input_limits(caution)
         bounds = np.hstack([bounds, [np.full(len(lengths), -FAR), room[moved] / lengths]])
         return self._solved(*self._cost(wish, WISH), np.vstack([inputs, self._rows[moved] / lengths[:, None]]), bounds)

@@ -158,14 +158,15 @@ class ToStop(_Prover):
         self._longest = min(max(FINITE, 4 * self._horizon), circuit.longest)
 
     def _approach(self, box: Floats) -> int:
-        """The steps after which the path comes no nearer to any limit, or only slowly beside the tube's growth."""
+        """The steps after which, for a horizon, the path comes no nearer to any limit; or slowly, beside its tube."""
         if box.shape[1] < 2:
             return 0
         walls = walls_of(self.regions, box[:, 1:], box[:, 1:])
         lo, hi = np.diff(box, axis=1)[:, walls.steps]
         nearer, wider = (walls.normals * (lo + hi)).sum(axis=1) / 2, (np.abs(walls.normals) * (hi - lo)).sum(axis=1) / 2
         approaching = nearer > np.abs(wider) / 10 + np.abs(walls.room(box[:, 1:])) / CREEP
-        return int(walls.steps[approaching].max(initial=-1)) + 1
+        ends = np.r_[0, np.unique(walls.steps[approaching]) + 1]
+        return int(ends[np.argmax(np.diff(ends, append=np.inf) > self._horizon)])
 
     def attempt(self, plan: Floats) -> Attempt:
         circuit, steps = self._circuit, min(max(len(plan), 2 * self._horizon), self._longest)

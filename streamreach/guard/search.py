@@ -117,8 +117,9 @@ class Search:
         if (wished := attempt(starting_with(self._wish, last))).enough:
             return wished
         plain = others()
-        if plain and (own := attempt(starting_with(self._wish, plain[0]))).enough:
-            return own
+        for plan in plain:
+            if (own := attempt(starting_with(self._wish, plan))).enough:
+                return own
         if guide is None:
             guide = (kept := attempt(last)).box
         if (proposed := self._improved(wished, guide if guide.shape[1] else None, True)).enough:

@@ -47,6 +47,7 @@ def charge_of(design: Design, precision: type = np.float64) -> Charge:
         fallback=fallback,
         lasting=guard.lasting,
         known=np.array([guard.known.get(name, [-np.inf, np.inf]) for name in design.settings.plant.signals]).T.copy(),
+        margin=guard.margin,
         standoff=guard.standoff,
     )
 

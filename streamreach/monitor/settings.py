@@ -237,12 +237,13 @@ class Guarding(Section):
     lasting: bool = False
     given: list[Name] = Field([], max_length=limits.INPUTS)
     known: dict[str, Annotated[Vector, Field(min_length=2, max_length=2)]] = {}
+    margin: float = Field(1.0, ge=1, le=100)
     standoff: float = Field(0.0, ge=0, le=0.4)
 
     @model_validator(mode="after")
     def _for_lasting(self) -> Self:
-        if (self.known or self.standoff) and not self.lasting:
-            raise ValueError("known and standoff need lasting = true")
+        if (self.known or self.standoff or self.margin > 1) and not self.lasting:
+            raise ValueError("known, margin and standoff need lasting = true")
         for name in (name for name, (lo, hi) in self.known.items() if not lo < hi):
             raise ValueError(f"known.{name} must be [least, greatest], with the first below the second")
         return self

@@ -32,6 +32,7 @@ class Loop(NamedTuple):
     errors: Floats  # of each state's readings
     limits: Floats  # (3, chosen): the least and the greatest input, and its rate or infinity
     probes: Floats  # rows of weights on a window, whose ranges are wanted
+    margin: float  # times its bound at which the noise is taken
     known: Floats  # (2, signals): beyond these ranges the noise bound is taken to grow
     uses: Ints  # (states, variables): 1 where a row's terms have the variable
     precision: float  # the relative error of an input as it is applied
@@ -198,14 +199,14 @@ def _distrust(task: Task, loop: Loop, ring: Ring, time: int, usual: Floats) -> N
     """Let each row's noise grow with the square of the distance from the data, in halves of their range."""
     variables, fresh = task.graph.variables, task.course.fresh
     for i in range(len(usual)):
-        fresh[i] = usual[i]
+        fresh[i] = loop.margin * usual[i]
     for v in range(len(variables)):
         lo, hi = loop.known[0, variables[v, 1]], loop.known[1, variables[v, 1]]
         value = ring.rows[_present(ring, time + variables[v, 0], variables[v, 1]), 0]
         beyond = max(lo - value, value - hi)
         for i in range(len(usual) if beyond > 0 else 0):
             if loop.uses[i, v]:
-                fresh[i] = max(fresh[i], usual[i] * min((1 + 2 * beyond / (hi - lo)) ** 2, DISTRUST))
+                fresh[i] = max(fresh[i], loop.margin * usual[i] * min((1 + 2 * beyond / (hi - lo)) ** 2, DISTRUST))
 
 
 @leaf
