@@ -34,6 +34,12 @@ def calibrating() -> Iterator[str]:
         for count in (3000, 30_000):
             write_log(FIVE_STATE, count, log := Path(folder, "log.csv"))
             rows.append([f"{count:,}", *row_for(config, log, Path(folder))])
+        limits = {"name": "limits", "keep": "in", "lo": {"x1": -9, "x2": -9}, "hi": {"x1": 9, "x2": 9}}
+        (guarded := Path(folder, "guard.toml")).write_text(
+            tomlkit.dumps(draft | {"region": [limits], "guard": {"lasting": True}})
+        )
+        took = _seconds("calibrate", guarded, log, "--out", Path(folder, "guarded.toml"))
+    rows.append(["for a guard / last", verdict(took / rows[1][1], 2), "", ""])
     rows.append(["last / first", verdict(rows[1][1] / rows[0][1], 10), "", ""])
     header = ["Rows", "Calibrate", "Replay", "Calibrate / (3 replays + 10 s)"]
     yield table("Calibration of five states at horizon 10 (s)", header, rows)

@@ -112,7 +112,7 @@ class Options:
 
     def _lists(self, pool: tuple[list[str], Proposer], target: Floats) -> list[list[str]]:
         """The best first, and then shorter ones; last the longest whose terms are all no chance."""
-        (texts, proposer), found, clear = pool, [([], self._error([], target))], []
+        (texts, proposer), found, clear = pool, [(list[str](), self._error([], target))], []
         for chosen in proposer.lists(target, self._longest):
             terms = [texts[at] for at in sorted(chosen)]
             price = np.prod([CURVED if self._offers[text].candidate.cost >= 2 else PLAIN for text in terms])

@@ -11,6 +11,7 @@ from streamreach.calibration.procedure import Calibration
 from streamreach.formats.config import PATH_KEYS, inline
 
 MARK = "#: "  # starts the lines that the next calibration replaces
+DIRECTS = f"\n{MARK}Each of these is a model of its own for one step, with one more assumed bound."
 NOTES = {
     "angles": "in radians, reported modulo a turn",
     "change": "each row of terms gives the change of its state",
@@ -43,8 +44,9 @@ def _direct(direct: dict[str, Any]) -> str:
     keys = {key: direct[key] for key in ("step", "change", "gain") if direct.get(key)} | {
         "noise": inline(direct["noise"])
     }
-    heading = "[[direct]]  # a model of its own for this step, with one more assumed bound"
-    return f"\n{heading}\n{tomlkit.dumps(keys)}\n[direct.terms]\n{tomlkit.dumps(direct['terms'])}"
+    terms = {f"terms.{tomlkit.key(state).as_string()}": row for state, row in direct["terms"].items()}
+    rows = "".join(f"{key} = {tomlkit.item(row).as_string()}\n" for key, row in terms.items())
+    return f"\n[[direct]]\n{tomlkit.dumps(keys)}{rows}"
 
 
 def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[Path], old: Path, new: Path) -> str:
@@ -80,4 +82,5 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
         ]:
             _rebase(table, old, new)
     heading = "".join(f"{MARK}{line}\n" for line in report)
-    return f"{heading}\n{tomlkit.dumps(document).rstrip()}\n{''.join(map(_direct, result.changes['direct']))}"
+    directs = "".join(map(_direct, result.changes["direct"]))
+    return f"{heading}\n{tomlkit.dumps(document).rstrip()}\n{DIRECTS * bool(directs)}{directs}"

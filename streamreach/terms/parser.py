@@ -149,10 +149,11 @@ class _Parser:
         if word == "clip":
             capped = Expression("min", tuple(sorted([operands[0], operands[2]])))
             return Expression("max", tuple(sorted([capped, operands[1]])))
-        return self._lagged(*operands, began) if word == "lag" else Expression(word, tuple(sorted(operands)))
+        return self._lagged(operands, began) if word == "lag" else Expression(word, tuple(sorted(operands)))
 
-    def _lagged(self, signal: Expression, pole: Expression, count: Expression, began: int) -> Expression:
+    def _lagged(self, operands: list[Expression], began: int) -> Expression:
         """signal + pole * signal[-1] + pole^2 * signal[-2] and so on, with that many parts."""
+        signal, pole, count = operands
         if (signal.kind, pole.kind, count.kind) != ("variable", "number", "number") or not (
             0 < pole.number < 1
             and count.number.is_integer()

@@ -10,7 +10,7 @@ from streamreach import ConfigError, MessageError, decode_forecast
 from streamreach.formats.forecasts import encode_forecast
 from streamreach.guard.certificate import Certificate, Policy
 from streamreach.guard.walls import is_outside
-from tests.support.plants import POLE, TILT_NOISE, monitor_of, taught, tip
+from tests.support.plants import POLE, TILT_NOISE, lessons, monitor_of, taught, tip
 from tests.support.schema import check
 
 BOTH = pytest.mark.parametrize("lasting", [False, True])
@@ -270,3 +270,42 @@ def test_no_haven_of_a_void_model_set_is_used_after_relearning():
         commands.append(monitor.guard(x, [0.01 * np.cos(k * k)], episode="run").command)
         x = roll(x, commands[-1]["u"]) + np.array([0.1 * (k == 2), 1e-3 * np.sin(k * k)])
     assert commands[2]["lasting"] and monitor.model_set and not any(own["lasting"] for own in commands[3:])
+
+
+def test_the_standoff_is_kept_and_regained():
+    monitor = taught(trolley(guard={"standoff": 0.05}), roll, [5, 3])
+    states, commands = push(monitor, roll, [0, 0], [[1]] * 70)
+    assert 4.45 < states[:, 0].max() <= 4.5
+    states, later = push(taught(trolley(guard={"standoff": 0.05}), roll, [5, 3]), roll, [4.8, 0], [[1]] * 40)
+    assert states[-1, 0] <= 4.5 and all(own["lasting"] for own in commands + later)
+
+
+def test_the_bound_is_trusted_less_beyond_the_known_ranges_until_the_plant_has_been_there():
+    def creep(x, u):
+        return 0.9 * x + 0.2 * u
+
+    def nearest(monitor):
+        return creep(0.9, monitor.guard([0.9], [1], episode="ask").command["u"][0])
+
+    config = config_of(["x"], ["x", "u"], 0.01, {"lo": [-1], "hi": [1]})
+    config["model"]["theta"] = [[0.9, 0.2]]
+    wary = monitor_of(config | {"guard": {"lasting": True, "known": {"x": [-0.3, 0.3]}}})
+    assert nearest(monitor_of(config)) > 0.985 and 0.95 < nearest(wary) < 0.961
+    push(wary, creep, [0], [[1]] * 30)
+    assert nearest(wary) > 0.985
+
+
+def test_after_a_payload_the_bound_comes_down_and_the_guard_is_as_permissive_as_before():
+    def laden(x, u):
+        return roll(x, 0.7 * u)
+
+    def reach(monitor, law):
+        monitor.guard([0, 0], [0], episode="break")
+        return push(monitor, law, [3, 0], [[1]] * 50)[0][:, 0].max()
+
+    monitor = taught(config := trolley(falsified={"policy": "widen", "recover": True}), roll, [5, 3])
+    before, bounds = reach(monitor, roll), []
+    for sample in lessons(config, laden, [5, 3], 120):
+        bounds.append(monitor.step(**sample).assumptions["noise"][1])
+    assert max(bounds) > 0.01 and bounds[-1] == pytest.approx(2e-3) and monitor.counts["recovered"] == 1
+    assert 4.99 < before <= 5 and 4.99 < reach(monitor, laden) <= 5
