@@ -45,7 +45,7 @@ def drive(plant: Any, guard: RemoteGuard | None, seed: int, rate: float = 0) -> 
         command = guard.step(x, wish, PATIENCE) if guard else None
         u = np.array(command["u"]) if command else wish
         following = plant.respond(x, u, rng)
-        violated = next((own.name for own in regions if own.first_risk(np.array([[following]] * 2), tuple)), None)
+        violated = next((own.name for own in regions if own.first_risk(np.array([[following]] * 2))), None)
         yield Move(x, u, following, violated, command, guard.forecast if guard else None)
         x = plant.first_state(rng) if violated else following
         if violated and guard:

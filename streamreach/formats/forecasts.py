@@ -81,7 +81,7 @@ class Encoder:
         document = _document(forecast, self._format)
         if not (self._sets and forecast._tube):
             return documents.encode(document, self._format)
-        tube = forecast._tube()
+        tube = forecast._tube().whole
         terms = self._same("terms", [tube.terms], lambda: tube.terms)
         constraints = self._same("constraints", tube.constraints, lambda: [own._asdict() for own in tube.constraints])
         document["sets"] = sets = {"factors": tube.factors, "widths": tube.widths, "values": tube.values}

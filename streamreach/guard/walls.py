@@ -58,7 +58,7 @@ def walls_of(regions: Sequence[Region], box: Floats, guide: Floats) -> Walls:
 
 def safe_steps(regions: Sequence[Region], box: Floats) -> int:
     """How many of these boxes, from the first on, are proved to violate no region."""
-    risks = [step for region in regions if (step := region.first_risk(box, tuple))]
+    risks = [step for region in regions if (step := region.first_risk(box))]
     return min(risks) - 1 if risks else box.shape[1]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from streamreach.monitor.sample import Episode
+from streamreach.reach.bends import Bent
 from streamreach.reach.tube import Tube
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
@@ -18,11 +19,11 @@ class Later:
 
     __slots__ = ("_arguments", "_make", "_tube")
 
-    def __init__(self, make: Callable[..., Tube], *arguments: Any) -> None:
+    def __init__(self, make: Callable[..., Tube | Bent], *arguments: Any) -> None:
         self._make, self._arguments = make, arguments
-        self._tube: Tube | None = None
+        self._tube: Tube | Bent | None = None
 
-    def __call__(self) -> Tube:
+    def __call__(self) -> Tube | Bent:
         if self._tube is None:
             self._tube = self._make(*self._arguments)
         return self._tube
@@ -52,7 +53,7 @@ class Forecast:
     input_left: bool
     skipped: int
     events: Sequence[Event]
-    _tube: Callable[[], Tube] | None = field(repr=False)
+    _tube: Callable[[], Tube | Bent] | None = field(repr=False)
     u: Floats | None = None
     likely: dict[str, Any] | None = None
     command: dict[str, Any] | None = None

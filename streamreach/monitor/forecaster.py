@@ -12,6 +12,7 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Later
 from streamreach.monitor.history import History
 from streamreach.reach import rates
+from streamreach.reach.bends import Bent, bent
 from streamreach.reach.predictor import Job, facets_of, hull, meet
 from streamreach.reach.task import Trace
 from streamreach.reach.tube import Limits, Tube
@@ -23,7 +24,7 @@ from streamreach.terms.angles import TURN
 class Reach:
     box: Floats  # (2, horizon, states)
     steps: int  # before the sets overflow
-    tube: Callable[[], Tube]
+    tube: Callable[[], Tube | Bent]
     cause: str | None = None  # of that, unless they just grew
     direct: list[int] = field(default_factory=list)  # the direct models that narrowed the box
     clash: int | None = None  # a step whose direct model allows no state that the iterated one does
@@ -118,11 +119,12 @@ class Forecaster:
         term = self._design.problems[0].basis.name_of(worst.undefined) if worst.undefined >= 0 else None
         if len(jobs) > 1:
             tube = Later(Tube.of_boxes, box)
-        elif whole or len(trace.values):
-            tube = Later(self._tube, jobs[0], trace, box)
-        else:
-            inputs = None if self._inputs is None else self._inputs.copy()
-            tube = Later(self._tube_anew, jobs[0].models, self._known.copy(), inputs, box)
+        else:  # the job's own arrays will have changed by the time that the sets are read
+            known, inputs = (
+                jobs[0].task.record.course.known.copy(),
+                None if self._inputs is None else self._inputs.copy(),
+            )
+            tube = Later(self._tube, jobs[0], trace if whole or len(trace.values) else None, known, inputs, box)
         return Reach(box, max(worst.steps - past, 0), tube, term and f"{term} may be outside its domain")
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:
@@ -171,13 +173,13 @@ class Forecaster:
             else:
                 reach.clash = problem.step
 
-    def _tube(self, job: Job, trace: Trace, box: Floats) -> Tube:
-        (models, facets), self._read = self._facets, True
+    def _tube(self, job: Job, trace: Trace | None, known: Floats, inputs: Floats | None, box: Floats) -> Tube | Bent:
+        (models, facets), self._read, design = self._facets, True, self._design
         if models is not job.models:
             self._facets = _, facets = job.models, facets_of(job.models.numbers)
-        return self._predictor.tube(facets, job, trace, box)
-
-    def _tube_anew(self, models: ModelSet, known: Floats, inputs: Floats | None, box: Floats) -> Tube:
-        design = self._design
-        job = self._predictor.job(models, design.start, known, design.lag, design.horizon, inputs)
-        return self._tube(job, self._predictor.trace(job), box)
+        bends = design.problems[0].basis.curved and not job.start.constraints
+        if bends or trace is None:
+            course = job.task.record.course
+            job = self._predictor.job(job.models, job.start, known, course.now, course.steps, inputs)
+        plain = self._predictor.tube(facets, job, trace := trace or self._predictor.trace(job), box)
+        return bent(job.task.record, trace, plain, design.settings.forecast.effort) if bends else plain

@@ -73,7 +73,7 @@ class Reporter:
             box, tube = reach.box, reach.tube
             broken = "the direct and the iterated model contradict each other" if reach.clash else broken
             for region in design.regions:
-                step = 1 if broken else region.first_risk(box, tuple if quick else tube)
+                step = 1 if broken else region.first_risk(box, None if quick else tube)
                 safety[region.name] = {"safe": step is None, "step": step}
             box.setflags(write=False)  # the sets are made from it later
             lo, hi, overflow = box[0], box[1], reach.steps + 1 if reach.steps < design.horizon else None

@@ -65,6 +65,14 @@ def _queries() -> None:
     (sets[1].independent().quadratic_map([[[1]]]) + CPZ.box([0], [1])).bounds()
 
 
+def _bends() -> None:
+    model = {"monomials": ["x^2", "u"], "theta": [[0.0, 1.0], [1.0, 0.0]]}
+    settings = TOY | {"plant": {"states": ["x", "y"], "inputs": ["u"]}, "model": model}
+    engine = Engine(Design(Settings.model_validate(settings)))
+    engine.observe(Sample(np.array([0.0, 0.0, np.nan]), 0))
+    list(engine.forecast().sets or ())
+
+
 class Exercise(NamedTuple):
     run: Callable[[], object]
     needed: Callable[[Design], object]
@@ -98,6 +106,7 @@ EXERCISES = {
     ),
     "regions": Exercise(_guarding, lambda design: design.regions),
     "lasting": Exercise(lambda: _guarding(lasting=True), lambda design: design.settings.guard.lasting, apart=True),
+    "bends": Exercise(_bends, lambda design: design.problems[0].basis.curved and design.states > 1, apart=True),
     "queries": Exercise(_queries, lambda design: design.initial or any(own.budget for own in design.regions)),
 }
 _done: set[str] = set()

@@ -17,6 +17,7 @@ from streamreach.terms.graph import ADD, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, T
 from streamreach.terms.intervals import Interval, around, meet
 from streamreach.terms.parabolas import follow
 
+SAME = 1e-10  # the share by which two workings of one range may differ, through the rounding of their operands
 BOUNDS = np.dtype(
     [
         ("spread", np.float64),  # the sum of the sizes of the coefficients, but for the constant
@@ -178,8 +179,26 @@ def _product_rounding(sheet: Sheet) -> float:
 
 
 @leaf
+def _multiply_in_ranges(sheet: Sheet, node: int, a: int, b: int) -> float:
+    """a b = q a + p b - p q + (a - p)(b - q), about the middles of their ranges; or -1 if those are not the shorter."""
+    (p, left), (q, right) = (
+        middle(sheet.ranges[a, 0], sheet.ranges[a, 1]),
+        middle(sheet.ranges[b, 0], sheet.ranges[b, 1]),
+    )
+    if not left * right < 0.9 * sheet.bounds[a]["spread"] * sheet.bounds[b]["spread"]:
+        return -1.0
+    error, lift = _blend(sheet, node, a, q, b, p), 0.5 * left * right * (a == b)  # a square is not negative
+    sheet.forms[node, 0] += lift - p * q
+    size = (sheet.bounds[a]["size"] + abs(p) + left) * (sheet.bounds[b]["size"] + abs(q) + right)
+    return error + left * right - lift + gamma(8) * size
+
+
+@leaf
 def _multiply(sheet: Sheet, node: int, a: int, b: int) -> float:
     """(p + A)(q + B) = p q + q A + p B + A B."""
+    error = _multiply_in_ranges(sheet, node, a, b) if len(sheet.kept) == 0 else -1.0
+    if error >= 0:
+        return error
     p, q = sheet.forms[a, 0], sheet.forms[b, 0]
     error = _blend(sheet, node, a, q, b, p)
     sheet.forms[node, 0] = p * q
@@ -240,3 +259,18 @@ def operate(sheet: Sheet, nodes: Table, node: int) -> bool:
         settle(sheet, node, 0.0, radius + TINY if radius < np.inf else np.inf)
     graph.write(sheet.ranges, node, span)
     return True
+
+
+@leaf
+def stand_in(sheet: Sheet, node: int, variable: int) -> None:
+    """Let a node's own value take the place of the one factor of its variable, which nothing else uses.
+
+    Its form is then exact, and spans no more than its range. Each later use of that factor gets the same range.
+    """
+    column, (center, radius) = 0, middle(sheet.ranges[node, 0], sheet.ranges[node, 1])
+    for k in range(1, sheet.width):
+        column = k if sheet.forms[variable, k] != 0 else column
+    if column and radius < np.inf:
+        clear(sheet.forms, node, sheet.width)
+        sheet.forms[node, 0], sheet.forms[node, column] = center, radius
+        settle(sheet, node, radius, SAME * (abs(center) + radius))

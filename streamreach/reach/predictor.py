@@ -20,6 +20,7 @@ from streamreach.reach.tube import Limits, Term, Tube, listed
 from streamreach.sets import monomials as mono
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
+from streamreach.terms.graph import with_sole_uses
 
 NO_TERMS = np.zeros(0), np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
 RELOAD = 256  # forecasts
@@ -34,6 +35,12 @@ class Shape:
     factors: int = 0
     terms: list[Term] = field(default_factory=list)
     constraints: list[Limits] = field(default_factory=list)
+
+    @property
+    def is_box(self) -> bool:
+        used = self.numbers.coefficients[:, 1:] != 0
+        plain = not self.constraints and len(self.terms) == self.factors == sum(map(len, self.terms))
+        return bool(plain and used.sum(axis=0).max(initial=0) <= 1 and used.sum(axis=1).max(initial=0) <= 1)
 
     @classmethod
     def of(cls, region: CPZ | None) -> Self:
@@ -90,6 +97,11 @@ class Predictor:
         """`effort` is "plain", "fast", "facets" or "tight"; the products of `keep` terms a step stay exact."""
         self._problem, self._effort, self._keep = problem, effort, keep if problem.basis.curved else 0
         self._graph, self._inputs = problem.basis.graph, Shape.of(inputs)
+        if effort != "plain" and self._inputs.is_box:
+            used = problem.own.any(axis=0)
+            self._graph = with_sole_uses(
+                self._graph, problem.basis.picks[used], range(problem.states, len(problem.basis.signals))
+            )
         self._blur, self._slop = problem.grain[: len(problem.basis.signals)].copy(), np.zeros(problem.states)
         # With sensor noise the model's box stays far wider than its polytope, so even a fast forecast needs that.
         self._depth = {"plain": 0, "fast": int(problem.sensor.any() and problem.theta is None)}.get(effort, 1 << 30)

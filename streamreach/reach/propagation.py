@@ -69,7 +69,7 @@ def _place(terms: Terms, row: int, first: int, out: Floats) -> float:
 
 
 @leaf
-def _load_variables(task: Task, layout: Layout, trace: Trace, room: Room, step: int, sheet: Sheet) -> None:
+def load_variables(task: Task, layout: Layout, trace: Trace, room: Room, step: int, sheet: Sheet) -> None:
     """A state is an earlier row of this forecast, or else known but for the start set. An input is known or a set."""
     forms.clear(sheet.forms, 0, sheet.width)
     course, n, sheet.forms[0, 0] = task.course, layout.fresh, 1.0
@@ -244,7 +244,7 @@ def _restart_loose_rows(task: Task, layout: Layout, step: int, box: Floats, out:
 
 
 @leaf
-def _write_box(layout: Layout, trace: Trace, room: Room, step: int, mixed: bool) -> None:
+def write_box(layout: Layout, trace: Trace, room: Room, step: int, mixed: bool) -> None:
     width = width_before(layout, step + 1)
     for i in range(layout.fresh):
         room.spreads[step, i] = spread = forms.spread_in(room.out, i, width)
@@ -255,14 +255,14 @@ def _write_box(layout: Layout, trace: Trace, room: Room, step: int, mixed: bool)
 @leaf
 def box_states(task: Task, layout: Layout, trace: Trace, room: Room, step: int, mixed: bool, curved: bool) -> None:
     """Write the box of room.out. After a `curved` step, intervals may know better, and then mend the rows too."""
-    _write_box(layout, trace, room, step, mixed)
+    write_box(layout, trace, room, step, mixed)
     if curved:
         images.narrow_to_image(task, room.ranges, step, trace.box, room.scratch)
         _restart_loose_rows(task, layout, step, trace.box, room.out, room.spreads[step])
 
 
 @leaf
-def _write_states(layout: Layout, trace: Trace, room: Room, step: int) -> bool:
+def write_states(layout: Layout, trace: Trace, room: Room, step: int) -> bool:
     """False if they have overflowed."""
     finite = True
     for i in range(layout.fresh):
@@ -292,7 +292,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
     for step in range(task.course.steps):
         # R x U
         sheet = Sheet(room.forms, room.bounds, room.ranges, noise_at(layout, step), room.kept, room.places)
-        _load_variables(task, layout, trace, room, step, sheet)
+        load_variables(task, layout, trace, room, step, sheet)
 
         still = _is_still(task, sheet)
 
@@ -305,12 +305,14 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
             for node in range(first_operation, len(nodes)):
                 if not forms.operate(sheet, nodes, node):
                     return step, node
+                if nodes[node]["sole"]:
+                    forms.stand_in(sheet, node, nodes[node]["sole"])
 
         # M h(R x U) + W
         apply_model(task, layout, sheet, room, step)
 
         box_states(task, layout, trace, room, step, mixed, curved and not still)
-        if not _write_states(layout, trace, room, step):
+        if not write_states(layout, trace, room, step):
             return step, -1
     return task.course.steps, -1
 

@@ -1,19 +1,21 @@
 """Whether a forecast keeps out of, or within, a region."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 
 from streamreach.compiling.jit import leaf
-from streamreach.errors import SetError
-from streamreach.sets.cpz import CPZ, frozen
+from streamreach.reach.bends import Bent
+from streamreach.reach.tube import Tube
+from streamreach.sets.cpz import frozen
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import TINY, Floats, gamma
 from streamreach.terms.angles import TURN
 
+Sets = Callable[[], Tube | Bent] | None
 COPIES = 100  # of a region with angles, whole turns apart, that one forecast is checked against
 
 
@@ -36,25 +38,19 @@ def first_doubt(normals: Floats, offsets: Floats, keep_out: bool, box: Floats, f
     return box.shape[1]
 
 
-def _proved_safe(reachable: CPZ, polytope: Polytope, keep_out: bool, budget: int) -> bool:
-    try:
-        if keep_out:
-            return reachable.intersects(polytope, budget) is False
-        return reachable.within(polytope, budget) is True
-    except SetError:  # too large to compute with, so nothing is proved
-        return False
-
-
 @dataclass(frozen=True, eq=False)
 class Region:
     name: str
     keep_out: bool
     polytope: Polytope
-    budget: int  # cells for each set that the box leaves in doubt
+    budget: int  # cells for the sets of one forecast that the boxes leave in doubt
     arcs: dict[int, tuple[float, float]] = field(default_factory=dict)  # its extent along each angle that it names
 
-    def first_risk(self, box: Floats, sets: Callable[[], Sequence[CPZ]]) -> int | None:
-        """The first step, counted from one, at which the region may be violated; None if it is proved safe."""
+    def first_risk(self, box: Floats, sets: Sets = None) -> int | None:
+        """The first step, counted from one, at which the region may be violated; None if it is proved safe.
+
+        Without `sets`, by the boxes alone.
+        """
         if not self.arcs:
             step = self._doubt(self.polytope, box, sets, 0)
         elif self.keep_out:
@@ -63,12 +59,15 @@ class Region:
             step = self._doubt_of_any_copy(box, sets)
         return step + 1 if step < box.shape[1] else None
 
-    def _doubt(self, polytope: Polytope, box: Floats, sets: Callable[[], Sequence[CPZ]], first: int) -> int:
-        step = first - 1
+    def _doubt(self, polytope: Polytope, box: Floats, sets: Sets, first: int) -> int:
+        """The steps from the first in doubt on share the budget evenly, and each gets at least one cell."""
+        step, cells = first - 1, 0
         while (step := first_doubt(polytope.A, polytope.b, self.keep_out, box, step + 1)) < box.shape[1]:
-            if not self.budget or step >= len(sets()):
+            if not (self.budget and sets and step < len(sets())):
                 break
-            if not _proved_safe(sets()[step], polytope, self.keep_out, self.budget):
+            if not sets().clears(
+                step, polytope, self.keep_out, cells := cells or max(self.budget // (box.shape[1] - step), 1)
+            ):
                 break
         return step
 
@@ -86,7 +85,7 @@ class Region:
             copies.append(Polytope(self.polytope.A, offsets + normals @ shift + (error if self.keep_out else -error)))
         return copies
 
-    def _doubt_of_all_copies(self, box: Floats, sets: Callable[[], Sequence[CPZ]]) -> int:
+    def _doubt_of_all_copies(self, box: Floats, sets: Sets) -> int:
         """Steps too wide to count the copies that they meet are safe only by the faces that name no angle."""
         steps, plain = box.shape[1], ~self.polytope.A[:, list(self.arcs)].any(axis=1)
         while steps and (copies := self.copies(box[0, :steps].min(axis=0), box[1, :steps].max(axis=0))) is None:
@@ -97,7 +96,7 @@ class Region:
             return first
         return first_doubt(frozen(self.polytope.A[plain]), frozen(self.polytope.b[plain]), True, box, steps)
 
-    def _doubt_of_any_copy(self, box: Floats, sets: Callable[[], Sequence[CPZ]]) -> int:
+    def _doubt_of_any_copy(self, box: Floats, sets: Sets) -> int:
         step = 0
         while step < box.shape[1]:
             copies = self.copies(box[0, step], box[1, step]) or ()

@@ -8,11 +8,13 @@ from typing import NamedTuple, Self, overload
 
 import numpy as np
 
+from streamreach.errors import SetError
 from streamreach.sets import algebra, reduction
 from streamreach.sets import monomials as mono
 from streamreach.sets.algebra import Body
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.polynomial import Polynomial
+from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import Floats, Ints, middles
 
 LOOSE = 1000  # a state whose terms are this many times as wide as its box is given as the box
@@ -81,6 +83,23 @@ class Tube(Sequence[CPZ]):
             body = algebra.confine(body, Polynomial(coefficients, _monomials(terms, ids)), lo, hi)
         return monomials, body
 
+    @property
+    def whole(self) -> Self:
+        return self
+
+    def rows(self, step: int) -> Floats:
+        first, n = sum(self.widths[:step]), self.box.shape[2]
+        return self.values[n * first : n * (first + self.widths[step])].reshape(n, -1)
+
+    def clears(self, step: int, region: Polytope, keep_out: bool, cells: int) -> bool:
+        """Whether a step's set is proved to keep out of a region, or within it, by that many cells of its factors."""
+        try:
+            return (
+                self[step].intersects(region, cells) is False if keep_out else self[step].within(region, cells) is True
+            )
+        except SetError:  # too large to compute with, so nothing is proved
+            return False
+
     @overload
     def __getitem__(self, step: int) -> CPZ: ...
     @overload
@@ -88,9 +107,8 @@ class Tube(Sequence[CPZ]):
     def __getitem__(self, step: int | slice) -> CPZ | list[CPZ]:
         if isinstance(step, slice):
             return [self[j] for j in range(len(self))[step]]
-        step, n = range(len(self))[step], self.box.shape[2]
-        (monomials, shared), first, width = self._shared, n * sum(self.widths[:step]), self.widths[step]
-        coefficients = self.values[first : first + n * width].reshape(n, width).T
+        step = range(len(self))[step]
+        (monomials, shared), coefficients, width = self._shared, self.rows(step).T, self.widths[step]
         lo, hi = self.box[:, step]
         loose = np.abs(coefficients[1:]).sum(axis=0) > LOOSE * (hi - lo) + 1e-12 * np.abs(hi)
         coefficients = np.where(loose, 0.0, coefficients)

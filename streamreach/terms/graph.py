@@ -4,7 +4,7 @@ Node 0 is the number 1 and node 1 + v is variable v. Each later node is an opera
 however many terms use it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ NODE = np.dtype(
         ("right", np.int64),
         ("distance", np.int64),  # for MIN and MAX, the node of |left - right|
         ("curved", np.int64),  # 1 unless the node is an affine function of the variables
+        ("sole", np.int64),  # see `with_sole_uses`
         ("number", np.float64),
     ]
 )
@@ -43,7 +44,7 @@ class Builder:
     def __init__(self, variables: Sequence[Variable]) -> None:
         self._variables = variables
         self._known = {ONE: 0} | {variable(own.signal, own.offset): 1 + v for v, own in enumerate(variables)}
-        self._nodes = [(GIVEN, 0, 0, 0, 0, 1.0)] * len(self._known)
+        self._nodes = [(GIVEN, 0, 0, 0, 0, 0, 1.0)] * len(self._known)
         self._uses = list(np.eye(len(self._known), len(variables), -1, dtype=bool))
 
     def __len__(self) -> int:
@@ -58,7 +59,7 @@ class Builder:
         varying = int(self._uses[left].any()) + int(self._uses[right].any())
         affine = operation in (ADD, SUBTRACT) or varying < (2 if operation == MULTIPLY else 1)
         curved = not affine or any(np.array([self._nodes[left], self._nodes[right]], NODE)["curved"])
-        self._nodes.append((operation, left, right, distance, int(curved), number))
+        self._nodes.append((operation, left, right, distance, int(curved), 0, number))
         self._uses.append(self._uses[left] | self._uses[right])
         return len(self._nodes) - 1
 
@@ -101,6 +102,23 @@ class Builder:
         last = next(factor for factor in reversed(factors) if factors[factor] % 2)
         rest = product((factor, power - (factor == last)) for factor, power in factors.items())
         return self._emit(MULTIPLY, self.node(rest), self.node(last))
+
+
+def with_sole_uses(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph:
+    """Where the picked nodes use one of these signals only through one curve, that node notes its variable's node."""
+    nodes, alone = graph.nodes.copy(), graph.uses.sum(axis=1) == 1
+
+    def shape(node: int) -> object:
+        operation, left, right, *_, number = nodes[node].tolist()
+        return node > 0 if operation == GIVEN else (operation, number, shape(left), shape(right))
+
+    mixed = nodes[graph.uses.sum(axis=1) > 1]
+    outermost = [node for node in np.unique(np.r_[picks, mixed["left"], mixed["right"]]).tolist() if alone[node]]
+    for signal in signals:
+        own = [node for node in outermost if graph.variables[graph.uses[node].argmax(), 1] == signal]
+        if len(set(map(shape, own))) == 1 and nodes["curved"][own[0]]:
+            nodes["sole"][own] = 1 + graph.uses[own].argmax(axis=1)
+    return graph._replace(nodes=nodes)
 
 
 @leaf

@@ -13,6 +13,7 @@ from streamreach.sets import relaxation
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.queries import Search
 from streamreach.sets.rounding import Floats
+from streamreach.view.sections import sections
 
 FINE = 2e-3  # enclosure error, as a share of the set's extent, at which a cell is not split further
 
@@ -65,10 +66,13 @@ def outline(plane: CPZ, budget: int = 400) -> list[list[Floats]]:
     if not plane.generators.any():
         return [] if plane.is_empty() else [[np.array([plane.center] * 4)]]
     frame = _frame(np.array(plane.generators))
-    search = Search((frame @ (plane - plane.center))._body)
-    cells = _cells(search, budget)
+    searches = list(map(Search, sections((frame @ (plane - plane.center))._body, max(budget // 3, 16))))
+    if len(searches) > 1:  # each is nearly straight, so one piece will do
+        cells = [(search, search.root) for search in searches]
+    else:
+        cells = [(searches[0], cell) for cell in _cells(searches[0], budget)]
     sides = 256 if len(cells) < 4 else 24
-    hulls = [shapely.MultiPoint(_piece(search, cell, sides).round(7)).convex_hull for cell in cells]
+    hulls = [shapely.MultiPoint(_piece(*cell, sides).round(7)).convex_hull for cell in cells]
     union = shapely.union_all(shapely.buffer(hulls, 2e-5, quad_segs=1)) if hulls else shapely.Polygon()
     back, polygons = np.linalg.inv(frame).T, []
     for part in shapely.get_parts(union.simplify(5e-6)):
