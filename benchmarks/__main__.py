@@ -16,6 +16,7 @@ PARTS = {
     "start_up": "ticks",
     "guard": "guard",
     "lasting": "lasting",
+    "shapes": "shapes",
     "calibrating": "calibration",
     "first_step": "algebra",
     "intersection": "algebra",

@@ -26,7 +26,7 @@ class Effort(NamedTuple):
     degrees: tuple[int, int]  # of the polynomials in the plane that bends most, and of the others
 
 
-EFFORTS = {"fast": Effort((8,), (6, 2)), "tight": Effort((32, 10), (10, 3))}
+EFFORTS = {"fast": Effort((8,), (6, 2)), "tight": Effort((28, 8), (10, 3))}
 BENT = 0.08  # of a state's width: below that, products and remainders are not worth slicing for
 WORTH = 0.9  # the share of the plain set's area under which the bent one is published
 FANS = np.radians([0, -15, 15, -35, 35, -60, 60, -80, 80]), np.radians([0, -45, 45])  # of lines about a piece's slope

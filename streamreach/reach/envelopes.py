@@ -12,8 +12,8 @@ from streamreach.compiling.jit import kernel, leaf
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma
 
 BINS = 64  # a power of two, so that their ends are exact
-ROUNDS = 14  # of weighted least squares
-STERN = 2.0  # by this factor the weight of a bin that sticks out grows in a round
+ROUNDS = 8  # of the interior-point method
+AIM = 0.15  # the share of its gap that each aims for
 
 
 class Pieces(NamedTuple):
@@ -78,6 +78,51 @@ def _fit(targets: Floats, weights: Floats, system: Floats, curve: Floats) -> Non
         curve[power] += system[power, size] / system[power, power]
 
 
+@leaf
+def _press(work: Floats, system: Floats, change: Floats, curve: Floats) -> None:
+    """Add the polynomial of least area that lies above the first row of `work`, by an interior-point method."""
+    room, weights, prices, targets, moves = work[0], work[1], work[2], work[3], work[4]
+    highest, lowest = -np.inf, np.inf
+    for at in range(BINS):
+        prices[at] = abs(room[at]) < np.inf
+        highest, lowest = (max(highest, room[at]), min(lowest, room[at])) if prices[at] else (highest, lowest)
+    curve[0] += highest + (highest - lowest) / 2
+    for at in range(BINS):
+        room[at] = highest + (highest - lowest) / 2 - room[at] if prices[at] else 1.0
+    for _ in range(ROUNDS if highest > lowest else 0):
+        aim, share = 0.0, 1.0
+        for at in range(BINS):
+            aim += AIM * room[at] * prices[at] / BINS
+        for at in range(BINS):
+            weights[at], targets[at] = prices[at] / room[at], (aim - room[at]) / prices[at] if prices[at] else 0.0
+        for power in range(len(change)):
+            change[power] = 0.0
+        _fit(targets, weights, system, change)
+        for at in range(BINS):
+            moves[at] = _value(change, (2 * at + 1) / BINS - 1) * (prices[at] > 0)
+            targets[at] = (aim / room[at] - prices[at] - weights[at] * moves[at]) * (prices[at] > 0)
+            share = min(share, -0.95 * room[at] / moves[at]) if moves[at] < 0 else share
+            share = min(share, -0.95 * prices[at] / targets[at]) if targets[at] < 0 else share
+        for power in range(len(change)):
+            curve[power] += share * change[power]
+        for at in range(BINS):
+            room[at], prices[at] = room[at] + share * moves[at], prices[at] + share * targets[at]
+
+
+@leaf
+def _curvature(curve: Floats, s: float, shifted: Floats) -> float:
+    """The most, or zero, over the bin about s: from the curve's coefficients about s, where they no longer cancel."""
+    for power in range(len(curve)):
+        shifted[power] = curve[power]
+    for done in range(len(curve)):
+        for power in range(len(curve) - 2, done - 1, -1):
+            shifted[power] += s * shifted[power + 1]
+    rest = 0.0
+    for power in range(len(curve) - 1, 2, -1):
+        rest = (rest + power * (power - 1) * abs(shifted[power])) / BINS
+    return max(2 * shifted[2] + rest, 0.0)
+
+
 @kernel
 def envelope(pieces: Pieces, middle: float, radius: float, degree: int) -> Floats:
     """The coefficients of a polynomial in s that lies above the set, wherever t = middle + radius s, |s| <= 1.
@@ -86,27 +131,19 @@ def envelope(pieces: Pieces, middle: float, radius: float, degree: int) -> Float
     curve with curvature c lies at most c h^2 / 8 below its chord.
     """
     curve, change, system = np.zeros(degree + 1), np.zeros(degree + 1), np.empty((degree + 2, 2 * degree + 2))
-    excess, weights = np.empty(BINS), np.ones(BINS)
-    for turn in range(ROUNDS):
-        if turn < 2:
-            _excess(pieces, middle, radius, curve, excess)
-        for at in range(BINS):
-            weights[at] = weights[at] if abs(excess[at]) < np.inf else 0.0
-        for power in range(degree + 1):
-            change[power] = 0.0
-        _fit(excess, weights, system, change)
-        for power in range(degree + 1):
-            curve[power] += change[power]
-        for at in range(BINS):
-            excess[at] -= _value(change, (2 * at + 1) / BINS - 1)
-            weights[at] *= STERN if turn and excess[at] > 0 else 1.0
+    work = np.zeros((5, BINS))
+    excess, weights = work[0], work[1]
     _excess(pieces, middle, radius, curve, excess)
-    size, third, most = 0.0, 0.0, -np.inf
-    for power in range(degree + 1):
-        change[power] = (power + 2) * (power + 1) * curve[power + 2] if power + 2 <= degree else 0.0
-        size, third = size + abs(curve[power]), third + power * abs(change[power])
     for at in range(BINS):
-        curvature = max(_value(change, (2 * at + 1) / BINS - 1) + third / BINS, 0.0)
-        most = max(most, excess[at] + curvature / (2 * BINS**2))
-    curve[0] += most + gamma(4 * degree) * (size + abs(most)) + TINY if size < np.inf else np.nan
+        weights[at] = abs(excess[at]) < np.inf
+    _fit(excess, weights, system, curve)
+    _excess(pieces, middle, radius, curve, excess)
+    _press(work, system, change, curve)
+    _excess(pieces, middle, radius, curve, excess)
+    size, most = 0.0, -np.inf
+    for power in range(degree + 1):
+        size += (1 + power * power) * abs(curve[power])
+    for at in range(BINS):
+        most = max(most, excess[at] + _curvature(curve, (2 * at + 1) / BINS - 1, change) / (2 * BINS**2))
+    curve[0] += most + gamma(8 * degree) * (size + abs(most)) + TINY if size < np.inf else np.nan
     return curve

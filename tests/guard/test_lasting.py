@@ -227,7 +227,7 @@ def test_two_wishes_at_one_step_raise_no_alarm(lasting):
 @BOTH
 def test_a_guarded_step_splits_no_sets(lasting, monkeypatch):
     monitor = taught(trolley(guard={"lasting": lasting}), roll, [5, 3])
-    monkeypatch.setattr("streamreach.reach.safety._proved_safe", lambda *_: pytest.fail("a set was split"))
+    monkeypatch.setattr("streamreach.reach.tube.Tube.clears", lambda *_: pytest.fail("a set was split"))
     assert not monitor.guard([4.9, 2], [1], episode="run").safety["limit"]["safe"]
 
 
