@@ -31,6 +31,7 @@ class Simulator:
     shown_length: int | None = None  # of an episode in the demo, if not `episode_length`
     lasting: bool = False  # whether its guard has `guard.lasting`
     learning_runs: int = 0  # episodes that the demo's runtime sees before it guards
+    batches: tuple[int, ...] = ()  # counts of samples after which the demo forecasts from the middle of `start`
     cart: dict[str, Any] | None = None  # to draw it as a cart: the states for `place` and `tilt`, the `pole`'s length
 
     def config(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ KEPT = 5000  # steps of a demo that its picture shows
 
 
 @click.command()
-@click.argument("plant", default="lti", metavar="[rover|cartpole|pendulum|lti|polynomial]")
+@click.argument("plant", default="lti", metavar="[rover|glider|cartpole|pendulum|lti|polynomial]")
 @click.option("--steps", type=click.IntRange(1), help="Samples to simulate.  [default: 600, or 300 with a guard]")
 @click.option("--out", type=PATH, default="out", metavar="FOLDER", help="Where the picture goes.")
 @click.option(
@@ -31,7 +31,9 @@ def demo(
 
     pace = rate if rate is not None else 100 if page is None else 10
     run, usual = (_guarded_demo, 300) if guard or (guard is None and plant in GUARDED) else (_open_demo, 600)
-    run(find_plant(plant), steps or usual, seed, pace, http_of(page), terminal.folder(out) / plant)
+    if getattr(simulator := find_plant(plant), "batches", ()) and run is _open_demo:
+        run = _batch_demo
+    run(simulator, steps or usual, seed, pace, http_of(page), terminal.folder(out) / plant)
 
 
 def _guarded_demo(simulator: Any, steps: int, seed: int, pace: float, page: Any, stem: Path) -> None:
@@ -54,6 +56,25 @@ def _guarded_demo(simulator: Any, steps: int, seed: int, pace: float, page: Any,
         click.echo(f"without the guard: {outcome} {len(alone)} steps\nwith the guard: {tally}\nDrawing...")
         animate(simulator, alone, list(moves), picture := Path(f"{stem}.gif"))
         click.echo(f"wrote {picture}")
+
+
+def _batch_demo(simulator: Any, steps: int, seed: int, pace: float, page: Any, stem: Path) -> None:
+    from streamreach.cli.display import showing
+    from streamreach.commands.demo import run_batches, true_runs
+    from streamreach.monitor.forecast import Forecast
+    from streamreach.view import closing
+
+    forecasts, names = dict[int, Forecast](), simulator.config()["plant"]["states"]
+    with showing(lambda name: "live", names, every=0.5) as show:
+        terminal.run_loop(run_batches(simulator, steps, seed, pace, page, show, forecasts.__setitem__))
+    if sets := {seen: own.sets[-1] for seen, own in forecasts.items() if own.sets and own.overflow is None}:
+        runs = true_runs(simulator, 600, seed)
+        for seen, (area, outside) in zip(sets, (closing.measure(own, runs[-1]) for own in sets.values()), strict=True):
+            click.echo(f"after {seen} samples: area {area:.0f}, and {outside} of {len(runs[-1])} true runs end outside")
+        closing.animate(sets, runs, names, picture := Path(f"{stem}.gif"))
+        click.echo(f"wrote {picture}")
+    elif forecasts:
+        click.echo("Still learning: run more steps")
 
 
 def _open_demo(simulator: Any, steps: int, seed: int, pace: float, page: Any, stem: Path) -> None:
@@ -116,7 +137,7 @@ def simulate(
     print_config: bool,
     **login: str,
 ) -> None:
-    """Publish the samples of PLANT (rover, cartpole, pendulum, lti or polynomial), or of a log."""
+    """Publish the samples of PLANT (rover, glider, cartpole, pendulum, lti or polynomial), or of a log."""
     from itertools import islice
 
     from streamreach.commands import simulate as simulation

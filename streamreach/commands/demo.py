@@ -2,9 +2,10 @@
 
 import asyncio
 import socket
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.monitor import Monitor
 from streamreach.runtime.service import Service
 from streamreach.runtime.subscriber import Subscriber
+from streamreach.sets.rounding import Floats
 from streamreach.simulation import trajectories
 from streamreach.transports.base import alongside
 
@@ -70,6 +72,36 @@ def _samples(plant: Any, seed: int) -> Iterable[Document]:
 async def run_demo(plant: Any, steps: int, seed: int, rate: float, page: Http | None, show: Show) -> None:
     async with _runtime(plant.config(), page) as (inlet, subscriber, _):
         await _play(plant.name, inlet, subscriber, _samples(plant, seed), steps, rate, show)
+
+
+async def run_batches(
+    plant: Any, steps: int, seed: int, rate: float, page: Http | None, show: Show, note: Callable[[int, Forecast], None]
+) -> None:
+    """After each batch, note the samples so far and the forecast from one start, at which no input is given yet."""
+    samples = chain(islice(_samples(plant, seed), plant.batches[-1]), plant.samples(seed + 1))  # then whole episodes
+    sent, latest = 0, deque[Forecast](maxlen=1)
+
+    def keep(forecast: Forecast) -> None:
+        latest.append(forecast)
+        show(forecast)
+
+    async with _runtime(plant.config(), page) as (inlet, subscriber, _):
+        for asked, seen in enumerate([*(own for own in plant.batches if own < steps), steps]):
+            batch = (own | {"k": k} for k, own in enumerate(islice(samples, seen - sent), sent + asked))
+            start = {"k": seen + asked, "episode": f"start {asked}", "x": plant.start[0]}
+            await _play(plant.name, inlet, subscriber, chain(batch, [start]), seen + asked + 1, rate, keep)
+            note(sent := seen, latest[0])
+
+
+def true_runs(plant: Any, count: int, seed: int) -> Floats:
+    """States (horizon + 1, count, n) from that start. Each run holds an input, and changes it once, to reach far."""
+    rng, (center, radius) = np.random.default_rng(seed), np.array(plant.inputs)
+    held = center + radius * rng.uniform(-2, 2, (count, 2, len(center))).clip(-1, 1)
+    changes, states = rng.integers(plant.horizon, size=count), [np.tile(plant.start[0], (count, 1))]
+    for step in range(plant.horizon):
+        inputs = held[np.arange(count), (step > changes).astype(int)]
+        states.append(np.array([plant.respond(x, u, rng) for x, u in zip(states[-1], inputs, strict=True)]))
+    return np.array(states)
 
 
 def until_violation(plant: Any, steps: int, seed: int) -> list[Move]:

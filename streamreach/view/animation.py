@@ -40,8 +40,11 @@ def animate(alone: Course, guarded: Course, scene: Plane | Cart, path: Path) -> 
                 ax.draw_artist(artist)
                 artist.remove()
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
-    palette = frames[-2].quantize(96, Image.Quantize.FASTOCTREE)  # one for all frames, so that only changes are stored
+    write_gif(frames, [FRAME_MS] * (len(frames) - 1) + [1500], frames[-2], path)
+
+
+def write_gif(frames: list[Image.Image], durations: list[int], fullest: Image.Image, path: Path) -> None:
+    palette = fullest.quantize(96, Image.Quantize.FASTOCTREE)  # one for all frames, so that only changes are stored
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    durations = [FRAME_MS] * len(rest) + [1500]
     first.save(gif := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
     write(gif.getvalue(), path)

@@ -16,7 +16,7 @@ from streamreach.sets.cpz import CPZ
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import Floats
 
-SHOWN = 10  # most steps drawn
+SHOWN = 5  # most steps drawn
 PIECES = 12, 96  # of an outline: the fewest, and for the widest set
 
 

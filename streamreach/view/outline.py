@@ -46,8 +46,8 @@ def _cells(search: Search, budget: int) -> list[Floats]:
     return finished + [cell for _, _, cell, _ in heap]
 
 
-def _piece(search: Search, cell: Floats, sides: int) -> Floats:
-    """The corners where consecutive supporting lines meet."""
+def _piece(search: Search, cell: Floats, sides: int) -> shapely.Geometry:
+    """Within supporting lines. Two loose ones that are nearly parallel meet far away, so even ones cut that off."""
     slopes = search.linearised(cell)[0][:, :2] * (cell[1] - cell[0])[:, None]
     longest = slopes[np.argsort(-np.abs(slopes).sum(axis=1))[: sides // 4]]
     edges = np.arctan2(longest[:, 0], -longest[:, 1]) % np.pi
@@ -56,9 +56,16 @@ def _piece(search: Search, cell: Floats, sides: int) -> Floats:
     normals = np.column_stack([np.cos(angles), np.sin(angles)])
     supports = relaxation.bound_cell(search.program, cell, normals)[0]
     if not np.isfinite(supports).all():
-        return np.zeros((0, 2))
+        return shapely.Polygon()
+    even = np.abs(np.sin(angles * (sides // 2))) < 1e-6 * sides
+    return shapely.intersection(_hull(normals, supports), _hull(normals[even], supports[even]))
+
+
+def _hull(normals: Floats, supports: Floats) -> shapely.Geometry:
+    """Of the corners where consecutive lines meet."""
     pairs = np.stack([normals, np.roll(normals, -1, axis=0)], axis=1)
-    return np.linalg.solve(pairs, np.column_stack([supports, np.roll(supports, -1)])[..., None])[..., 0]
+    corners = np.linalg.solve(pairs, np.column_stack([supports, np.roll(supports, -1)])[..., None])[..., 0]
+    return shapely.multipoints(corners.round(7)).convex_hull.buffer(2e-5, quad_segs=1)
 
 
 def outline(plane: CPZ, budget: int = 400) -> list[list[Floats]]:
@@ -72,8 +79,7 @@ def outline(plane: CPZ, budget: int = 400) -> list[list[Floats]]:
     else:
         cells = [(searches[0], cell) for cell in _cells(searches[0], budget)]
     sides = 256 if len(cells) < 4 else 24
-    hulls = [shapely.MultiPoint(_piece(*cell, sides).round(7)).convex_hull for cell in cells]
-    union = shapely.union_all(shapely.buffer(hulls, 2e-5, quad_segs=1)) if hulls else shapely.Polygon()
+    union = shapely.union_all([_piece(*cell, sides) for cell in cells])
     back, polygons = np.linalg.inv(frame).T, []
     for part in shapely.get_parts(union.simplify(5e-6)):
         if not part.is_empty:

@@ -45,5 +45,6 @@ def sections(body: Body, count: int) -> list[Body]:
     if powers.max(initial=0) < HIGH or len(body.points.monomials) > TERMS or len(set(ids[powers > 1])) > 1:
         return [body]
     points, *constraints = (_substitution(own, int(ids[powers.argmax()])) for own in (body.points, *body.constraints))
-    middles = (2 * np.arange(count) + 1) / count - 1
-    return [Body(points(at, 1 / count), tuple(own(at, 1 / count) for own in constraints), body.ids) for at in middles]
+    ends = -np.cos(np.linspace(0, np.pi, count + 1))  # closer towards the tips, where a polynomial turns fastest
+    spans = zip((ends[1:] + ends[:-1]) / 2, np.diff(ends) / 2, strict=True)
+    return [Body(points(*span), tuple(own(*span) for own in constraints), body.ids) for span in spans]

@@ -57,7 +57,7 @@ def test_a_falsified_model_and_a_missing_state_are_results_and_not_errors(comman
         ("replay cart.toml log.csv --out kept/in", "cannot write"),
         ("replay cart.toml log.csv --fast", "No such option"),
         ("run cart.toml", "no [[source]]"),
-        ("demo crane", "there are cartpole, lti, pendulum, polynomial, rover"),
+        ("demo crane", "there are cartpole, glider, lti, pendulum, polynomial, rover"),
         ("watch localhost:5556", "must start with"),
         ("watch cart.toml", "give it with --config"),
         ("init log.csv --out kept", "exists already"),

@@ -1,5 +1,7 @@
 """The guard in the live runtime."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -75,6 +77,14 @@ def test_the_demo_s_driver_crashes_without_the_guard_and_not_with_it(processes):
     demo = processes.streamreach("demo", "rover", "--steps", 50, "--rate", 0)
     assert demo.wait(120) == 0 and "violated 'rock'" in demo.output and "50 steps, 0 violations" in demo.output
     assert (processes.folder / "out/rover.gif").read_bytes().startswith(b"GIF89a")
+
+
+def test_the_glider_s_set_closes_in_on_its_true_runs(processes):
+    demo = processes.streamreach("demo", "glider", "--steps", 200, "--rate", 0)
+    assert demo.wait(120) == 0, demo.output
+    seen, areas, outside = np.array(re.findall(r"after (\d+) samples: area (\d+), and (\d+) of", demo.output), int).T
+    assert list(seen) == [10, 15, 60, 200] and (np.diff(areas) < 0).all() and not outside.any()
+    assert (processes.folder / "out/glider.gif").read_bytes().startswith(b"GIF89a")
 
 
 def test_the_client_holds_an_unstable_plant_by_itself_when_the_runtime_is_killed(processes):
