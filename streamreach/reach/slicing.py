@@ -76,6 +76,7 @@ def _principal(rows: Floats) -> list[Floats]:
     """The direction in which these rows vary most, if they do."""
     if not rows.any() or not np.isfinite(rows).all():
         return []
+    rows = rows / np.abs(rows).max()
     return [np.linalg.eigh(rows @ rows.T.copy())[1][:, -1] @ rows]
 
 
@@ -106,13 +107,16 @@ class Slicing:
 
     @cached_property
     def _cuts(self) -> list[tuple[Floats, Floats, Direction]]:
-        held, found = Held(hold, self._task), []
+        held, found = Held(hold, self._task), list[tuple[Floats, Floats, Direction]]()
         values, _, bounded = slice_up(held.handle, self._outer, WHOLE)
-        shared, directions = self._directions(values[0]) if bounded and np.isfinite(self._outer).all() else (None, [])
+        if not (bounded and np.isfinite(self._outer).all()):
+            return []
+        with np.errstate(all="ignore"):
+            shared, directions = self._directions(values[0])
         left = NUMBERS // values.size
         for weights, wanted in zip(directions, self._counts, strict=False):
             used, count = np.abs(weights) > SLIGHT * np.abs(weights).max(), min(wanted, left)
-            if shared is None or count < 2:
+            if count < 2:
                 break
             weights = weights[used] / np.abs(weights[used]).sum()
             direction = Direction(

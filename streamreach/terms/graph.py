@@ -105,18 +105,28 @@ class Builder:
 
 
 def with_sole_uses(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph:
-    """Where the picked nodes use one of these signals only through one curve, that node notes its variable's node."""
+    """Where the picked nodes use one of these signals only through one curve, that node notes its variable's node.
+
+    A curve that also stands at a lag meets one input at two steps, and must get the same range at both. That holds if
+    it names its variable once, as intervals are then exact. Else the range depends on the products that a step keeps.
+    """
     nodes, alone = graph.nodes.copy(), graph.uses.sum(axis=1) == 1
 
     def shape(node: int) -> object:
         operation, left, right, *_, number = nodes[node].tolist()
         return node > 0 if operation == GIVEN else (operation, number, shape(left), shape(right))
 
+    def once(node: int) -> bool:
+        operation, left, right, *_ = nodes[node].tolist()
+        operands = [own for own in {left, right} if graph.uses[own].any()]
+        return bool(operation == GIVEN or (len(operands) == 1 and once(operands[0])))
+
     mixed = nodes[graph.uses.sum(axis=1) > 1]
     outermost = [node for node in np.unique(np.r_[picks, mixed["left"], mixed["right"]]).tolist() if alone[node]]
     for signal in signals:
         own = [node for node in outermost if graph.variables[graph.uses[node].argmax(), 1] == signal]
-        if len(set(map(shape, own))) == 1 and nodes["curved"][own[0]]:
+        again = len(own) > 1 and graph.variables[graph.uses[own].argmax(axis=1), 0].min() < 0
+        if len(set(map(shape, own))) == 1 and nodes["curved"][own[0]] and (not again or once(own[0])):
             nodes["sole"][own] = 1 + graph.uses[own].argmax(axis=1)
     return graph._replace(nodes=nodes)
 
