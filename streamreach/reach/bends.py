@@ -61,7 +61,8 @@ def _lines(family: Family, frame: Floats, fan: Floats, owners: Floats) -> tuple[
 @cache
 def _outline(n: int, degrees: tuple[int, int]) -> tuple[Floats, Floats, list[tuple[slice, int]], list[Term]]:
     """The angle and the signed coordinate of every line; the lines and the degree of each envelope; the terms."""
-    fans, owners, envelopes = list[float](), list[Floats](), []
+    fans, envelopes = list[float](), []
+    owners: list[Floats] = []
     terms: list[Term] = [[0] * power for power in range(1, degrees[0] + 1)]
     for coordinate in range(1, n):
         fan, degree = FANS[coordinate > 1], degrees[coordinate > 1]

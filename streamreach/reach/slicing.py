@@ -107,7 +107,8 @@ class Slicing:
 
     @cached_property
     def _cuts(self) -> list[tuple[Floats, Floats, Direction]]:
-        held, found = Held(hold, self._task), list[tuple[Floats, Floats, Direction]]()
+        held = Held(hold, self._task)
+        found: list[tuple[Floats, Floats, Direction]] = []
         values, _, bounded = slice_up(held.handle, self._outer, WHOLE)
         if not (bounded and np.isfinite(self._outer).all()):
             return []
