@@ -10,8 +10,8 @@ import psutil
 
 from benchmarks.common import FIVE_STATE, samples, table, verdict
 from streamreach import load_config
-from streamreach.formats import state
-from streamreach.formats.samples import Fields
+from streamreach.formats.saved import state
+from streamreach.formats.signals.fields import Fields
 from streamreach.runtime.dispatch import Dispatcher
 from streamreach.runtime.plants import Kind, Plants
 from streamreach.transports.base import Outlet

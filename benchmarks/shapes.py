@@ -8,7 +8,7 @@ import shapely
 
 from benchmarks.common import FIVE_STATE, baseline, median, table, verdict
 from streamreach import Monitor, load_config
-from streamreach.formats.forecasts import encode_forecast
+from streamreach.formats.messages.forecasts import encode_forecast
 from streamreach.view.outline import outline
 
 RUNS = 40_000

@@ -14,9 +14,9 @@ from streamreach.errors import (
 )
 
 if TYPE_CHECKING:
-    from streamreach.formats.config import load_config
-    from streamreach.formats.forecasts import decode_forecast
-    from streamreach.formats.state import load_monitor, save_monitor
+    from streamreach.formats.configs.loading import load_config
+    from streamreach.formats.messages.forecasts import decode_forecast
+    from streamreach.formats.saved.state import load_monitor, save_monitor
     from streamreach.monitor.forecast import Forecast
     from streamreach.monitor.monitor import Monitor
     from streamreach.runtime.remote import RemoteGuard
@@ -58,12 +58,12 @@ _HOMES = {  # imported on first use, so that the command line starts without Num
     "Polytope": "sets.polytope",
     "RemoteGuard": "runtime.remote",
     "Subscriber": "runtime.subscriber",
-    "decode_forecast": "formats.forecasts",
-    "load_config": "formats.config",
-    "load_monitor": "formats.state",
+    "decode_forecast": "formats.messages.forecasts",
+    "load_config": "formats.configs.loading",
+    "load_monitor": "formats.saved.state",
     "plot_set": "view.plots",
     "plot_tube": "view.plots",
-    "save_monitor": "formats.state",
+    "save_monitor": "formats.saved.state",
 }
 
 

@@ -10,8 +10,8 @@ from click.testing import CliRunner
 
 import streamreach
 from streamreach.cli import main
-from streamreach.formats.config import Config, load_config
-from streamreach.formats.wiring import FleetConfig, validated
+from streamreach.formats.configs.endpoints import FleetConfig, validated
+from streamreach.formats.configs.loading import Config, load_config
 from streamreach.monitor.settings import Section
 from tests.support.servers import ROOT
 

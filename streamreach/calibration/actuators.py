@@ -98,10 +98,8 @@ class Actuators:
         def error(shapes: list[Shape]) -> Floats:
             return left(np.array([shape.column() for shape in shapes]))
 
-        errors, seen = (
-            np.where([own.state in (None, state) for own in self._shapes], left(self._columns), np.inf),
-            set(),
-        )
+        errors = np.where([own.state in (None, state) for own in self._shapes], left(self._columns), np.inf)
+        seen: set[tuple[str, bool, bool]] = set()
         for place in np.argsort(errors):
             if not errors[place] < (1 - WORTH) * (rest @ rest) or len(seen) == BEST:
                 return

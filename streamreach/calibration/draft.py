@@ -3,7 +3,7 @@
 from copy import deepcopy
 from typing import Any
 
-from streamreach.formats.wiring import validated
+from streamreach.formats.configs.endpoints import validated
 from streamreach.learning.problem import Problem
 from streamreach.monitor.problems import direct_problem, one_step_problem
 from streamreach.monitor.settings import Settings

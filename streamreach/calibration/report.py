@@ -9,7 +9,7 @@ from streamreach.calibration.diagnosis import Findings
 from streamreach.calibration.procedure import Calibration
 from streamreach.calibration.trial import Trial
 from streamreach.calibration.verdict import verdict
-from streamreach.formats.config import Config
+from streamreach.formats.configs.loading import Config
 from streamreach.monitor.sample import Sample
 
 WIDTH = 100

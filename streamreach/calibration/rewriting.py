@@ -8,7 +8,7 @@ from typing import Any, cast
 import tomlkit
 
 from streamreach.calibration.procedure import Calibration
-from streamreach.formats.config import PATH_KEYS, inline
+from streamreach.formats.configs.loading import PATH_KEYS, inline
 
 MARK = "#: "  # starts the lines that the next calibration replaces
 DIRECTS = f"\n{MARK}Each of these is a model of its own for one step, with one more assumed bound."

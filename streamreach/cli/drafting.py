@@ -44,11 +44,11 @@ def init(
     """
     from streamreach.commands import listening
     from streamreach.commands.init import draft
-    from streamreach.formats.config import load_config
+    from streamreach.formats.configs.endpoints import validated
+    from streamreach.formats.configs.loading import load_config
     from streamreach.formats.logs import read_logs
     from streamreach.formats.logs.options import LogOptions
     from streamreach.formats.logs.survey import survey
-    from streamreach.formats.wiring import validated
 
     if out and out.is_file():
         raise ConfigError(f"{out} exists already; choose another name, or delete it")

@@ -38,7 +38,7 @@ def login_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def http_of(port: int | None) -> Any:
-    from streamreach.formats.wiring import Http
+    from streamreach.formats.configs.endpoints import Http
 
     return None if port is None else Http(port=port)
 
@@ -51,7 +51,7 @@ def run(config: Path, page: int | None, log_format: str) -> None:
     """Serve a plant or a fleet: live samples in, forecasts out."""
     from contextlib import AsyncExitStack
 
-    from streamreach.formats.config import load_service
+    from streamreach.formats.configs.loading import load_service
     from streamreach.runtime.service import Service
 
     terminal.set_up_logging(log_format)
@@ -100,9 +100,9 @@ def watch(
     from contextlib import AsyncExitStack
 
     from streamreach.cli.display import report_liveness, showing
-    from streamreach.formats.config import load_config
-    from streamreach.formats.forecasts import encode_forecast
-    from streamreach.formats.wiring import Login
+    from streamreach.formats.configs.endpoints import Login
+    from streamreach.formats.configs.loading import load_config
+    from streamreach.formats.messages.forecasts import encode_forecast
     from streamreach.runtime.subscriber import Subscriber
     from streamreach.transports.base import alongside
     from streamreach.view.board import Board, Description
@@ -152,7 +152,7 @@ def watch(
 def record(config: Path, out: Path, count: int | None, seconds: float | None) -> None:
     """Save live samples, for `calibrate` and `replay`."""
     from streamreach.commands.record import Recorder
-    from streamreach.formats.config import load_config
+    from streamreach.formats.configs.loading import load_config
 
     recorder = Recorder(load_config(config), count)
     try:
@@ -177,7 +177,7 @@ def record(config: Path, out: Path, count: int | None, seconds: float | None) ->
 def check(config: Path, timeout: float, offline: bool) -> None:
     """Check a config, its connections and its saved state."""
     from streamreach.commands.check import check as checks
-    from streamreach.formats.config import load_service
+    from streamreach.formats.configs.loading import load_service
 
     async def faults() -> int:
         count = 0

@@ -28,7 +28,7 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
     They are written, with a report, into a copy of CONFIG. A model that CONFIG has is kept.
     """
     from streamreach.calibration import procedure, report, rewriting
-    from streamreach.formats.config import load_config, read_text
+    from streamreach.formats.configs.loading import load_config, read_text
     from streamreach.formats.logs import read_logs
     from streamreach.view import pictures
 
@@ -76,8 +76,8 @@ def replay(
     Several logs are taken as episodes.
     """
     from streamreach.commands import replay as replaying
-    from streamreach.formats import state
-    from streamreach.formats.config import load_config
+    from streamreach.formats.configs.loading import load_config
+    from streamreach.formats.saved import state
 
     if save and save.exists():
         raise ConfigError(f"{save} exists already; choose another name, or delete it")
@@ -117,7 +117,7 @@ def plot(
 ) -> None:
     """Draw forecasts saved by `replay` or `watch --json`."""
     from streamreach.commands import replay as replaying
-    from streamreach.formats.config import load_config
+    from streamreach.formats.configs.loading import load_config
     from streamreach.view import pictures
 
     terminal.refuse_inputs(out, [forecasts, *([config, *load_config(config).files] if config else [])])

@@ -141,7 +141,7 @@ def simulate(
     from itertools import islice
 
     from streamreach.commands import simulate as simulation
-    from streamreach.formats import documents
+    from streamreach.formats.messages import payloads
 
     if print_config:
         click.echo(simulation.config_text(plant, guard), nl=False)
@@ -160,7 +160,7 @@ def simulate(
     if out:
         with terminal.output(out, [*([Path(plant)] if logs else []), *logs, *config.files]) as file:
             file.writelines(
-                documents.encode(own, "json") + b"\n" for own in islice(messages, steps or (None if logs else 1000))
+                payloads.encode(own, "json") + b"\n" for own in islice(messages, steps or (None if logs else 1000))
             )
         return
     endpoint, topic = simulation.destination(config, to, name, login)

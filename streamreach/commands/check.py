@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.errors import MessageError, StreamreachError
-from streamreach.formats.config import Config
-from streamreach.formats.documents import Document
-from streamreach.formats.samples import Fields
-from streamreach.formats.wiring import FleetConfig
+from streamreach.formats.configs.endpoints import FleetConfig
+from streamreach.formats.configs.loading import Config
+from streamreach.formats.messages.payloads import Document
+from streamreach.formats.signals.fields import Fields
 from streamreach.monitor.settings import Settings, Signal
 from streamreach.runtime.intake import opened, sources_of
 from streamreach.runtime.plants import Plants

@@ -13,10 +13,10 @@ import numpy as np
 
 from streamreach.commands.driving import Move, drive, guarded_config, remote_guard
 from streamreach.commands.simulate import paced, play
-from streamreach.formats import topics
-from streamreach.formats.config import load_config
-from streamreach.formats.documents import Document
-from streamreach.formats.wiring import Http, Source, validated
+from streamreach.formats.configs.endpoints import Http, Source, validated
+from streamreach.formats.configs.loading import load_config
+from streamreach.formats.messages import topics
+from streamreach.formats.messages.payloads import Document
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.monitor import Monitor
 from streamreach.runtime.service import Service

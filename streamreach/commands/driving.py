@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamreach.errors import ConfigError
-from streamreach.formats.config import Config, load_config
+from streamreach.formats.configs.loading import Config, load_config
 from streamreach.monitor.forecast import Forecast
 from streamreach.runtime.remote import RemoteGuard
 from streamreach.sets.rounding import Floats

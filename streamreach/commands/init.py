@@ -8,7 +8,7 @@ import tomlkit
 
 from streamreach import limits
 from streamreach.errors import LogError
-from streamreach.formats.config import inline
+from streamreach.formats.configs.loading import inline
 from streamreach.formats.logs.options import folded
 from streamreach.formats.logs.survey import Found
 from streamreach.formats.logs.tables import DAY, SERIAL_DATES

@@ -7,9 +7,9 @@ from typing import Any
 
 from streamreach import transports
 from streamreach.errors import MessageError, TransportError
-from streamreach.formats.documents import BAD, BARE
+from streamreach.formats.configs.endpoints import Source, validated
 from streamreach.formats.logs.survey import Found, Topics
-from streamreach.formats.wiring import Source, validated
+from streamreach.formats.messages.payloads import BAD, BARE
 from streamreach.runtime.intake import FRAME_BYTES, opened
 from streamreach.transports.base import alongside, happens
 

@@ -5,11 +5,11 @@ import time
 from typing import IO
 
 from streamreach.errors import MessageError
-from streamreach.formats import documents, topics
-from streamreach.formats.config import Config
-from streamreach.formats.documents import Document
-from streamreach.formats.joining import joiner_of
-from streamreach.formats.samples import Fields, document_of
+from streamreach.formats.configs.loading import Config
+from streamreach.formats.messages import payloads, topics
+from streamreach.formats.messages.payloads import Document
+from streamreach.formats.signals.fields import Fields, document_of
+from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.sample import Sample
 from streamreach.runtime.intake import is_held, opened, sources_of
 from streamreach.transports.base import Throttle, alongside, happens, logger
@@ -41,7 +41,7 @@ class Recorder:
     def _keep(self, samples: list[Sample]) -> None:
         for sample in samples:
             if self.count != self._limit and sample.z is not None:
-                self._lines.append(documents.encode(document_of(sample, self._states), "json") + b"\n")
+                self._lines.append(payloads.encode(document_of(sample, self._states), "json") + b"\n")
                 self.count += 1
         if self.count == self._limit:
             self.done.set()

@@ -9,11 +9,11 @@ from typing import IO
 
 from streamreach import limits
 from streamreach.errors import LogError, MessageError
-from streamreach.formats.config import Config
-from streamreach.formats.forecasts import Encoder, decode_forecast
+from streamreach.formats.configs.loading import Config
 from streamreach.formats.logs import opened, read_logs, with_plans
 from streamreach.formats.logs.lines import Lines
 from streamreach.formats.logs.options import Place
+from streamreach.formats.messages.forecasts import Encoder, decode_forecast
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.warmup import warm_up

@@ -10,12 +10,12 @@ import tomlkit
 from streamreach import transports
 from streamreach.commands.driving import guarded_config
 from streamreach.errors import ConfigError
-from streamreach.formats import documents, topics
-from streamreach.formats.config import Config, load_config
-from streamreach.formats.documents import Document
+from streamreach.formats.configs.endpoints import Source, dial
+from streamreach.formats.configs.loading import Config, load_config
 from streamreach.formats.logs import read_logs
-from streamreach.formats.samples import document_of
-from streamreach.formats.wiring import Source, dial
+from streamreach.formats.messages import payloads, topics
+from streamreach.formats.messages.payloads import Document
+from streamreach.formats.signals.fields import document_of
 from streamreach.runtime.intake import filters_of
 from streamreach.simulation import find_plant
 from streamreach.transports.base import alongside, happens, logger
@@ -45,7 +45,7 @@ async def play(endpoint: Source, topic: str, format: str, schedule: Iterable[tup
             due = max(due + pause, time.monotonic() - 1)
             if pause or count % 64 == 0:
                 await asyncio.sleep(due - time.monotonic())
-            await sender.send(topic, documents.encode(message, "json" if endpoint.ros2 else format))
+            await sender.send(topic, payloads.encode(message, "json" if endpoint.ros2 else format))
     return count
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from shapely import Polygon
 
 from streamreach import paper
-from streamreach.formats.config import load_config
+from streamreach.formats.configs.loading import load_config
 from streamreach.monitor.monitor import Monitor
 from streamreach.monitor.problems import basis_of
 from streamreach.monitor.sample import Sample

@@ -10,7 +10,7 @@ import time
 
 import orjson
 
-from streamreach.formats.wiring import Cluster
+from streamreach.formats.configs.endpoints import Cluster
 from streamreach.runtime.dispatch import Dispatcher
 from streamreach.runtime.partition import Partition
 from streamreach.transports.base import Throttle, alongside, happens, logger

@@ -16,9 +16,9 @@ from typing import Any
 
 from streamreach import limits
 from streamreach.errors import MessageError
-from streamreach.formats import documents, topics
-from streamreach.formats.documents import Document
-from streamreach.formats.forecasts import VERSION, Encoder
+from streamreach.formats.messages import payloads, topics
+from streamreach.formats.messages.forecasts import VERSION, Encoder
+from streamreach.formats.messages.payloads import Document
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival
@@ -186,13 +186,13 @@ class Dispatcher:
 
     def _answer(self, plant: Plant) -> None:
         began = time.monotonic()
-        forecast, payloads = plant.engine.forecast(), dict[tuple[str, bool], bytes]()
+        forecast, encoded = plant.engine.forecast(), dict[tuple[str, bool], bytes]()
         forecast._stamp(sent=(sent := time.time()), age=max(sent - plant.born, 0.0), sender=self.name)
         for outlet, format, sets in self.outlets:
-            if (form := (format, sets)) not in payloads:
+            if (form := (format, sets)) not in encoded:
                 encoder = plant.encoders.get(form) or plant.encoders.setdefault(form, Encoder(*form))
-                payloads[form] = encoder(forecast)
-            outlet.send(plant.topic, payloads[form])
+                encoded[form] = encoder(forecast)
+            outlet.send(plant.topic, encoded[form])
         plant.owed, plant.answered = False, time.monotonic()
         # The estimate rises slowly, as one long answer more often means that the process was paused.
         plant.answer_seconds = min(plant.answered - began, 1.25 * plant.answer_seconds + 1e-6)
@@ -203,7 +203,7 @@ class Dispatcher:
             if event["kind"] in ALARMS:
                 self._throttle.warn(event["kind"], f"{plant.name}: {describe(event)}", plant=plant.name, k=event["k"])
 
-    def status(self, plant: Plant | None, state: str) -> documents.Document:
+    def status(self, plant: Plant | None, state: str) -> payloads.Document:
         """The heartbeat of a plant, or of a fleet as a whole."""
         document = {
             "v": VERSION,
@@ -222,7 +222,7 @@ class Dispatcher:
         document = self.status(plant, state)
         for outlet, format, _ in self.outlets:
             retain = document["plant"] == self.plants.name  # only what the last will can take back
-            outlet.send(topics.topic(document["plant"], "status"), documents.encode(document, format), retain)
+            outlet.send(topics.topic(document["plant"], "status"), payloads.encode(document, format), retain)
 
 
 def describe(event: dict[str, Any]) -> str:

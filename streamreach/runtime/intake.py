@@ -4,10 +4,10 @@ import numpy as np
 
 from streamreach import limits, transports
 from streamreach.errors import ConfigError
-from streamreach.formats import documents, topics
-from streamreach.formats.config import Config
-from streamreach.formats.documents import Document
-from streamreach.formats.wiring import FleetConfig, Source
+from streamreach.formats.configs.endpoints import FleetConfig, Source
+from streamreach.formats.configs.loading import Config
+from streamreach.formats.messages import payloads, topics
+from streamreach.formats.messages.payloads import Document
 from streamreach.monitor.settings import Settings, Signal
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Inbox, Link
@@ -19,7 +19,7 @@ def opened(payload: bytes | Document, named: bool) -> Document:
     """On a topic that a field has `named`, the payload may be a lone value."""
     if isinstance(payload, dict):
         return payload
-    return (documents.decode_value if named else documents.decode)(payload, limits.SAMPLE_BYTES)
+    return (payloads.decode_value if named else payloads.decode)(payload, limits.SAMPLE_BYTES)
 
 
 def is_held(settings: Settings, z: Floats | None) -> bool:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from streamreach import limits
 from streamreach.errors import MessageError
-from streamreach.formats import documents, topics
-from streamreach.formats.forecasts import decode_forecast
+from streamreach.formats.messages import payloads, topics
+from streamreach.formats.messages.forecasts import decode_forecast
 from streamreach.monitor.forecast import Forecast
 from streamreach.transports.base import Throttle
 
@@ -64,7 +64,7 @@ class Mailbox:
         plant = topics.plant_in(topic or "", "streamreach/+") or ""
         if topic and topic.endswith("/status"):
             with contextlib.suppress(MessageError):
-                self._hear(plant, documents.decode(payload, limits.SAMPLE_BYTES), retained)
+                self._hear(plant, payloads.decode(payload, limits.SAMPLE_BYTES), retained)
         elif not retained:
             beat = self._beats.get(plant)
             if beat is None or beat.state in ("waiting", "silent"):
@@ -80,7 +80,7 @@ class Mailbox:
         if plant and (plant in self._beats or len(self._beats) < PLANTS):
             self._beats[plant] = beat
 
-    def _hear(self, plant: str, heartbeat: documents.Document, retained: bool) -> None:
+    def _hear(self, plant: str, heartbeat: payloads.Document, retained: bool) -> None:
         """A heartbeat that was held up on the way is dated back by as much."""
         now, sent, sender = time.monotonic(), heartbeat.get("sent"), heartbeat.get("sender")
         delay = 0.0

@@ -15,7 +15,8 @@ from typing import Any
 import orjson
 
 from streamreach.errors import StateError
-from streamreach.formats import state, topics
+from streamreach.formats.messages import topics
+from streamreach.formats.saved import state
 from streamreach.runtime.dispatch import Dispatcher
 from streamreach.runtime.plants import Plant, Refused
 from streamreach.transports.base import Throttle, logger

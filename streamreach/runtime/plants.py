@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from streamreach.errors import MessageError, StateError
-from streamreach.formats import topics
-from streamreach.formats.config import Config, load_config
-from streamreach.formats.forecasts import Encoder
-from streamreach.formats.joining import joiner_of
-from streamreach.formats.samples import Fields
-from streamreach.formats.wiring import FleetConfig
+from streamreach.formats.configs.endpoints import FleetConfig
+from streamreach.formats.configs.loading import Config, load_config
+from streamreach.formats.messages import topics
+from streamreach.formats.messages.forecasts import Encoder
+from streamreach.formats.signals.fields import Fields
+from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.guarding import charge_of

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamreach import transports
-from streamreach.formats import documents, topics
-from streamreach.formats.wiring import dial
+from streamreach.formats.configs.endpoints import dial
+from streamreach.formats.messages import payloads, topics
 from streamreach.guard.certificate import Certificate, Policy
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import vector
@@ -69,7 +69,7 @@ class RemoteGuard:
         if self._sending:
             self._sending.cancel()  # it is of no use any more, and must not hold this one up
         if task and not task.done():
-            sending = self._sender.send(self._topic, documents.encode(message, "json"))
+            sending = self._sender.send(self._topic, payloads.encode(message, "json"))
             self._sending = asyncio.run_coroutine_threadsafe(sending, task.get_loop())
         with contextlib.suppress(TimeoutError):
             while True:

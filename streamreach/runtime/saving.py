@@ -6,7 +6,8 @@ import time
 from pathlib import Path
 
 from streamreach.errors import StateError
-from streamreach.formats import state, topics
+from streamreach.formats.messages import topics
+from streamreach.formats.saved import state
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.runtime.plants import Plant, Plants

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Protocol
 
 from streamreach import transports
-from streamreach.formats import documents, topics
-from streamreach.formats.config import Config
-from streamreach.formats.forecasts import VERSION
-from streamreach.formats.wiring import FleetConfig, Sink
+from streamreach.formats.configs.endpoints import FleetConfig, Sink
+from streamreach.formats.configs.loading import Config
+from streamreach.formats.messages import payloads, topics
+from streamreach.formats.messages.forecasts import VERSION
 from streamreach.monitor.warmup import warm_up
 from streamreach.runtime.dispatch import Dispatcher
 from streamreach.runtime.intake import filters_of, sources_of
@@ -40,7 +40,7 @@ def outlet_of(sink: Sink, plants: Plants) -> Outlet:
         from streamreach.transports.ros_sink import RosSink
 
         return RosSink(sink, [kind.design.settings for kind in plants.kinds])
-    last = documents.encode({"v": VERSION, "plant": plants.name, "state": "offline"}, sink.format)
+    last = payloads.encode({"v": VERSION, "plant": plants.name, "state": "offline"}, sink.format)
     return transports.sink(sink, Will(topics.topic(plants.name, "status"), last))
 
 

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from streamreach import limits, transports
 from streamreach.errors import ConfigError, StreamreachError, TransportError
-from streamreach.formats import topics
-from streamreach.formats.wiring import dial
+from streamreach.formats.configs.endpoints import dial
+from streamreach.formats.messages import topics
 from streamreach.monitor.forecast import Forecast
 from streamreach.runtime.mailbox import Mailbox
 from streamreach.transports.base import alongside

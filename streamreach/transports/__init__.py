@@ -1,6 +1,6 @@
 """ZeroMQ, MQTT, ROS 2, OPC UA and NATS. They move bytes under topics and know no mathematics."""
 
-from streamreach.formats.wiring import Endpoint, Source
+from streamreach.formats.configs.endpoints import Endpoint, Source
 from streamreach.transports.base import Inbox, Link, Outlet, Sender, Will
 
 

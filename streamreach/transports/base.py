@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from streamreach.errors import ConfigError
-from streamreach.formats.wiring import Login
+from streamreach.formats.configs.endpoints import Login
 
 OUTBOX_BYTES = 1 << 25  # waiting for a slow link; beyond this the oldest messages are dropped
 PATIENCE = 0.1  # seconds that a message may wait in front of a newer one

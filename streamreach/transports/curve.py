@@ -10,7 +10,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils import z85
 
 from streamreach.errors import ConfigError
-from streamreach.formats.wiring import Endpoint, secret
+from streamreach.formats.configs.endpoints import Endpoint, secret
 
 
 def make_keys(stem: Path) -> tuple[Path, Path]:

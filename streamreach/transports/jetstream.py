@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from streamreach.errors import ConfigError, TransportError
-from streamreach.formats import topics
-from streamreach.formats.wiring import Cluster, secret
+from streamreach.formats.configs.endpoints import Cluster, secret
+from streamreach.formats.messages import topics
 from streamreach.transports.base import QueuedOutlet, alongside, logger, tls_context
 
 try:

@@ -15,7 +15,7 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from streamreach.errors import ConfigError, TransportError
-from streamreach.formats.wiring import Endpoint, secret
+from streamreach.formats.configs.endpoints import Endpoint, secret
 from streamreach.transports.base import Inbox, Link, Message, QueuedOutlet, Sender, Will, alongside, tls_context
 
 IN_FLIGHT = 32  # messages that the broker has yet to acknowledge

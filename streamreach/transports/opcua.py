@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from streamreach.errors import ConfigError, TransportError
-from streamreach.formats.documents import BAD, BARE, Document
-from streamreach.formats.wiring import Source, secret
+from streamreach.formats.configs.endpoints import Source, secret
+from streamreach.formats.messages.payloads import BAD, BARE, Document
 from streamreach.transports.base import Inbox, Link
 
 try:

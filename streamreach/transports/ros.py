@@ -10,9 +10,9 @@ from importlib import import_module
 from typing import Any, cast
 
 from streamreach.errors import ConfigError, TransportError
-from streamreach.formats.documents import BARE
-from streamreach.formats.samples import RECEIVED
-from streamreach.formats.wiring import Source
+from streamreach.formats.configs.endpoints import Source
+from streamreach.formats.messages.payloads import BARE
+from streamreach.formats.signals.fields import RECEIVED
 from streamreach.transports.base import Inbox, Link, Sender
 
 try:

@@ -7,7 +7,7 @@ from typing import Any
 import orjson
 
 from streamreach.errors import ConfigError
-from streamreach.formats.wiring import Sink
+from streamreach.formats.configs.endpoints import Sink
 from streamreach.monitor.settings import Settings
 from streamreach.transports.base import Outlet
 from streamreach.transports.ros import message_type, node_named, ros_name

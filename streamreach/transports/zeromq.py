@@ -13,8 +13,8 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from streamreach.errors import TransportError
-from streamreach.formats import topics as names
-from streamreach.formats.wiring import Endpoint, Source
+from streamreach.formats.configs.endpoints import Endpoint, Source
+from streamreach.formats.messages import topics as names
 from streamreach.transports import curve
 from streamreach.transports.base import Inbox, Link, Outlet, Sender, logger
 

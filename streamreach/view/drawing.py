@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamreach.errors import StreamreachError
-from streamreach.formats.forecasts import decode_forecast
+from streamreach.formats.messages.forecasts import decode_forecast
 from streamreach.reach.safety import Region
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.polytope import Polytope

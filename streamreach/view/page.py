@@ -15,9 +15,9 @@ from typing import Any
 from aiohttp import web
 
 from streamreach.errors import MessageError, TransportError
-from streamreach.formats import documents
-from streamreach.formats.forecasts import encode_forecast
-from streamreach.formats.wiring import Http
+from streamreach.formats.configs.endpoints import Http
+from streamreach.formats.messages import payloads
+from streamreach.formats.messages.forecasts import encode_forecast
 from streamreach.runtime.metrics import exposition
 from streamreach.runtime.service import Service
 from streamreach.transports.base import logger
@@ -52,7 +52,7 @@ def board_of(service: Service) -> Board:
 
 
 def _json(value: dict[str, Any]) -> web.Response:
-    return web.Response(body=documents.encode(value, "json"), content_type="application/json")
+    return web.Response(body=payloads.encode(value, "json"), content_type="application/json")
 
 
 class _Routes:

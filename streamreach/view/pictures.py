@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from streamreach.errors import ConfigError, StateError
-from streamreach.formats.state import write_atomically
+from streamreach.formats.saved.state import write_atomically
 from streamreach.monitor.forecast import Forecast
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats

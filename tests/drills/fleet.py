@@ -17,7 +17,7 @@ import nats
 import numpy as np
 
 from streamreach import decode_forecast, load_config
-from streamreach.formats import learnt, state
+from streamreach.formats.saved import engines, state
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
 from streamreach.transports.jetstream import STATES, STREAM
@@ -97,7 +97,7 @@ def _undisturbed(design, cart):
     engine = Engine(design, cart.name)
     for row in cart.acknowledged:
         engine.observe(Sample(np.array(row["x"] + row["u"]), row["k"], row["episode"]))
-    return learnt.saved(engine)
+    return engines.saved(engine)
 
 
 async def drill(processes, plants, say=print):

@@ -4,7 +4,7 @@ import pytest
 import tomlkit
 
 from streamreach import ConfigError, load_config
-from streamreach.formats.config import load_service
+from streamreach.formats.configs.loading import load_service
 from tests.support.plants import cart, monitor_of
 
 

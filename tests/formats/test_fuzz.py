@@ -17,10 +17,11 @@ from hypothesis import strategies as st
 
 from streamreach import ConfigError, MessageError, Monitor, SetError, StateError, decode_forecast, limits, load_config
 from streamreach.errors import LogError
-from streamreach.formats import documents, state
-from streamreach.formats.forecasts import encode_forecast
 from streamreach.formats.logs import read_logs
-from streamreach.formats.samples import Fields
+from streamreach.formats.messages import payloads
+from streamreach.formats.messages.forecasts import encode_forecast
+from streamreach.formats.saved import state
+from streamreach.formats.signals.fields import Fields
 from tests.support.plants import cart, run, samples, table
 
 fuzz = settings(max_examples=int(os.environ.get("FUZZ", 250)), suppress_health_check=list(HealthCheck))
@@ -94,7 +95,7 @@ def spliced(draw, data):
     return data[:at] + draw(st.binary(max_size=6)) + data[at + draw(st.integers(0, 6)) :]
 
 
-def payloads(document):
+def mangled(document):
     return mutated(document).map(msgpack.packb) | spliced(msgpack.packb(document)) | st.binary(max_size=40)
 
 
@@ -111,13 +112,13 @@ def test_samples(stream):
 
     @fuzz
     @given(
-        payloads(message)
-        | payloads({key: message[key] for key in ("k", "x", "u", "episode")})
+        mangled(message)
+        | mangled({key: message[key] for key in ("k", "x", "u", "episode")})
         | spliced(json.dumps(message).encode())
     )
     def attempt(payload):
         try:
-            sample = fields.sample(documents.decode(payload, limits.SAMPLE_BYTES))
+            sample = fields.sample(payloads.decode(payload, limits.SAMPLE_BYTES))
         except MessageError:
             outcomes.add("refused")
             return
@@ -136,7 +137,7 @@ def test_forecasts():
     @fuzz
     @given(
         st.one_of(
-            *(payloads(documents.decode(encode_forecast(forecast, form, True), 10**7)) for form in ("json", "msgpack"))
+            *(mangled(payloads.decode(encode_forecast(forecast, form, True), 10**7)) for form in ("json", "msgpack"))
         )
     )
     def attempt(payload):

@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 
 from streamreach import MessageError, decode_forecast, limits, load_config
-from streamreach.formats import documents, topics
-from streamreach.formats.forecasts import encode_forecast
-from streamreach.formats.joining import DEPTH, Joiner
-from streamreach.formats.samples import Fields
+from streamreach.formats.messages import payloads, topics
+from streamreach.formats.messages.forecasts import encode_forecast
+from streamreach.formats.signals.fields import Fields
+from streamreach.formats.signals.joining import DEPTH, Joiner
 from tests.support.plants import QUADRATIC, bent, cart, monitor_of, run, samples, scalar
 from tests.support.schema import check
 
 
 def read(payload, **stream):
-    return Fields(load_config(cart(stream=stream))).sample(documents.decode(payload, limits.SAMPLE_BYTES))
+    return Fields(load_config(cart(stream=stream))).sample(payloads.decode(payload, limits.SAMPLE_BYTES))
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_the_documented_recipe_gives_the_points_of_a_set(rich):
 @pytest.mark.parametrize("format", ["json", "msgpack"])
 def test_an_overflowed_bound_travels_as_null(format):
     forecast = monitor_of(scalar(0.0, 12, model={"monomials": ["x^2"], "theta": [[1]]})).step([3])
-    document = documents.decode(payload := encode_forecast(forecast, format, True), 10**6)
+    document = payloads.decode(payload := encode_forecast(forecast, format, True), 10**6)
     assert document["hi"][9:] == [[None]] * 3 and document["overflow"] == 10
     assert decode_forecast(payload).lo[9, 0] == -np.inf and len(decode_forecast(payload).sets) == 9
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from streamreach import ConfigError, MessageError, load_config
-from streamreach.formats import state
-from streamreach.formats.documents import decode_value
-from streamreach.formats.resampling import DEPTH, Resampler
-from streamreach.formats.samples import Fields
+from streamreach.formats.messages.payloads import decode_value
+from streamreach.formats.saved import state
+from streamreach.formats.signals.fields import Fields
+from streamreach.formats.signals.resampling import DEPTH, Resampler
 from streamreach.monitor.sample import Sample
 from tests.support.plants import cart
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamreach import Monitor, StateError, decode_forecast, load_config, load_monitor, save_monitor
-from streamreach.formats import learnt, state
+from streamreach.formats.saved import engines, state
 from tests.support.plants import QUADRATIC, THETA, cart, misses, run, samples
 
 RELEASED = Path(__file__).with_name("version-1")  # written by 0.1.0 from `samples`; never make these again
@@ -33,7 +33,7 @@ def test_saving_and_restoring_at_every_step_changes_nothing_that_is_learnt(name)
         resumed.step(**row)
         data = state.seal(state.pack(state.content_of(resumed._engine)))
         resumed._engine = state.engine_from(state.unseal(data, "it"), "it", resumed._engine.design)
-    assert state.pack(learnt.saved(resumed._engine)) == state.pack(learnt.saved(steady._engine))
+    assert state.pack(engines.saved(resumed._engine)) == state.pack(engines.saved(steady._engine))
 
 
 def test_a_learnt_model_is_exported_and_loaded_and_makes_no_transition_across_the_break(tmp_path):

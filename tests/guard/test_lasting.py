@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamreach import ConfigError, MessageError, decode_forecast
-from streamreach.formats.forecasts import encode_forecast
+from streamreach.formats.messages.forecasts import encode_forecast
 from streamreach.guard.certificate import Certificate, Policy
 from streamreach.guard.walls import is_outside
 from tests.support.plants import POLE, TILT_NOISE, lessons, monitor_of, taught, tip

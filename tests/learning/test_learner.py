@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 from streamreach import CPZ, paper
-from streamreach.formats import learnt
+from streamreach.formats.saved import engines
 from tests.support.plants import QUADRATIC, THETA, bent, cart, misses, monitor_of, run, samples, scalar, stream, width
 
 
@@ -89,7 +89,7 @@ def test_signals_that_do_not_vary_independently_are_named_in_flat_memory(basis, 
     for k in range(4200):
         forecast = monitor.step(x, u := control(x))
         x = THETA @ [*x, u] + rng.uniform(-0.01, 0.01, 2)
-        sizes += [len(pickle.dumps(learnt.saved(monitor._engine)))] * (k % 50 == 0)
+        sizes += [len(pickle.dumps(engines.saved(monitor._engine)))] * (k % 50 == 0)
     assert (forecast.status, forecast.reason) == ("learning", reason)
     assert max(sizes[42:]) < 1.05 * max(sizes[:42])
     for _ in range(80):
@@ -103,7 +103,7 @@ def test_what_is_kept_does_not_grow_with_the_stream():
     for length in (2000, 18_000):
         for row in islice(rows, length):
             monitor.step(**row)
-        sizes.append(len(pickle.dumps(learnt.saved(monitor._engine))))
+        sizes.append(len(pickle.dumps(engines.saved(monitor._engine))))
     assert sizes[1] < 1.5 * sizes[0]
 
 

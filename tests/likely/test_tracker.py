@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamreach import decode_forecast, load_config, load_monitor, save_monitor
-from streamreach.formats.forecasts import encode_forecast
+from streamreach.formats.messages.forecasts import encode_forecast
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
 from tests.support.plants import cart, monitor_of, run, samples, scalar

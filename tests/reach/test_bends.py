@@ -6,7 +6,7 @@ import shapely
 from scipy.optimize import linprog
 
 from streamreach import Monitor, load_config
-from streamreach.formats.forecasts import decode_forecast, encode_forecast
+from streamreach.formats.messages.forecasts import decode_forecast, encode_forecast
 from streamreach.reach import slicing
 from streamreach.reach.envelopes import Pieces, envelope
 from streamreach.reach.slices import Direction, support

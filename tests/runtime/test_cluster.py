@@ -10,7 +10,7 @@ import nats
 import pytest
 
 from streamreach import Subscriber, decode_forecast
-from streamreach.formats import state
+from streamreach.formats.saved import state
 from streamreach.runtime.cluster import plan
 from streamreach.runtime.partition import save_unless_newer
 from streamreach.transports.jetstream import STATES, Bucket

@@ -1,7 +1,7 @@
 import asyncio
 
 from streamreach import load_config
-from streamreach.formats.samples import Fields
+from streamreach.formats.signals.fields import Fields
 from streamreach.runtime import dispatch
 from streamreach.runtime.plants import QUEUE, Kind, Plants
 from tests.support.clients import payload

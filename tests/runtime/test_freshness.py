@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from streamreach import Subscriber
-from streamreach.formats.forecasts import encode_forecast
+from streamreach.formats.messages.forecasts import encode_forecast
 from streamreach.runtime.cadence import HOLD, Cadence
 from tests.drills import freshness
 from tests.support.clients import Mqtt, Push, Steady, decoded, exchange, metric, subscribed

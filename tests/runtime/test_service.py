@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from streamreach import CPZ, Subscriber, load_monitor
-from streamreach.formats.wiring import dial
+from streamreach.formats.configs.endpoints import dial
 from streamreach.transports import mqtt
 from streamreach.transports.base import alongside
 from tests.drills import faults

@@ -15,9 +15,9 @@ from typing import IO, Any, NamedTuple, cast
 import numpy as np
 
 from streamreach.errors import LogError
+from streamreach.formats.encodings import encodings
 from streamreach.formats.logs import archives, arrays, bags, datasets, records, tables
 from streamreach.formats.logs.options import Job, LogOptions, Place
-from streamreach.formats.text import encodings
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival, Sequencer
 from streamreach.monitor.settings import Settings

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamreach.errors import MessageError
 from streamreach.formats.logs.options import Job
-from streamreach.formats.samples import BOOKKEEPING
+from streamreach.formats.signals.fields import BOOKKEEPING
 from streamreach.monitor.sample import Sample, episode_of, integer
 
 ROWS = 8192  # read at a time

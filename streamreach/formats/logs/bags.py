@@ -12,10 +12,10 @@ from typing import Any, cast
 
 from streamreach import limits
 from streamreach.errors import MessageError
-from streamreach.formats.documents import BARE
 from streamreach.formats.logs.datasets import reading
 from streamreach.formats.logs.options import Job, LogOptions, Place
-from streamreach.formats.samples import RECEIVED, Fields, NoState
+from streamreach.formats.messages.payloads import BARE
+from streamreach.formats.signals.fields import RECEIVED, Fields, NoState
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Signal
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from streamreach.formats.values import WORDS
+from streamreach.formats.signals.paths import WORDS
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "-", "--", "\u2014", "\u2013", "\\n"}
 MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}  # a spreadsheet's errors

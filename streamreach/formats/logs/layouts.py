@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple, Self
 
+from streamreach.formats.encodings import encodings
 from streamreach.formats.logs import cells
 from streamreach.formats.logs.options import Job, LogOptions, folded
-from streamreach.formats.samples import BOOKKEEPING
-from streamreach.formats.text import encodings
+from streamreach.formats.signals.fields import BOOKKEEPING
 
 SEPARATORS = ",;\t| "
 TITLE_ROWS = 200  # most rows above the header

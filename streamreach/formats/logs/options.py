@@ -14,9 +14,9 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from streamreach.errors import LogError
-from streamreach.formats.joining import joiner_of
-from streamreach.formats.samples import BOOKKEEPING
-from streamreach.formats.wiring import File
+from streamreach.formats.configs.endpoints import File
+from streamreach.formats.signals.fields import BOOKKEEPING
+from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.sample import Episode, Sample
 from streamreach.monitor.settings import Number, Section, Settings, nearest
 

@@ -10,10 +10,10 @@ from typing import IO, Any, cast
 
 from streamreach import limits
 from streamreach.errors import MessageError
+from streamreach.formats.encodings import encodings, garbled
 from streamreach.formats.logs.lines import Lines
 from streamreach.formats.logs.options import Job, Place
-from streamreach.formats.samples import BOOKKEEPING, Fields, NoState
-from streamreach.formats.text import encodings, garbled
+from streamreach.formats.signals.fields import BOOKKEEPING, Fields, NoState
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival, Sequencer
 from streamreach.monitor.settings import Signal

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from streamreach.errors import MessageError
-from streamreach.formats import times
+from streamreach.formats.encodings import garbled
 from streamreach.formats.logs import HEAD, Log, arrays, bags, cells, layouts, open_log, records
 from streamreach.formats.logs.options import LogOptions, Place
-from streamreach.formats.text import garbled
-from streamreach.formats.values import ANGLES, angle_of, follow, is_list, members, number_of, time_of
+from streamreach.formats.signals import times
+from streamreach.formats.signals.paths import ANGLES, angle_of, follow, is_list, members, number_of, time_of
 
 ROWS = 2000  # of a table, or values of one signal
 MESSAGES = 30_000

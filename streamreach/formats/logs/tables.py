@@ -9,11 +9,11 @@ from typing import IO
 
 import numpy as np
 
-from streamreach.formats import times
 from streamreach.formats.logs import cells
 from streamreach.formats.logs.layouts import Layout, find_layout, is_blank, rows_of
 from streamreach.formats.logs.lines import Lines
 from streamreach.formats.logs.options import Job, folded
+from streamreach.formats.signals import times
 from streamreach.monitor.sample import Episode, Sample, episode_of, integer
 
 DAY = 86400.0

@@ -11,11 +11,11 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from streamreach import limits
 from streamreach.errors import ConfigError
+from streamreach.formats.configs.endpoints import FleetConfig, Wiring, validated
+from streamreach.formats.encodings import encodings, garbled
 from streamreach.formats.logs import read_logs
 from streamreach.formats.logs.options import LogOptions
-from streamreach.formats.samples import BOOKKEEPING
-from streamreach.formats.text import encodings, garbled
-from streamreach.formats.wiring import FleetConfig, Wiring, validated
+from streamreach.formats.signals.fields import BOOKKEEPING
 from streamreach.monitor.design import Design
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import RESERVED, Settings, nearest

@@ -13,8 +13,8 @@ from filelock import FileLock, Timeout
 
 from streamreach import limits
 from streamreach.errors import StateError
-from streamreach.formats import learnt, version1
-from streamreach.formats.wiring import validated
+from streamreach.formats.configs.endpoints import validated
+from streamreach.formats.saved import engines, version1
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.monitor import Monitor
@@ -69,7 +69,7 @@ def _damaged(where: str, error: Exception) -> StateError:
 
 def content_of(engine: Engine) -> dict[str, Any]:
     """Its arrays are live: encode it before the next sample."""
-    return {"plant": engine.name, "settings": engine.design.record, "engine": learnt.saved(engine)}
+    return {"plant": engine.name, "settings": engine.design.record, "engine": engines.saved(engine)}
 
 
 def _premises(settings: Settings) -> dict[str, Any]:
@@ -107,7 +107,7 @@ def engine_from(content: dict[str, Any], where: str, design: Design | None = Non
         engine = Engine(design, str(content["plant"]), offline=False)
         with np.errstate(all="ignore"):
             saved = content["engine"]
-            learnt.restore(engine, version1.migrated(saved, design) if content["version"] == 1 else saved)
+            engines.restore(engine, version1.migrated(saved, design) if content["version"] == 1 else saved)
     except DAMAGE as error:
         raise _damaged(where, error) from None
     return engine

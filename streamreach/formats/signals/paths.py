@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamreach.errors import MessageError
-from streamreach.formats import times
+from streamreach.formats.signals import times
 from streamreach.monitor.sample import shown
 
 WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamreach.formats.learnt import Saved, meaning_of, shaped, whole
+from streamreach.formats.saved.engines import Saved, meaning_of, shaped, whole
 from streamreach.learning.policy import Policy
 from streamreach.learning.problem import Problem
 from streamreach.monitor.design import Design

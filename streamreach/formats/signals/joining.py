@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamreach.formats.resampling import Resampler
+from streamreach.formats.signals.resampling import Resampler
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings, Stream
 from streamreach.sets.rounding import Floats

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from streamreach.errors import MessageError
-from streamreach.formats import topics
-from streamreach.formats.documents import BAD, BARE, Document, check_nesting
-from streamreach.formats.values import follow, is_list, members, number_of, steps_of, time_of
+from streamreach.formats.messages import topics
+from streamreach.formats.messages.payloads import BAD, BARE, Document, check_nesting
+from streamreach.formats.signals.paths import follow, is_list, members, number_of, steps_of, time_of
 from streamreach.monitor.sample import Sample, make_sample, vector, with_wish
 from streamreach.monitor.settings import Settings, Signal
 from streamreach.sets.rounding import Floats

@@ -11,8 +11,8 @@ import orjson
 
 from streamreach import limits
 from streamreach.errors import MessageError
-from streamreach.formats import documents
-from streamreach.formats.documents import Document
+from streamreach.formats.messages import payloads
+from streamreach.formats.messages.payloads import Document
 from streamreach.monitor.forecast import Forecast, Later
 from streamreach.monitor.sample import episode_of, integer, vector
 from streamreach.reach.tube import Limits, Tube
@@ -22,7 +22,7 @@ VERSION = 1
 LIVE = ("sent", "age", "sender")
 TERM_DEGREE = 1024
 FACTORS = 1 << 20
-_LAST_KEY = documents.encode("constraints", "msgpack")
+_LAST_KEY = payloads.encode("constraints", "msgpack")
 
 
 def _rows(bounds: Floats, overflow: int | None, format: str) -> Any:
@@ -74,22 +74,22 @@ class Encoder:
     def _same(self, key: str, parts: list[Any], make: Callable[[], Any]) -> bytes:
         before, data = self._kept.get(key, ((), b""))
         if not data or len(before) != len(parts) or not all(map(operator.is_, before, parts)):
-            self._kept[key] = _, data = parts, documents.encode(make(), self._format)
+            self._kept[key] = _, data = parts, payloads.encode(make(), self._format)
         return data
 
     def __call__(self, forecast: Forecast) -> bytes:
         document = _document(forecast, self._format)
         if not (self._sets and forecast._tube):
-            return documents.encode(document, self._format)
+            return payloads.encode(document, self._format)
         tube = forecast._tube().whole
         terms = self._same("terms", [tube.terms], lambda: tube.terms)
         constraints = self._same("constraints", tube.constraints, lambda: [own._asdict() for own in tube.constraints])
         document["sets"] = sets = {"factors": tube.factors, "widths": tube.widths, "values": tube.values}
         if self._format == "json":
             sets |= {"terms": orjson.Fragment(terms), "constraints": orjson.Fragment(constraints)}
-            return documents.encode(document, "json")
+            return payloads.encode(document, "json")
         sets |= {"terms": None, "constraints": None}  # these end the message, so their places are known
-        start = memoryview(documents.encode(document, "msgpack"))[: -len(_LAST_KEY) - 2]
+        start = memoryview(payloads.encode(document, "msgpack"))[: -len(_LAST_KEY) - 2]
         return b"".join((start, terms, _LAST_KEY, constraints))
 
 
@@ -219,7 +219,7 @@ def decode_forecast(payload: bytes | str) -> Forecast:
 
     Raises MessageError: at once, or for a fault inside the sets when `sets` is first read.
     """
-    document = documents.decode(
+    document = payloads.decode(
         payload.encode(errors="replace") if isinstance(payload, str) else payload, limits.FORECAST_BYTES
     )
     if document.get("v") != VERSION:
@@ -231,7 +231,7 @@ def decode_forecast(payload: bytes | str) -> Forecast:
     events = _typed(document, "events", list, [])
     if not {dict}.issuperset(map(type, [*events, *safety.values()])):
         raise MessageError("each event and each safety answer must be a map")
-    documents.check_nesting([*events, safety, assumptions])
+    payloads.check_nesting([*events, safety, assumptions])
     x, uncertainty = _typed(document, "x", list, []), _typed(document, "uncertainty", list, [])
     n = min(len(x or uncertainty), limits.STATES) if box is None else box.shape[2]
     return Forecast(

@@ -1,0 +1,1 @@
+"""Saved state: the file, an engine as plain values, and the migration of old versions."""

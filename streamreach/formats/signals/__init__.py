@@ -1,0 +1,1 @@
+"""From the signals in messages and logs to samples."""
