@@ -193,10 +193,10 @@ class Bent(Sequence[CPZ]):
         return self._made[step]
 
     def clears(self, step: int, region: Polytope, keep_out: bool, cells: int) -> bool:
-        """The slices take the place of splitting; but for a start whose own shape they do not see."""
+        """The slices come first. The plain set may still know better, as its products are exact."""
         if self._slicing.clears(self._past + step, region, keep_out):
             return True
-        return self._plain.clears(step, region, keep_out, 1 if all(self._linear_start) else cells)
+        return self._plain.clears(step, region, keep_out, cells)
 
 
 def bent(task: Task, trace: Trace, plain: Tube, effort: str) -> Bent | Tube:

@@ -88,11 +88,11 @@ def test_ranges_and_parabolas_hold_the_function(name, center, below, above, shar
             assert abs(truth[0] - (curve.level + curve.slope * d + curve.bend * d * d)) <= curve.error
 
 
-def image(term, lo, hi, effort="fast", other=(0, 0)):
-    """The forecast of x+ = term(u, v), for u and v in a box."""
+def image(term, lo, hi, effort="fast", other=(0, 0), beside=()):
+    """The forecast of x+ = term(u, v), for u and v in a box. Terms `beside` it have the coefficient zero."""
     config = {
         "plant": {"states": ["x"], "inputs": ["u", "v"]},
-        "model": {"monomials": [term], "theta": [[1]]},
+        "model": {"monomials": [term, *beside], "theta": [[1] + [0] * len(beside)]},
         "noise": {"process": {"radius": 0}},
         "forecast": {"horizon": 1, "effort": effort, "inputs": {"lo": [lo, other[0]], "hi": [hi, other[1]]}},
     }
@@ -109,14 +109,18 @@ TERMS = {f"{name}(u)".replace("1/(u)", "1/u"): lambda u, v, own=own: own(u)[0] f
 
 @pytest.mark.parametrize("term", TERMS)
 def test_published_sets_hold_the_function_at_the_same_factors(term):
-    """Not only the box: at the factors of a given input, the set's polynomial is within its remainder of the truth."""
+    """Not only the box: at the factors of a given input, the set's polynomial is within its remainder of the truth.
+
+    A curve that is the only use of its input takes over the input's factor, so here `u` has a second use.
+    """
     rng, checked = np.random.default_rng(0), 0
     for center, radius in product([0, 0.3, -1.5, 40, 1e9], [1e-13, 1e-4, 0.25, 2, 50]):
         lo, hi = center - radius, center + radius
-        forecast = image(term, lo, hi, "tight" if radius == 2 else "fast", (-0.5, 1.5))
+        forecast = image(term, lo, hi, "tight" if radius == 2 else "fast", (-0.5, 1.5), ["u"])
+        alone = image(term, lo, hi, "tight" if radius == 2 else "fast", (-0.5, 1.5))
         if forecast.overflow or hi == lo:
             continue
-        tube, first = forecast._tube(), 1  # the model's factor comes before those of the inputs
+        tube, first = forecast._tube(), 2  # the model's factors come before those of the inputs
         for a, b in [*product([-1, 1], repeat=2), *rng.uniform(-1, 1, (6, 2))]:
             u = mp.mpf(lo) / 2 + mp.mpf(hi) / 2 + mp.mpf(a) * (mp.mpf(hi) - mp.mpf(lo)) / 2
             truth, factors = TERMS[term](u, 0.5 + mp.mpf(b)), {first: mp.mpf(a), first + 1: mp.mpf(b)}
@@ -124,6 +128,7 @@ def test_published_sets_hold_the_function_at_the_same_factors(term):
             value = mp.fsum(weight * own for weight, own in zip(tube.values, known, strict=True) if own is not None)
             rest = mp.fsum(abs(weight) for weight, own in zip(tube.values, known, strict=True) if own is None)
             assert forecast.lo[0, 0] <= truth <= forecast.hi[0, 0] and abs(truth - value) <= rest
+            assert alone.lo[0, 0] <= truth <= alone.hi[0, 0]
             checked += 1
     assert checked >= 80
 
