@@ -68,11 +68,11 @@ class Place:
     def lacks_extra(self, what: str, extra: str) -> LogError:
         return self.fault(f'{what} needs the "{extra}" extra: pip install ".[{extra}]" in a clone')
 
-    def note(self, text: str, row: int) -> None:
+    def note(self, text: str, row: int | None = None) -> None:
         """Say, once for each kind, how something unusual was read."""
         if text not in self._noted:
             self._noted.add(text)
-            logger.warning("%s, row %d: %s", self.path, row, text)
+            logger.warning("%s%s: %s", self.path, "" if row is None else f", row {row}", text)
 
 
 @dataclass
