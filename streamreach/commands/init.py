@@ -96,6 +96,28 @@ def _rises(found: Found) -> bool:
     return len(found.values) > 2 and bool(np.mean(np.diff(found.values) > 0) > 0.98)
 
 
+def _is_clock(found: Found) -> bool:
+    """Whether it rises evenly. A clock may jitter and skip rows, but unlike a state it keeps its pace."""
+    if len(found.values) < 10 or not _rises(found):
+        return False
+    steps = np.diff(found.values)
+    period = float(np.median(steps))
+    if not _are_even(steps, period):
+        return False
+    usual = steps[np.abs(steps - period) < period / 4]
+    paces = [part.mean() for part in np.array_split(usual, 4)]
+    jitter = min(8 * float(np.std(np.diff(usual))) / len(usual), period / 10)
+    return bool(np.ptp(paces) <= period / 200 + jitter)
+
+
+def _tells_time(found: Found) -> bool:
+    """Whether a field on a topic keeps pace with the messages' own times, in milli-, micro- or nanoseconds."""
+    if not _is_clock(found) or not found.interval:
+        return False
+    pace = float(np.median(np.diff(found.values))) / found.interval
+    return any(abs(pace / unit - 1) < 0.02 for unit in (1e3, 1e6, 1e9))
+
+
 def _roles(signals: list[Found]) -> tuple[dict[str, Found], list[Found]]:
     """The columns that keep the books, and the others that hold numbers."""
     roles, rest = dict[str, Found](), []
@@ -106,6 +128,11 @@ def _roles(signals: list[Found]) -> tuple[dict[str, Found], list[Found]]:
             roles.setdefault(role or "t", own)
         elif len(own.values) > 1 and not IGNORED.search(folded(own.name)):
             rest.append(own)
+    clocks = [own for own in rest if _is_clock(own)]
+    if clocks and len(clocks) < len(rest):
+        rest = [own for own in rest if own not in clocks]
+        if "t" not in roles or (clocks[0].name and not (roles["t"].name or roles["t"].dated)):
+            roles["t"] = clocks[0]
     named = any(own.name for own in signals)
     if named and "t" in roles and not (roles["t"].name or roles["t"].dated):  # a table's index
         del roles["t"]
@@ -127,6 +154,7 @@ def _guess_topics(signals: list[Found]) -> tuple[list[Found], list[Found]]:
         for own in signals
         if not CHATTER.search(own.label)
         and not IGNORED.search(own.label)
+        and not _tells_time(own)
         and not ROLES["t"].fullmatch(folded(own.name))
         and (own.varies or (len(fields[own.topic]) <= 2 and not any(other.varies for other in fields[own.topic])))
     ]
@@ -168,10 +196,12 @@ def _are_days(times: np.ndarray) -> bool:
     )
 
 
-def _of_columns(names: dict[str, Found], states: int, roles: dict[str, Found], stamps: Any) -> dict[str, Any]:
-    """`stamps` reads the times of the log under these columns."""
+def _of_columns(
+    names: dict[str, Found], states: int, roles: dict[str, Found], stamps: Any, header: list[str]
+) -> dict[str, Any]:
+    """`stamps` reads the times of the log under these columns. A signal whose name is repeated goes by its number."""
     columns = {
-        name: own.name or own.number
+        name: own.name if own.name and (header.count(own.name) == 1 or name == "t") else own.number
         for name, own in (names | roles).items()
         if not re.fullmatch(r"[xu]\.\d+", own.name) or name != _identifier(own, [])
     }
@@ -292,7 +322,8 @@ def draft(
     if on_topics:
         sections = _of_topics(names, len(states), "opcua" in wiring["source"][0])
     else:
-        sections = _of_columns(names, len(states), roles, lambda columns: stamps(plant, columns))
+        header = [own.name for own in signals]
+        sections = _of_columns(names, len(states), roles, lambda columns: stamps(plant, columns), header)
     unused = [own.label for own in signals if own not in [*states, *inputs, *roles.values()] and not on_topics]
     notes = {
         "horizon": "steps",

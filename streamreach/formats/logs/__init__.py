@@ -2,8 +2,6 @@
 
 import gzip
 import io
-import struct
-import zipfile
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,34 +13,14 @@ from typing import IO, Any, NamedTuple, cast
 import numpy as np
 
 from streamreach.errors import LogError
-from streamreach.formats.encodings import encodings
-from streamreach.formats.logs import archives, arrays, bags, datasets, records, tables
+from streamreach.formats.logs import archives, arrays, bags, datasets, records, sheets, tables
+from streamreach.formats.logs.forms import form_of
 from streamreach.formats.logs.options import Job, LogOptions, Place
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival, Sequencer
 from streamreach.monitor.settings import Settings
 
 HEAD = 1 << 18  # bytes from which the layout of a file is worked out
-FORMS = ("bag", "npz", "mat", "hdf5", "parquet")
-MARKS = {
-    b"#ROSBAG": "bag",
-    b"\x89MCAP": "bag",
-    b"SQLite format": "bag",
-    b"ULog\x01\x125": "bag",
-    b"PK\x03\x04": "npz",
-    b"MATLAB 5.0": "mat",
-    b"MATLAB 7.3": "hdf5",
-    b"\x89HDF": "hdf5",
-    b"PAR1": "parquet",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls)",
-    b"\x93NUMPY": "one NumPy array without names (.npy)",
-    b"ARROW1": "an Arrow or Feather file",
-    b"TDSm": "a TDMS file",
-    b"MDF   ": "an MDF file",
-    b"\x28\xb5\x2f\xfd": "packed with Zstandard",
-    b"\xfd7zXZ": "packed with xz",
-    b"BZh91AY": "packed with bzip2",
-}
 
 
 @contextmanager
@@ -63,36 +41,6 @@ def opened(path: Path) -> Iterator[tuple[IO[bytes], bytes, Callable[[], float]]]
         raise LogError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _is_mat4(head: bytes) -> bool:
-    """It has no mark, only a plausible first header."""
-    for order in "<>" if len(head) > 21 else "":
-        kind, rows, columns, imaginary, length = struct.unpack_from(order + "5i", head)
-        if 0 <= kind <= 1052 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 65:
-            return head[19 + length : 20 + length] == b"\0" and head[20:21].isalpha()
-    return False
-
-
-def form_of(path: Path, head: bytes) -> str:
-    for mark, form in MARKS.items():
-        if head.startswith(mark):
-            if form not in FORMS:
-                raise LogError(f"{path} is {form}, which is not read; save or unpack it as CSV")
-            return "sheet" if form == "npz" and _is_workbook(path) else form
-    if head[512:516] == b"\x89HDF" or _is_mat4(head):
-        return "mat" if _is_mat4(head) else "hdf5"
-    lines = head[:4000].decode(encodings(head)[0], errors="ignore").splitlines()
-    start = "".join("".join(line.split()) for line in lines if not line.lstrip().startswith(records.COMMENTS))
-    return "records" if start.startswith(('{"', '[{"')) else "table"
-
-
-def _is_workbook(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return "xl/workbook.xml" in archive.namelist()
-    except (zipfile.BadZipFile, ValueError):
-        return False
-
-
 class Log(NamedTuple):
     """An open log: a text in `file`, arrays in `blocks`, or a bag."""
 
@@ -106,13 +54,15 @@ class Log(NamedTuple):
 
 @contextmanager
 def open_log(place: Place, options: LogOptions) -> Iterator[Log]:
-    folder = (place.path / "metadata.yaml").exists()
-    with opened(place.path / "metadata.yaml" if folder else place.path) as (file, head, share), ExitStack() as stack:
-        log = Log(form := "bag" if folder else form_of(place.path, head), head, file, share)
+    if place.path.is_dir():
+        yield Log("bag", b"", io.BytesIO(), lambda: 0.0)
+        return
+    with opened(place.path) as (file, head, share), ExitStack() as stack:
+        log = Log(form := form_of(place.path, head), head, file, share)
         if isinstance(file, gzip.GzipFile) and form not in ("table", "records"):
             raise place.fault("only text is read from within gzip; unpack it first")
         if form == "sheet":
-            table = stack.enter_context(datasets.sheet(place, options.sheet))
+            table = stack.enter_context(sheets.sheet(place, options.sheet))
             head, size = table.read(HEAD), table.seek(0, io.SEEK_END)
             table.seek(0)
             log = Log("table", head, table, lambda: table.tell() / max(size, 1))

@@ -44,7 +44,7 @@ class _Budget:
 def load_npz(place: Place) -> Block:
     try:
         with np.load(place.path, allow_pickle=False) as archive:
-            budget = _Budget(place)
+            budget, names = _Budget(place), []
             for entry in archive.zip.infolist():
                 if not entry.filename.endswith(".npy"):
                     raise place.fault(
@@ -55,8 +55,12 @@ def load_npz(place: Place) -> Block:
                     shape, _, dtype = (
                         np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                     )(file)
+                if dtype.hasobject:
+                    place.note(f"{entry.filename[:-4]} holds pickled objects, and is left out")
+                    continue
                 budget.spend(max(math.prod(shape) * max(dtype.itemsize, 1), entry.file_size))
-            return list(_flattened("", dict(archive)))
+                names.append(entry.filename[:-4])
+            return list(_flattened("", {name: archive[name] for name in names}))
     except LogError:
         raise
     except DAMAGE as error:

@@ -29,12 +29,18 @@ class Vector(NamedTuple):
     def length(self) -> int:
         return int(self.array.shape[self.axis])
 
+    @property
+    def flaw(self) -> str | None:
+        """Why it must not be read."""
+        return getattr(self.array, "flaw", None)
+
     def part(self, first: int, count: int) -> np.ndarray:
         span = slice(first, min(first + count, self.length))
         values = np.asarray(
             self.array[span if self.place is None else (self.place, span) if self.axis else (span, self.place)]
         )
-        return (values - np.datetime64(0, "s")) / np.timedelta64(1, "s") if values.dtype.kind == "M" else values
+        values = values - np.datetime64(0, "s") if values.dtype.kind == "M" else values
+        return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values
 
 
 def _leaf(path: str) -> str:
@@ -72,6 +78,9 @@ def _columns(job: Job, block: Block) -> dict[str, Vector]:
                 raise job.fault(f"{whole} has shape {shape}, which does not show {len(names)} signals over time")
             axis = int(shape[0] == len(names))
             columns |= {name: Vector(matrix, axis, i) if shape[1:] else Vector(matrix) for i, name in enumerate(names)}
+    for name, column in columns.items():
+        if column.flaw and name in job.required():
+            raise job.fault(f"{job.wanted(name)} {column.flaw}")
     for name in (name for name in job.required() if name not in columns):
         if f"{job.wanted(name)}.0" in header:
             raise job.fault(
@@ -79,11 +88,17 @@ def _columns(job: Job, block: Block) -> dict[str, Vector]:
             )
         raise job.lacking(header, name)
     length = columns[plant.states[0]].length
-    for name, column in columns.items():
-        if column.array.dtype.kind not in {"episode": "biufUSO", "t": "biufM"}.get(name, "biuf"):
-            raise job.fault(f"{name} must be a vector of real numbers, but has the type {column.array.dtype}")
-        if column.length != length and not (name in plant.inputs and column.length == length - 1):
-            raise job.fault(f"{name} has {column.length} entries, but {plant.states[0]} has {length}")
+    for name, column in list(columns.items()):
+        if column.array.dtype.kind not in {"episode": "biufUSO", "t": "biufMm"}.get(name, "biuf"):
+            flaw = f"must be a vector of real numbers, but has the type {column.array.dtype}"
+        elif column.length != length and not (name in plant.inputs and column.length == length - 1):
+            flaw = f"has {column.length} entries, but {plant.states[0]} has {length}"
+        elif not (flaw := column.flaw or ""):
+            continue
+        if name in job.required():
+            raise job.fault(f"{name} {flaw}")
+        job.note(f"{name} {flaw}; it is left out")
+        del columns[name]
     return columns
 
 

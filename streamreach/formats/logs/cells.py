@@ -12,6 +12,9 @@ GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") 
 SPACED = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'\u2019](?=\d{3}(\D|$))")
 PLAIN = {0x2212: "-"} | {0xFEE0 + code: chr(code) for code in b"0123456789+-."}  # the minus sign, and full-width forms
 NUMBER = re.compile(r"[+-]?[\d.,]+([eEdD][+-]?\d+)?")
+DAYS = re.compile(r"\s*(\d+) days?,? (\d+)(:\d\d:[\d.]+)\s*")
+UNWORKED = "=?"  # stands for a formula without a stored value
+NO_VALUE = "has formulas without stored values; open the workbook in a spreadsheet program and save it"
 
 
 class NoNumber(ValueError):
@@ -62,3 +65,9 @@ def listed(cell: str) -> list[str]:
     """The entries of a cell such as "[0.3, -0.04]"; none if it is not one."""
     text = cell.strip().removeprefix("array(").replace("])", "]")
     return re.findall(r"[^\s,;\[\]()]+", text) if text[:1] + text[-1:] in ("[]", "()") else []
+
+
+def in_hours(cell: str) -> str:
+    """Python and pandas write 26:00:00 as "1 day, 2:00:00"."""
+    match = DAYS.fullmatch(cell)
+    return f"{24 * int(match[1]) + int(match[2])}{match[3]}" if match else cell

@@ -1,14 +1,10 @@
-"""HDF5, MAT 7.3, Parquet and Excel, through libraries in extras. All are read a part at a time."""
+"""HDF5, netCDF-4, MAT 7.3 and Parquet, through libraries in extras. All are read a part at a time."""
 
-import csv
-import io
 import math
-import tempfile
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain, islice
-from typing import IO, Any
+from statistics import mode
+from typing import Any
 
 import numpy as np
 
@@ -35,14 +31,50 @@ def reading(place: Place, what: str, extra: str) -> Iterator[None]:
         ) from None
 
 
-class _Field:
-    """One field of a dataset of records."""
+class _Dataset:
+    """A dataset, or one field of its records, under the attributes of netCDF's and the CF conventions."""
 
-    def __init__(self, dataset: Any, name: str) -> None:
-        self._fields, self.shape, self.dtype = dataset.fields(name), dataset.shape, dataset.dtype[name]
+    def __init__(self, dataset: Any, field: str | None = None) -> None:
+        self._dataset, self._source = dataset, dataset.fields(field) if field else dataset
+        self.shape, self.dtype = dataset.shape, dataset.dtype[field] if field else dataset.dtype
+
+    @property
+    def flaw(self) -> str | None:
+        own = self._dataset
+        chunk, stored = math.prod(own.chunks or ()) * own.dtype.itemsize, own.id.get_storage_size()
+        if chunk > limits.LOADED_BYTES // 4 or own.nbytes > (PACKING * stored + (1 << 20) if stored else 0):
+            return f"claims {own.nbytes:,} bytes that the file does not hold, or has huge chunks"
+        return None
+
+    def _stated(self, name: str) -> np.ndarray:
+        return np.ravel(self._dataset.attrs.get(name, ()))
 
     def __getitem__(self, where: Any) -> Any:
-        return self._fields[where]
+        stored = self._source[where]
+        if self._dataset.dtype.kind not in "iuf":
+            return stored
+        marks = [*self._stated("_FillValue"), *self._stated("missing_value")]
+        if self._dataset.fillvalue and self.dtype.itemsize > 1:  # of unwritten parts; zero is also a value
+            marks.append(self._dataset.fillvalue)
+        unsigned = self.dtype.kind == "i" and self._stated("_Unsigned").astype(str).tolist() == ["true"]
+
+        def plain(values: Any) -> np.ndarray:
+            """Marks and ranges are in the stored type, before the scale."""
+            values = np.asarray(values)
+            if unsigned and values.dtype.kind == "i":
+                return values.astype(self.dtype).view(self.dtype.str.replace("i", "u"))
+            return values.astype(self.dtype if self.dtype.kind == "f" else float)
+
+        span, values = self._stated("valid_range"), plain(stored)
+        missing = np.isin(values, [plain(mark) for mark in marks])
+        for lowest in (*span[:1], *self._stated("valid_min")):
+            missing |= values < plain(lowest)
+        for highest in (*span[1:], *self._stated("valid_max")):
+            missing |= values > plain(highest)
+        scale, offset = self._stated("scale_factor"), self._stated("add_offset")
+        if not (missing.any() or scale.size or offset.size or unsigned):
+            return stored
+        return np.where(missing, np.nan, values.astype(float) * scale.astype(float).prod() + offset.astype(float).sum())
 
 
 @contextmanager
@@ -61,32 +93,48 @@ def hdf5(place: Place) -> Iterator[Block]:
                 or own.is_virtual
             ):
                 return
-            chunk = math.prod(own.chunks or ()) * own.dtype.itemsize
-            if chunk > limits.LOADED_BYTES // 4 or own.nbytes > PACKING * own.id.get_storage_size() + (1 << 20):
-                raise place.fault(f"{path} claims {own.nbytes:,} bytes that the file does not hold, or has huge chunks")
-            block.extend([(f"{path}/{name}", _Field(own, name)) for name in own.dtype.names or ()] or [(path, own)])
+            fields = [(f"{path}/{name}", _Dataset(own, name)) for name in own.dtype.names or ()]
+            block.extend(fields or [(path, _Dataset(own))])
 
         with h5py.File(place.path, "r") as file:
             file.visititems(note)
             yield block
 
 
-def _arrays(name: str, column: Any) -> Block:
+def _arrays(name: str, column: Any, widths: dict[str, int]) -> Block:
+    """`widths` keeps the usual length of each list of numbers, or zero while none was seen. Other rows are missing."""
     import pyarrow as arrow
 
-    if arrow.types.is_struct(column.type):
-        return [own for field in column.type for own in _arrays(f"{name}.{field.name}", column.field(field.name))]
-    if arrow.types.is_nested(column.type):
+    kinds, kind = arrow.types, column.type
+    if isinstance(kind, arrow.BaseExtensionType):
+        return _arrays(name, column.storage, widths)
+    if kinds.is_struct(kind):  # flatten, unlike field, hands the struct's nulls down
+        fields = zip(kind, column.flatten(), strict=True)
+        return [own for field, inner in fields for own in _arrays(f"{name}.{field.name}", inner, widths)]
+    if kinds.is_nested(kind):
+        numeric = kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal
+        if not hasattr(kind, "value_type") or not any(test(kind.value_type) for test in numeric):
+            return []
         rows = column.to_pylist()
-        width = len(next(filter(None, rows), ()))
-        table = np.array([own if own and len(own) == width else [None] * width for own in rows], object).reshape(
-            len(rows), width
-        )
-        numeric = all(isinstance(own, int | float | None) for own in table[0])
-        return [(f"{name}.{i}", table[:, i].astype(float)) for i in range(width * numeric)]
-    if arrow.types.is_boolean(column.type) or arrow.types.is_decimal(column.type):
+        width = widths[name] = widths.get(name) or mode([len(own) for own in rows if own] or [0])
+        table = np.array([own if own and len(own) == width else [None] * width for own in rows], float)
+        return [(f"{name}.{i}", table[:, i]) for i in range(width)]
+    if kinds.is_boolean(kind) or kinds.is_decimal(kind) or kinds.is_null(kind):
         column = column.cast(arrow.float64())
     return [(name, column.to_numpy(zero_copy_only=False))]
+
+
+def _blocks(file: Any) -> Iterator[Block]:
+    count, widths = max(min(ROWS, (1 << 21) // max(file.metadata.num_columns, 1)), 1), dict[str, int]()
+    for field in (own for own in file.schema_arrow if own.type.num_fields):  # a list may begin with many nulls
+        own_widths: dict[str, int] = {}
+        for batch in file.iter_batches(count, columns=[field.name], use_threads=False):
+            _arrays(field.name, batch.column(field.name), own_widths)
+            if all(own_widths.values()):
+                break
+        widths |= own_widths
+    for batch in file.iter_batches(count, use_threads=False):
+        yield [own for pair in zip(batch.schema.names, batch.columns, strict=True) for own in _arrays(*pair, widths)]
 
 
 @contextmanager
@@ -96,55 +144,4 @@ def parquet(place: Place) -> Iterator[tuple[Iterator[Block], int]]:
         from pyarrow.parquet import ParquetFile
 
         with ParquetFile(place.path, buffer_size=1 << 20, pre_buffer=False) as file:
-            count = max(min(ROWS, (1 << 21) // max(file.metadata.num_columns, 1)), 1)
-            batches = file.iter_batches(count, use_threads=False)
-            blocks = (
-                [own for pair in zip(batch.schema.names, batch.columns, strict=True) for own in _arrays(*pair)]
-                for batch in batches
-            )
-            yield blocks, file.metadata.num_rows
-
-
-@contextmanager
-def sheet(place: Place, name: str | None) -> Iterator[IO[bytes]]:
-    """A workbook's sheet as a text table: the named one, or the first that has rows."""
-    with tempfile.TemporaryFile() as table:
-        with reading(place, "an Excel workbook", "excel"), place.path.open("rb") as file:
-            from openpyxl import load_workbook
-
-            sizes = {entry.filename: entry.file_size for entry in zipfile.ZipFile(file).infolist()}
-            loaded = sum(
-                size for path, size in sizes.items() if "worksheets/" not in path and path.endswith((".xml", ".rels"))
-            )
-            if loaded > limits.LOADED_BYTES // 8 or sum(sizes.values()) > min(
-                limits.SHEET_BYTES, (1 << 24) + 100 * place.path.stat().st_size
-            ):
-                raise place.fault("this workbook unpacks to more than a log can need; save the table as CSV")
-            book, text = (
-                load_workbook(file, read_only=True, data_only=True),
-                io.TextIOWrapper(table, "utf-8", newline=""),
-            )
-            if name is not None and name not in book.sheetnames:
-                raise place.fault(f"there is no sheet {name!r}; it has {', '.join(book.sheetnames)}")
-            for own in book.worksheets if name is None else [book[name]]:
-                if _copy(own, csv.writer(text)) > 2 or own is book.worksheets[-1] or name:
-                    break
-                text.seek(0)
-                text.truncate()
-            text.flush()
-            text.detach().seek(0)
-        yield table
-
-
-def _copy(source: Any, writer: Any) -> int:
-    """Returns how many rows hold something. Later rows are cut or filled to the width of the first ones."""
-    source.reset_dimensions()
-    rows, count, idle = source.iter_rows(values_only=True), 0, 0
-    first = list(islice(rows, 200))
-    width = max((at for row in first for at, cell in enumerate(row, 1) if cell is not None), default=0)
-    for row in chain(first, rows):
-        writer.writerow([*row[:width], *[None] * (width - len(row))])
-        count, idle = (count + 1, 0) if any(cell is not None for cell in row) else (count, idle + 1)
-        if idle > 1 << 20:
-            raise ValueError("it has more empty rows than a sheet can hold")
-    return count
+            yield _blocks(file), file.metadata.num_rows

@@ -122,6 +122,11 @@ def guess_layout(head: bytes, complete: bool, options: LogOptions) -> Layout | N
     return bare if bare and (best is None or bare.line < best.line - 1) else best
 
 
+def clocks_of(job: Job, header: list[str]) -> list[int]:
+    """The columns that bear the name of the time. Some programs put one before each signal."""
+    return [at for at, cell in enumerate(header) if cell.strip() == job.wanted("t").strip() and "t" not in job.numbered]
+
+
 def find_layout(job: Job, head: bytes, complete: bool) -> tuple[Layout, dict[str, int]]:
     names, required = [*job.settings.plant.signals, *BOOKKEEPING], job.required()
     if job.numbered.keys() >= set(required) and not any(
@@ -137,7 +142,10 @@ def find_layout(job: Job, head: bytes, complete: bool) -> tuple[Layout, dict[str
     for layout in layouts(head, complete, job.options):
         if any(name.rstrip("]0123456789")[-1:] in "[." for name in map(job.wanted, required)):
             layout = layout.with_lists()
-        columns = job.locate(layout.names, names, layout.line)
+        repeated = clocks_of(job, layout.header)
+        spare = repeated[1:] if "t" in required or len(repeated) == 1 else repeated
+        header = ["" if at in spare else name for at, name in enumerate(layout.names)]
+        columns = job.locate(header, names, layout.line)
         if all(name in columns for name in required) and _fits(layout):
             return layout, columns
         score = len(columns), len(layout.header) * (layout.separator != " ") * (layout.line == 1)

@@ -14,6 +14,7 @@ from streamreach.errors import MessageError
 from streamreach.formats.encodings import garbled
 from streamreach.formats.logs import HEAD, Log, arrays, bags, cells, layouts, open_log, records
 from streamreach.formats.logs.options import LogOptions, Place
+from streamreach.formats.logs.recorded import Unreadable
 from streamreach.formats.signals import times
 from streamreach.formats.signals.paths import ANGLES, angle_of, follow, is_list, members, number_of, time_of
 
@@ -73,7 +74,7 @@ def _note(found: Found, value: Any) -> bool:
         found.values.append(float(number))
     elif isinstance(value, str) and found.rows < 5 and re.search(r"\d[-/.:]\w+[-/.:]\d|\d:\d\d", value):
         try:
-            found.dated = times.seconds(value, None, True) > -math.inf
+            found.dated = times.seconds(cells.in_hours(value), None, True) > -math.inf
         except (ValueError, OverflowError):
             found.dated = False
     found.rows += 1
@@ -118,6 +119,9 @@ def _of_table(place: Place, log: Log, options: LogOptions) -> list[Found]:
     if not options.encoding and any(garbled(name, layout.encoding) for name in layout.header):
         raise place.fault("its header is not in UTF-8; give its encoding, as in --encoding cp1251")
     rows = [layout.spread(row) for _, row in islice(layout.body(), ROWS)]
+    for name, *column in zip(layout.names, *rows, strict=True):
+        if cells.UNWORKED in column:
+            place.note(f"column {name!r} {cells.NO_VALUE}")
     decimal = cells.decimal_mark(cell for row in rows for cell in row) or "."
 
     def value(cell: str) -> Any:
@@ -142,14 +146,17 @@ def survey(path: Path, options: LogOptions) -> list[Found]:
         if log.form == "bag":
             topics = Topics()
             for topic, message, received, _ in islice(bags.messages_of(place, options, log.head, None), MESSAGES):
-                topics.add(topic, message, received)
+                if isinstance(message, Unreadable):
+                    place.note(f"on {topic}: {message.cause}")
+                else:
+                    topics.add(topic, message, received)
             return topics.found
         if log.form != "arrays":
             return (_of_table if log.form == "table" else _of_records)(place, log, options)
-        vectors = arrays.vectors_of(next(iter(log.blocks), []))
+        vectors = [pair for pair in arrays.vectors_of(next(iter(log.blocks), [])) if not pair[1].flaw]
         longest = max((own.length for _, own in vectors), default=0)
         found = []
         for name, own in (pair for pair in vectors if pair[1].length >= longest - 1):
             found += _of_rows([name], ([value] for value in own.part(0, ROWS).tolist()))
-            found[-1].dated |= own.array.dtype.kind == "M"
+            found[-1].dated |= own.array.dtype.kind in "Mm"
         return found

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from streamreach.formats.logs import cells
-from streamreach.formats.logs.layouts import Layout, find_layout, is_blank, rows_of
+from streamreach.formats.logs.layouts import Layout, clocks_of, find_layout, is_blank, rows_of
 from streamreach.formats.logs.lines import Lines
 from streamreach.formats.logs.options import Job, folded
 from streamreach.formats.signals import times
@@ -61,7 +61,7 @@ class _Reader:
                 self.job.note(
                     f"column {self.header[at]!r} has a cell that is no number; such cells count as missing", line
                 )
-                return math.nan
+                return math.inf
             raise self.job.fault(
                 f"column {self.header[at].strip()!r} holds {row[at][:40]!r}, but {error}", line
             ) from None
@@ -88,7 +88,7 @@ class _Reader:
                 except ValueError:
                     if cells.NUMBER.fullmatch(cell.strip()) and cell.count(".") < 2:
                         raise
-            return times.seconds(cell, pattern, self.days_first)
+            return times.seconds(cell if pattern else cells.in_hours(cell), pattern, self.days_first)
         except (ValueError, OverflowError, re.error) as error:
             if self.job.settings.stream.period or pattern:
                 raise self.job.fault(
@@ -117,7 +117,10 @@ class _Reader:
             except ValueError:
                 raise self.job.fault(f"k is {row[columns['k']][:40]!r}, but must be a whole number", line) from None
         t = self.time(line, row) if "t" in columns else None
-        return self.job.sample(z, k, self.episode(row) if "episode" in columns else None, t)
+        sample = self.job.sample(z, k, self.episode(row) if "episode" in columns else None, t)
+        if math.inf in z and self.job.settings.stream.resample and sample.z is not None:
+            sample.z[np.isinf(z)] = math.inf  # a bad reading, where an empty cell is none
+        return sample
 
     def is_text(self, row: list[str]) -> bool:
         """Whether the row has words or dashes, but no number, where values belong: as a row of units has."""
@@ -133,6 +136,7 @@ def read_table(job: Job, file: IO[bytes], head: bytes, complete: bool) -> Iterat
     for _ in range(layout.line):
         text.readline()
     lines, header, needed = Lines(job, text), [folded(cell) for cell in layout.header], max(columns.values()) + 1
+    twins = clocks_of(job, layout.header)[1:] if "t" in columns else []
     try:
         for line, row in rows_of(lines, layout.separator, layout.line):
             if is_blank(row):
@@ -146,6 +150,9 @@ def read_table(job: Job, file: IO[bytes], head: bytes, complete: bool) -> Iterat
                 job.note("the header stands again, so no transition is made across it", line)
                 count += "k" not in columns
                 continue
+            if cells.UNWORKED in row:
+                for at in (at for at in columns.values() if row[at : at + 1] == [cells.UNWORKED]):
+                    raise job.fault(f"column {reader.header[at]!r} {cells.NO_VALUE}", line)
             if not count and reader.is_text(row):
                 job.note("this row has no numbers and is taken for part of the header", line)
                 continue
@@ -158,6 +165,13 @@ def read_table(job: Job, file: IO[bytes], head: bytes, complete: bool) -> Iterat
             if len(row) < needed:
                 job.note("this row is shorter than the header; its last cells count as missing", line)
                 row += [""] * (needed - len(row))
+            for at in twins:
+                if row[at : at + 1] != [row[columns["t"]]] and "".join(row[at : at + 1]).strip():
+                    raise job.fault(
+                        f"columns {columns['t'] + 1} and {at + 1} could both be 't', and their times differ; "
+                        "give the number of one under [log.columns]",
+                        line,
+                    )
             yield reader.sample(line, row, count)
             lines.used()
             count += 1

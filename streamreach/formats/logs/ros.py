@@ -1,0 +1,183 @@
+"""The messages of ROS 1 and ROS 2 bags, and of MCAP."""
+
+import contextlib
+import json
+import re
+import tempfile
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from streamreach.formats.logs import salvage
+from streamreach.formats.logs.options import LogOptions, Place
+from streamreach.formats.logs.recorded import CUT, Received, Topics, Unreadable, check_topics
+from streamreach.formats.logs.salvage import Channel, Raw
+
+SPARE = 64  # most bytes after a message
+
+
+class _Types:
+    """Message types: those in the file or in the user's .msg files, or else those of a ROS distribution."""
+
+    def __init__(self, place: Place, options: LogOptions) -> None:
+        self.place, self._options = place, options
+        self._stores: dict[tuple[str, str], list[Any]] = {}
+
+    def _candidates(self, name: str, text: str, encoding: str) -> list[Any]:
+        """Without a definition or a stated distribution, the first distribution whose type fits the bytes wins."""
+        from rosbags.typesys import get_types_from_idl, get_types_from_msg
+
+        types, stated = dict[str, Any](), self._options.ros
+        if encoding == "idl":
+            for part in text.split("=" * 80 + "\n")[1:]:
+                types |= get_types_from_idl(part.partition("\n")[2])
+        elif text:
+            types = get_types_from_msg(text, name)
+        for path in () if types else map(Path, self._options.messages):
+            for file in sorted(path.rglob("*.msg")) if path.is_dir() else [path]:
+                package = file.resolve().parent.parent.name if file.parent.name == "msg" else name.partition("/")[0]
+                types |= get_types_from_msg(file.read_text("utf-8"), f"{package}/msg/{file.stem}")
+        stores = [
+            _store("empty" if text else own) for own in ([stated] if stated or text else ["jazzy", "humble", "foxy"])
+        ]
+        for store in stores:
+            store.register({key: own for key, own in types.items() if key not in store.types})
+        if not (known := [store for store in stores if name in store.types]):
+            raise LookupError(
+                f"the bag does not define {name}; list its .msg files, or their folder, as messages under [log]"
+            )
+        return known
+
+    def decoded(self, raw: bytes, channel: Channel) -> Any:
+        """Raises LookupError if no message of the channel can be read."""
+        topic, wire, name, text, encoding = channel
+        if wire == "json":
+            try:
+                return json.loads(raw)
+            except (ValueError, RecursionError):
+                return Unreadable("it is not JSON")
+        if wire not in ("cdr", "ros1") or not name:
+            raise LookupError(f"{topic} is encoded as {wire}; only ROS and JSON are read")
+        name = name if "/msg/" in name else name.replace("/", "/msg/", 1)
+        stores = self._stores.get((name, text)) or self._stores.setdefault(
+            (name, text), self._candidates(name, text, encoding)
+        )
+        # rclpy may leave bytes after a message. They can be told from a wrong definition only where that is certain.
+        for store, spare in product(stores, range(0, SPARE if text or self._options.ros else 1, 4)):
+            with contextlib.suppress(Exception):  # the library raises many kinds for bytes that do not fit
+                return (store.deserialize_ros1 if wire == "ros1" else store.deserialize_cdr)(
+                    raw[: len(raw) - spare], name
+                )
+        return Unreadable(
+            f'{name} does not fit its definition; give the distribution under [log], as in ros = "humble"'
+        )
+
+
+def _store(distribution: str | None) -> Any:
+    from rosbags.typesys import Stores, get_typestore
+
+    return get_typestore(
+        Stores("empty" if distribution == "empty" else f"ros{1 if distribution == 'noetic' else 2}_{distribution}")
+    )
+
+
+def _indexed(place: Place, reader: Any, wire: str, topics: Topics) -> Iterator[Raw]:
+    """Through an open reader of the rosbags library."""
+    check_topics(place, topics, reader.topics)
+    connections = [own for own in reader.connections if topics is None or own.topic in topics]
+    channels = {
+        own.id: Channel(own.topic, wire, own.msgtype, own.msgdef.data, own.msgdef.format.name.lower())
+        for own in connections
+    }
+    total = max(sum(own.msgcount for own in connections), 1)
+    for count, (own, time, raw) in enumerate(reader.messages(connections)):
+        yield channels[own.id], raw, time, count / total
+
+
+def _from_ros1(place: Place, topics: Topics) -> Iterator[Raw]:
+    from rosbags import rosbag1
+
+    try:
+        (reader := rosbag1.Reader(place.path)).open()
+    except rosbag1.ReaderError as error:
+        place.note(f"{CUT} ({error})")
+        yield from salvage.from_ros1(place.path)
+        return
+    with contextlib.closing(reader):
+        yield from _indexed(place, reader, "ros1", topics)
+
+
+def _from_ros2(place: Place, topics: Topics) -> Iterator[Raw]:
+    from rosbags import rosbag2
+
+    with tempfile.TemporaryDirectory() as folder:
+        if (path := place.path).is_file():  # the library goes by the suffix
+            (path := Path(folder, "bag.db3")).symlink_to(place.path.resolve())
+        with rosbag2.Reader(path) as reader:
+            yield from _indexed(place, reader, "cdr", topics)
+
+
+def _from_mcap(place: Place, topics: Topics) -> Iterator[Raw]:
+    from mcap.reader import make_reader
+
+    with place.path.open("rb") as file:
+        reader, size, channels = make_reader(file), place.path.stat().st_size, dict[int, Channel]()
+        if summary := reader.get_summary():
+            check_topics(place, topics, {own.topic for own in summary.channels.values()})
+            if any(own.uncompressed_size > salvage.CHUNK_BYTES for own in summary.chunk_indexes):
+                raise place.fault(f"a chunk of it unpacks to over {salvage.CHUNK_BYTES >> 20} MiB")
+        indexed = bool(summary and summary.chunk_indexes)
+        for schema, channel, own in reader.iter_messages(topics, log_time_order=indexed):
+            if channel.id not in channels:
+                channels[channel.id] = salvage.mcap_channel(schema, channel)
+            yield channels[channel.id], own.data, own.log_time, file.tell() / size
+
+
+def _from_file(place: Place, topics: Topics) -> Iterator[Raw]:
+    with place.path.open("rb") as file:
+        head = file.read(len(salvage.SQLITE))
+    if head.startswith(b"#ROSBAG"):
+        return _from_ros1(place, topics)
+    if salvage.is_cut(place.path):
+        place.note(CUT)
+        return (salvage.from_sqlite if head == salvage.SQLITE else salvage.from_mcap)(place.path)
+    return (_from_ros2 if head == salvage.SQLITE else _from_mcap)(place, topics)
+
+
+def _from_folder(place: Place, topics: Topics) -> Iterator[Raw]:
+    """The recorder writes metadata.yaml last, and numbers its files without leading zeros."""
+    files = [own for own in place.path.iterdir() if own.suffix in (".db3", ".mcap")]
+    files.sort(key=lambda own: re.sub(r"\d+", lambda digits: digits[0].zfill(20), own.name))
+    metadata = place.path / "metadata.yaml"
+    described = metadata.is_file() and metadata.stat().st_size > 0
+    if described and not any(map(salvage.is_cut, files)):
+        yield from _from_ros2(place, topics)
+        return
+    if any(place.path.glob("*.zstd")):
+        place.note("its .zstd files are left out, as the bag is not whole; unpack them with `unzstd`")
+    if not files:
+        raise place.fault("this is a directory, but no bag: it has no metadata.yaml, and no .db3 or .mcap file")
+    if not described:
+        place.note("it has no metadata.yaml, as when its recorder dies; its files are read in the order of their names")
+    for at, path in enumerate(files):
+        for channel, raw, time, share in _from_file(Place(path), None):
+            yield channel, raw, time, (at + share) / len(files)
+
+
+def from_bag(place: Place, options: LogOptions, topics: Topics) -> Iterator[Received]:
+    """A survey of all topics passes over those that it cannot read."""
+    types, seen = _Types(place, options), set[str]()
+    for channel, raw, time, share in (_from_folder if place.path.is_dir() else _from_file)(place, topics):
+        seen.add(channel.topic)
+        if topics is not None and channel.topic not in topics:
+            continue
+        try:
+            message = types.decoded(raw, channel)
+        except LookupError as error:
+            if topics is not None:
+                raise
+            place.note(str(error))
+        else:
+            yield channel.topic, message, time / 1e9, share
+    check_topics(place, topics, seen)
