@@ -70,7 +70,7 @@ def _parts(job: Job, head: bytes, fields: Fields) -> Iterator[Sample]:
             part = error.sample if isinstance(error, NoState) else Sample(None, row)
             if stream.resample:
                 part = fields.sample({BARE: None, BAD: True}, row, topic)._replace(t=part.t)
-        yield part._replace(born=received if stream.resample else None)
+        yield part._replace(born=received) if stream.resample else part
     for topic, (cause, row) in first.items():
         if topic not in fitting:
             raise job.fault(cause, row)

@@ -5,6 +5,7 @@ import json
 import re
 import tempfile
 from collections.abc import Iterator
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,8 @@ class _Types:
 
     def __init__(self, place: Place, options: LogOptions) -> None:
         self.place, self._options = place, options
-        self._stores: dict[tuple[str, str], list[Any]] = {}
+        self._stores = cache(self._candidates)
+        self._trials: dict[Channel, list[tuple[Any, str, int]]] = {}  # a decoder, the type, and bytes to leave
 
     def _candidates(self, name: str, text: str, encoding: str) -> list[Any]:
         """Without a definition or a stated distribution, the first distribution whose type fits the bytes wins."""
@@ -59,16 +61,19 @@ class _Types:
                 return Unreadable("it is not JSON")
         if wire not in ("cdr", "ros1") or not name:
             raise LookupError(f"{topic} is encoded as {wire}; only ROS and JSON are read")
-        name = name if "/msg/" in name else name.replace("/", "/msg/", 1)
-        stores = self._stores.get((name, text)) or self._stores.setdefault(
-            (name, text), self._candidates(name, text, encoding)
-        )
-        # rclpy may leave bytes after a message. They can be told from a wrong definition only where that is certain.
-        for store, spare in product(stores, range(0, SPARE if text or self._options.ros else 1, 4)):
-            with contextlib.suppress(Exception):  # the library raises many kinds for bytes that do not fit
-                return (store.deserialize_ros1 if wire == "ros1" else store.deserialize_cdr)(
-                    raw[: len(raw) - spare], name
-                )
+        if channel not in self._trials:
+            name = name if "/msg/" in name else name.replace("/", "/msg/", 1)
+            # rclpy may leave bytes after a message. Only a certain definition tells them from a wrong one.
+            spares = range(0, SPARE if text or self._options.ros else 1, 4)
+            self._trials[channel] = [
+                (store.deserialize_ros1 if wire == "ros1" else store.deserialize_cdr, name, spare)
+                for store, spare in product(self._stores(name, text, encoding), spares)
+            ]
+        for decode, kind, spare in self._trials[channel]:
+            try:
+                return decode(raw[: len(raw) - spare], kind)
+            except Exception:  # the library raises many kinds for bytes that do not fit
+                continue
         return Unreadable(
             f'{name} does not fit its definition; give the distribution under [log], as in ros = "humble"'
         )
