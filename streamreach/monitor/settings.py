@@ -257,6 +257,8 @@ class Signal(Section):
     field: str | list[str] | None = None
     scale: Number = 1.0
     offset: Number = 0.0
+    timeout: Positive | None = None  # of an input: the seconds for which a value holds
+    rest: Number | None = None  # its value from then on, after scale and offset
 
     @property
     def channel(self) -> str | None:
@@ -329,6 +331,11 @@ class Settings(Section):
             )
         if self.stream.align is not None and not (self.stream.resample and self.stream.align in self.plant.states):
             raise ValueError(f"stream.align needs resample = true, and one of {', '.join(self.plant.states)}")
+        for name, own in self.stream.fields.items():
+            if isinstance(own, Signal) and (own.timeout is None) != (own.rest is None):
+                raise ValueError(f"stream.fields.{name}: timeout and rest go together; give both or neither")
+            if isinstance(own, Signal) and own.timeout and not (self.stream.resample and name in self.plant.inputs):
+                raise ValueError(f"stream.fields.{name}: timeout is for an input, and needs resample = true")
         if self.guard.commands and self.stream.in_parts:
             raise ValueError("guard.commands answers whole samples, so it cannot go with stream.join or resample")
         for name in (name for name in self.guard.given if name not in self.plant.inputs):

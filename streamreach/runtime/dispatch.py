@@ -76,6 +76,7 @@ class Dispatcher:
         retained: bool = False,
     ) -> Plant | None:
         """Queue the sample in a message, or count the message and pass over it. By default it has just arrived."""
+        document: Document = {}
         try:
             document = opened(payload, any(kind.fields.names(topic) for kind in self._named))
             if plant is None:
@@ -99,12 +100,30 @@ class Dispatcher:
                 else "malformed"
             )
             self._pass_over(plant, fault, str(error))
-            return None
+            if retained or isinstance(error, Refused):
+                return None
+            return self._spoil(plant, topic, document, error, arrived or time.time())
         if sample.wish is not None and not kind.design.settings.guard.commands:
             self._throttle.warn("wish", f"{plant.name}: a wish gets no command until commands = true under [guard]")
         now = arrived or time.time()
         sample = sample._replace(born=now if arrived and not plant.stamped else plant.born_of(sample, now))
         self._queue(plant, plant.joiner.add(sample, now) if plant.joiner else [sample])
+        return plant
+
+    def _spoil(
+        self, plant: Plant | None, topic: str | None, document: Document, error: MessageError, now: float
+    ) -> Plant | None:
+        """End the values of the signals that a refused message was to bring. Returns their plant, if there are any."""
+        if plant is None:
+            try:
+                stated = document.get("plant", self.plants.name if self.plants.sole else None)
+                name = topics.addressee(topic, self._filters, stated)
+            except MessageError:
+                return None
+            plant = self.plants.get(name) if isinstance(name, str) else None
+        if not (plant and plant.joiner and (part := plant.kind.fields.spoilt(document, topic, error))):
+            return None
+        self._queue(plant, plant.joiner.add(part, now))
         return plant
 
     def _queue(self, plant: Plant, samples: list[Sample]) -> None:

@@ -101,14 +101,14 @@ class Job(Place):
         return units if set(units) != {(1, 0)} else None
 
     def sample(self, z: list[float], k: int, episode: Episode, t: float | None) -> Sample:
-        """Of a row of a table. Where it is to be resampled, each signal may be absent by itself."""
+        """Of a row of a table. Where it is to be resampled, each signal may be absent (NaN) or bad (infinite)."""
         if units := self._units:
             z = [value * scale + offset for value, (scale, offset) in zip(z, units, strict=False)]
             t = None if t is None else t * units[-1][0] + units[-1][1]
         states = len(self.settings.plant.states)
         if not math.isfinite(sum(z)):
             if self.settings.stream.resample:
-                z = [value if math.isfinite(value) else math.nan for value in z]
+                z = [math.inf if math.isinf(value) else value for value in z]
             elif not all(map(math.isfinite, z[:states])):
                 return Sample(None, k, episode, t)
             elif not all(map(math.isfinite, z)):
@@ -119,12 +119,16 @@ class Job(Place):
         """A part's `born` says when it was received, for those that have no time."""
         joiner = joiner_of(self.settings)
         assert joiner is not None
+        row = 0
         for row, part in enumerate(parts, 1):
             arrived = part.born if self.settings.stream.resample else None
             yield from joiner.add(part._replace(born=None), arrived) if part.z is not None else ()
             if joiner.trouble:
                 self.note(joiner.trouble, row)
+                joiner.trouble = None
         yield from joiner.flush()
+        if joiner.trouble:
+            self.note(joiner.trouble, row)
 
     def locate(self, header: Sequence[str], names: Sequence[str], row: int | None = None) -> dict[str, int]:
         """The position of each of these names that the header has. Exact matches come before loose ones."""

@@ -96,6 +96,8 @@ def engine_from(content: dict[str, Any], where: str, design: Design | None = Non
             settings = validated(Settings, content["settings"], "its settings")
             design = design or Design(settings)
             then, now = _premises(settings), _premises(design.settings)
+            if settings.stream.period and design.settings.stream.period:  # without one, the step is not known
+                then["stream.period"], now["stream.period"] = settings.stream.period, design.settings.stream.period
             if differing := [key for key in then if then[key] != now[key]]:
                 raise StateError(
                     f"{where} was learnt under another {differing[0]}, so it proves nothing under this config; "

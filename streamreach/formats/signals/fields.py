@@ -100,10 +100,45 @@ class Fields:
     def absent(self, document: Document, topic: str | None, z: Floats) -> dict[str, str]:
         """What a message on their own topic has in place of the signals that its sample `z` lacks."""
         lacking = [name for name, value in zip(self._states + self._inputs, z, strict=True) if math.isnan(value)]
-        return {name: self._lacking(document, name) for name in lacking if topic and self._is_on(name, topic)}
+        bad = [name for name, value in zip(self._states + self._inputs, z, strict=True) if math.isinf(value)]
+        found = {name: self._lacking(document, name) for name in lacking if topic and self._is_on(name, topic)}
+        return found | {name: f"{name} is not finite, or is marked as bad" for name in bad}
+
+    def spoilt(self, document: Document, topic: str | None, error: MessageError) -> Sample | None:
+        """Under resample, the part that marks as bad the signals that a refused message was to bring.
+
+        `document` is empty if the message could not be decoded. One that only lacks its fields may be about something
+        else, so it spoils no state, and nothing if it lists joints by name.
+        """
+        names = self._states + self._inputs
+        if not self._stream.resample:
+            return None
+        if topic and self.names(topic):
+            bad = [name for name in names if self._is_on(name, topic) or self._is_on(self._vector_of(name), topic)]
+            if isinstance(error, NoState):
+                joints = is_list(follow(document.get(BARE, document), ["name"]))
+                bad = [name for name in bad if name in self._inputs and not joints]
+        else:
+            bad = [name for name in names if self._is_given(document, name)]
+        return Sample(np.array([math.inf if name in bad else math.nan for name in names])) if bad else None
+
+    def _vector_of(self, name: str) -> str:
+        return "x" if name in self._states else "u"
+
+    def _is_given(self, document: Document, name: str) -> bool:
+        paths = (self._steps.get(key, [key]) for key in (name, self._vector_of(name)))
+        return any(follow(document, steps) is not None for steps in paths)
+
+    def _is_null(self, document: Document, name: str, topic: str | None) -> bool:
+        """Whether a signal that was not found stands on its own topic as null, which is how JSON writes NaN."""
+        if not (topic and self._is_on(name, topic)):
+            return False
+        message, steps = document.get(BARE, document), self._steps.get(name) or [name]
+        parent = follow(message, steps[:-1])
+        return message is None or (isinstance(parent, dict) and steps[-1] in parent)
 
     def sample(self, document: Document, row: int | None = None, topic: str | None = None) -> Sample:
-        """In a stream of parts any signal may be absent, and is then NaN. `row` stands in for an absent k."""
+        """In a stream of parts any signal may be absent (NaN) or bad (infinite). `row` stands in for an absent k."""
         n, inputs, get = len(self._states), len(self._inputs), document.get
         if self._plain and _is_standard(document):
             try:
@@ -135,9 +170,13 @@ class Fields:
         if topic and BAD in document:
             return Sample(np.array([math.inf if self._is_on(name, topic) else math.nan for name in names]), t=t)
         values = self._signals(document, "x", self._states, topic) + self._signals(document, "u", self._inputs, topic)
-        unread = [
-            BARE in document and isinstance(own, float | np.floating) and not math.isfinite(own) for own in values
-        ]
+        lenient = BARE in document or stream.resample
+        unread = [lenient and isinstance(own, float | np.floating) and not math.isfinite(own) for own in values]
+        if stream.resample and topic:
+            unread = [
+                bad or (own is None and self._is_null(document, name, topic))
+                for name, own, bad in zip(names, values, unread, strict=True)
+            ]
         values = [
             None if bad else own for own, bad in zip(values, unread, strict=True)
         ]  # how ROS says that it has none
@@ -155,6 +194,9 @@ class Fields:
         episode, plan = self._get(document, "episode", topic), self._get(document, "plan", topic)
         sample = make_sample(n, len(self._inputs), filled[:n], filled[n:], k, episode, t, plan)
         assert sample.z is not None
+        if stream.resample and any(unread):
+            sample.z[absent], sample.z[unread] = math.nan, math.inf
+            return sample
         if all(absent) or (any(absent[:n]) and not stream.in_parts):
             wanted = [
                 name

@@ -28,6 +28,10 @@ class Joiner:
         self.latest: list[Sample] = []  # the last part of each topic, as told by the signals in it
         self.unmatched = self._matched = 0
         self.trouble: str | None = None
+        self._cause = (
+            f"most steps lack a signal: it does not arrive, or its {'stamp' if stream.join == 't' else 'k'} disagrees "
+            "with the others'; if they come at rates of their own, set resample = true in place of join"
+        )
         self.inputless = 0  # states since the last part with an input
         self._wait = stream.wait or max(WAIT, min(stream.period or 0, 60) / 2)
 
@@ -99,7 +103,10 @@ class Joiner:
             self.inputless = saved[2] if saved[2:] else 0
 
     def flush(self) -> list[Sample]:
-        return self._release(self.waiting)
+        samples = self._release(self.waiting)
+        if self.unmatched > max(self._matched, 3):
+            self.trouble = self._cause
+        return samples
 
     def _release(self, parts: list[Sample]) -> list[Sample]:
         self.waiting, samples = [other for other in self.waiting if not any(other is part for part in parts)], []
@@ -107,9 +114,7 @@ class Joiner:
             absent = np.isnan(z := _values(part))
             self.unmatched, self._matched = self.unmatched + bool(absent.any()), self._matched + (not absent.any())
             if absent.any() and self.unmatched > 10 + self._matched / 2:
-                self.trouble = (
-                    "most steps lack a signal; if they come at rates of their own, set resample = true in place of join"
-                )
+                self.trouble = self._cause
             if not absent[: self._states].any():
                 z[self._states :] = np.nan if absent.any() else z[self._states :]
                 samples.append(part)

@@ -1,237 +1,366 @@
 """Turn timed values of single signals into samples. Live streams and logs both come through here.
 
 Step k is at the time k * period, so the same values give the same samples wherever the stream is joined. With `align`,
-those times are shifted to follow one state's readings; all other times in here are less that shift.
+those times are shifted to follow one state's readings. A `stamp` is in the stream's unit; a `t` is in periods, less
+that shift.
 
-- A state is interpolated between two neighbours that are close enough. Without them the step is a gap.
-- An input is held until it changes. One that comes just after a step, as a controller's answer does, counts for it.
-- A value that is infinite marks a bad reading: nothing is interpolated across it, and it holds no input.
+- A value is present only on evidence; tracks.py says what that is for a state and for an input.
+- A state's stamp that jumps is believed once the next one bears it out, or its arrival does.
+- An input whose stamp is not believed is unknown from the time of the states on.
+- An input that comes after its step was released makes the next step a gap, so nothing is learnt from the wrong one.
 - Values without a time are placed by their arrival: on the clock of the states' stamps, if those have any.
 """
 
 import math
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from collections import Counter
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamreach.formats.signals import tracks
+from streamreach.formats.signals.tracks import CLOSE, DEPTH, ON_STEP, Input, State, step_of
 from streamreach.monitor.sample import Episode, Sample
-from streamreach.monitor.settings import Settings
-from streamreach.terms.angles import TURN
+from streamreach.monitor.settings import Settings, Signal
 
-DEPTH = 1000  # steps that may wait for a slow signal
-CLOSE = 2.5  # neighbours may be this many periods apart, or this many of the signal's usual intervals
-ON_STEP = 1e-4  # of a period: a time this near a step is that step's, as stamps since 1970 are coarse in doubles
 FOLLOW = 0.2  # the share of a reading's lateness by which aligned steps move towards it
-TOLD = 20  # steps lost in a row before the signal to blame is named
+PATIENCE = 5  # periods for which a regular input that has left out a step may still send it
+TOLD, FORGIVEN = 20, 0.2  # a cause is named after this many losses, less this much for each whole sample
 CHECK = "try `streamreach check`"
 
 
-@dataclass
-class _State:
-    t: float = -math.inf  # this and the next two are of its last reading
-    value: float = math.inf
-    born: float = 0.0
-    intervals: list[float] = field(default_factory=list)
-    steps: list[list[Any]] = field(default_factory=list)  # [k, value, born] for those that are not yet released
-
-
-@dataclass
-class _Input:
-    t: float = -math.inf  # of its last reading
-    held: list[float] = field(default_factory=lambda: [-math.inf, math.inf])  # [t, value] as of the last step released
-    used: float = math.inf  # for that step
-    changes: list[list[Any]] = field(default_factory=list)  # [k, first t, first value, last t, last value] up to step k
+class _Part(NamedTuple):
+    stamp: float
+    values: list[float]
+    born: float
+    states: list[int]  # those that it holds
 
 
 class Resampler:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, inputs: bool = True) -> None:
+        """Without `inputs`, samples are made from the states alone, and their inputs are NaN."""
         stream, plant = settings.stream, settings.plant
         assert stream.period is not None
-        self._period, self._slack, self._stale = stream.period, stream.slack, stream.stale
+        self._period, self._slack = stream.period, stream.slack / stream.period
+        self._stale = stream.stale and stream.stale / stream.period
         self._wait, self._names = min(stream.slack, stream.wait or 1.0), plant.signals
         self._angles = [name in plant.angles for name in plant.states]
-        self._states, self._inputs = [_State() for _ in plant.states], [_Input() for _ in plant.inputs]
+        self._states = [State(reach=self._stale or CLOSE) for _ in plant.states]
+        self._inputs = [self._input(stream.fields.get(name)) for name in plant.inputs if inputs]
+        self._no_inputs = [math.nan] * len(plant.inputs)
         self._leader, self._shift = plant.states.index(stream.align) if stream.align else None, 0.0
         self._episode: Episode = None
         self._clock: list[float] | None = None  # the newest stamp of a state, and when it arrived
-        self._released: int | None = None  # the last step
-        self._lost = -1  # steps in a row; below zero before the first sample
-        self._inputless = 0  # steps in a row
-        self._spoilt = False  # whether the input of the last step released has turned out wrong
+        self._newest = self._released = -math.inf  # the time of any state, and the last step
+        self._doubted: dict[int, _Part] = {}  # parts whose stamp jumped, by their first state
+        self._flowing = False  # whether the last step was a sample
+        self._spoilt: str | None = None  # why the input of the last step has turned out wrong
+        self._losses, self._made, self._causes = 0.0, 0, Counter[str]()
         self.unmatched, self.due = 0, math.inf
         self.trouble: str | None = None
 
-    def _reach(self, state: _State) -> float:
-        """How far apart its neighbours may be."""
-        known = sorted(state.intervals)
-        usual = known[len(known) // 2 if len(known) > 2 else 0] if known else 0.0
-        return self._stale or min(CLOSE * max(self._period, usual), DEPTH * self._period)
+    def _input(self, spec: object) -> Input:
+        if isinstance(spec, Signal) and spec.timeout and spec.rest is not None:
+            return Input(self._slack, spec.timeout / self._period, spec.rest)
+        return Input(self._slack)
+
+    def _t(self, stamp: float) -> float:
+        return (stamp - self._shift) / self._period
+
+    def _lose(self, cause: str, counted: bool = True) -> None:
+        self.unmatched += counted
+        if not self._losses:
+            self._causes.clear()
+        self._losses += 1
+        self._causes[cause] += 1
+        if self._losses >= TOLD:
+            self._complain()
+
+    def _complain(self) -> None:
+        self._losses, self.trouble = 0.0, f"{self._causes.most_common(1)[0][0]}; {CHECK}"
+
+    def _blame(self, signal: int, why: str) -> str:
+        return f"samples are lost, as {self._names[signal]} {why}"
 
     def _restart(self) -> None:
-        """Time has begun anew. Inputs that are sent only on change keep their values."""
-        self._states, self._released, self._lost = [_State() for _ in self._states], None, -1
-        self._inputs = [_Input(held=[-math.inf, (own.changes or [own.held])[-1][-1]]) for own in self._inputs]
-
-    def _time_of(self, part: Sample, has_state: bool, arrived: float | None) -> float | None:
-        if arrived is None:
-            return part.t
-        if part.t is not None and has_state:
-            if self._clock is None:
-                self._restart()
-            self._clock = [part.t, arrived]
-        if self._clock is None:
-            return arrived
-        # Simulated time may stand still, so an unstamped input is not placed far beyond the states.
-        elapsed = (
-            arrived - self._clock[1]
-            if has_state
-            else min(arrived - self._clock[1], max(map(self._reach, self._states)))
-        )
-        return self._clock[0] + elapsed if part.t is None else part.t
+        """Time has begun anew."""
+        self._states = [State(reach=self._stale or CLOSE) for _ in self._states]
+        self._inputs = [own.restarted(self._released) for own in self._inputs]
+        self._newest = self._released = -math.inf
+        self._doubted, self._flowing, self._spoilt = {}, False, None
 
     def add(self, part: Sample, arrived: float | None = None) -> list[Sample]:
         """NaN stands for a signal that the part does not hold. Without `arrived`, the part needs a time."""
         assert part.z is not None
-        values, n, released = part.z.tolist(), len(self._states), list[Sample]()
-        states = [(at, value) for at, value in enumerate(values[:n]) if value == value]
+        values, released = part.z.tolist(), list[Sample]()
+        states = [at for at in range(len(self._states)) if values[at] == values[at]]
         if part.episode is not None and part.episode != self._episode:
-            released, self._episode = self.flush(), part.episode
+            released, self._episode = self._drain(), part.episode
             self._restart()
-        t = self._time_of(part, bool(states), arrived)
-        if t is None or not abs(t / self._period) < 2**52:
-            self.unmatched += 1
-            return released
-        if any(t - self._shift < self._states[at].t - self._reach(self._states[at]) for at, _ in states):
-            released += self.flush()
+        if states and part.t is not None and arrived is not None and self._clock is None:
             self._restart()
-        if self._leader is not None and math.isfinite(values[self._leader]):
-            self._align(self._states[self._leader], t)
-        t -= self._shift
-        for at, value in states:
-            self._add_state(self._states[at], t, value, part.born or 0.0, self._angles[at])
-        for own, value in zip(self._inputs, values[n:], strict=True):
-            if value == value:
-                self._add_input(own, t, value)
+        stamp = part.t if part.t is not None else self._placed(values, bool(states), arrived)
+        if stamp is None or not abs(stamp / self._period) < 2**52:
+            self._reject(values, tracks.UNREADABLE if math.inf in values else "has no usable stamp")
+        elif not states:
+            self._add_inputs(self._t(stamp), values, None if part.t is None else self._expected(arrived))
+        else:
+            own = _Part(stamp, values, part.born or 0.0, states)
+            if self._doubted:
+                released += self._judge(own)
+            if self._jumps(own, arrived):
+                self._doubted[states[0]] = own
+            else:
+                self._accept(own)
+                if part.t is not None and arrived is not None and self._t(stamp) >= self._newest - ON_STEP:
+                    self._clock = [stamp, arrived]
         return released + self._release(arrived, False)
 
-    def _align(self, leader: _State, t: float) -> None:
+    def _placed(self, values: list[float], has_state: bool, arrived: float | None) -> float | None:
+        """The stamp for a part that has none. A bad reading may have lost its own, so no guess is made for it."""
+        if arrived is None or self._clock is None:
+            return arrived
+        if math.inf in values and not any(map(math.isfinite, values)):
+            return None
+        elapsed = arrived - self._clock[1]
+        # Simulated time may stand still, so an input is not placed far beyond the states.
+        return self._clock[0] + (elapsed if has_state else min(elapsed, self._far() * self._period))
+
+    def _far(self) -> float:
+        return max(CLOSE, *(state.reach for state in self._states))
+
+    def _expected(self, arrived: float | None) -> float:
+        """The time by the states' clock."""
+        if arrived is None or self._clock is None:
+            return self._newest
+        return self._t(self._clock[0] + arrived - self._clock[1])
+
+    def _jumps(self, part: _Part, arrived: float | None) -> bool:
+        t, state = self._t(part.stamp), self._states[part.states[0]]
+        reach = max(state.reach, CLOSE)
+        if t <= self._newest + reach or self._newest == -math.inf:
+            return t < state.t - reach
+        return part.stamp != arrived and abs(t - self._expected(arrived)) > reach
+
+    def _judge(self, part: _Part) -> list[Sample]:
+        """Settle the doubt about the last part with the same states, by the one that follows it."""
+        if (doubted := self._doubted.pop(part.states[0], None)) is None:
+            return []
+        state, released = self._states[part.states[0]], list[Sample]()
+        went_back = self._t(doubted.stamp) < state.t
+        if part.stamp <= doubted.stamp or (went_back and self._t(part.stamp) >= state.t - state.reach):
+            self._reject(doubted.values, tracks.STUCK if part.stamp == doubted.stamp else tracks.WILD)
+        elif went_back:
+            parts = [doubted, *(own for own in self._doubted.values() if self._t(own.stamp) < self._newest)]
+            strays, released = [own.stray for own in self._inputs], self._drain()
+            self._lose(self._blame(part.states[0], tracks.WILD), counted=False)
+            self._restart()
+            for own, stray in zip(self._inputs, strays, strict=True):
+                if stray and stray[0] < state.t:  # it was on the new clock before the states were
+                    own.add(stray[0], stray[1], self._released)
+            for other in parts:
+                self._accept(other)
+        else:
+            self._accept(doubted)
+        return released
+
+    def _reject(self, values: list[float], why: str) -> None:
+        """Of values that cannot be placed. The signals may have changed, so what was known of them ends."""
+        n, given = len(self._states), [at for at, value in enumerate(values) if value == value]
+        for at in given:
+            if at < n:
+                self._states[at].value, self._states[at].why = math.inf, why
+            elif self._inputs:
+                self._forget(at - n, why)
+        if given and (given[0] < n or self._inputs):
+            self._lose(self._blame(given[0], why))
+
+    def _forget(self, at: int, why: str) -> None:
+        own = self._inputs[at]
+        own.stray, own.why = None, why
+        if (t := max(own.t, self._newest)) == -math.inf:
+            own.held = [t, math.inf]
+        elif own.add(t, math.inf, self._released) or own.awaited is not None:
+            self._spoilt = self._blame(len(self._states) + at, why)
+
+    def _accept(self, part: _Part) -> None:
+        if self._leader is not None and math.isfinite(part.values[self._leader]):
+            self._align(self._states[self._leader], part.stamp)
+        t = self._t(part.stamp)
+        self._newest = max(self._newest, t)
+        for at in part.states:
+            state, value = self._states[at], part.values[at]
+            repeated = t == state.t and value == state.value
+            if fault := state.add(t, value, part.born, self._angles[at], self._released):
+                self._lose(self._blame(at, fault), counted=not repeated and fault != tracks.SILENT)
+            elif t < self._newest - state.reach:
+                state.why = tracks.BEHIND
+            state.reach = self._stale or state.usual_reach()
+        self._add_inputs(t, part.values, None)
+
+    def _align(self, leader: State, stamp: float) -> None:
         """Steps follow an early reading at once and a late one slowly, as a delay on the way only ever adds time."""
-        late, interval = math.remainder(t - self._shift, self._period), t - self._shift - leader.t
+        late = math.remainder(stamp - self._shift, self._period) / self._period
         if leader.t == -math.inf:
             self._restart()
-            self._shift = math.remainder(t, self._period)
-        elif abs(interval - self._period) <= self._slack and abs(late) > ON_STEP * self._period:
-            self._shift += late if -self._slack < late < 0 else FOLLOW * late
+            self._shift = math.remainder(stamp, self._period)
+        elif abs(self._t(stamp) - leader.t - 1) <= self._slack and abs(late) > ON_STEP:
+            self._shift += self._period * (late if -self._slack < late < 0 else FOLLOW * late)
 
-    def _add_state(self, state: _State, t: float, value: float, born: float, angle: bool) -> None:
-        if t <= state.t:
-            self.unmatched += t < state.t
-            return
-        period, interval = self._period, t - state.t
-        joined = interval <= self._reach(state) and abs(state.value) + abs(value) < math.inf
-        first = math.floor(state.t / period + ON_STEP) + 1 if joined else math.ceil(t / period - ON_STEP)
-        last = math.floor(t / period + ON_STEP)
-        for k in range(max(first, last - DEPTH), last + 1) if abs(value) < math.inf else ():
-            back = (t - k * period) / interval if abs(t / period - k) > ON_STEP else 0.0
-            change = math.remainder(value - state.value, TURN) if angle and back else value - state.value
-            if self._released is None or k > self._released:
-                state.steps.append(
-                    [k, value - back * change, born - back * (born - state.born)] if back else [k, value, born]
-                )
-        if interval < math.inf:
-            state.intervals = [*state.intervals[-4:], interval]
-        state.t, state.value, state.born = t, value, born
+    def _add_inputs(self, t: float, values: list[float], expected: float | None) -> None:
+        """`expected` is what the time should be, if the inputs have a stamp of their own."""
+        for at, own in enumerate(self._inputs):
+            signal = len(self._states) + at
+            if (value := values[signal]) != value:
+                continue
+            if expected is not None and expected > -math.inf and not self._believes(at, t, value, expected):
+                continue
+            own.stray = None
+            if not math.isfinite(value):
+                value, own.why = math.inf, tracks.UNREADABLE
+            if own.add(t, value, self._released):
+                self._spoilt = self._blame(signal, tracks.LATE if value < math.inf else tracks.UNREADABLE)
 
-    def _add_input(self, own: _Input, t: float, value: float) -> None:
-        k = math.ceil(t / self._period - ON_STEP)
-        if self._released is not None and k <= self._released and value != own.used:
-            self._spoilt = True
-        own.t, own.changes = t, [change for change in own.changes if change[1] <= t]
-        if own.changes and own.changes[-1][0] == k:
-            own.changes[-1][3:] = t, value
-        else:
-            own.changes.append([k, t, value, t, value])
-        if len(own.changes) > DEPTH:
-            own.held = own.changes.pop(0)[3:]
-
-    def _input_at(self, own: _Input, k: int) -> float:
-        while own.changes and own.changes[0][0] <= k:
-            own.held = own.changes.pop(0)[3:]
-        time, own.used = k * self._period, own.held[1]
-        if own.held[0] < time - self._slack and own.changes and own.changes[0][1] <= time + self._slack:
-            own.used = own.changes[0][2]
-        return own.used
+    def _believes(self, at: int, t: float, value: float, expected: float) -> bool:
+        """A stamp is believed if it is near the states' time or the input's last, or bears out a stray one."""
+        own, signal = self._inputs[at], len(self._states) + at
+        own.leading = own.leading + 1 if t > expected + 1 and self._clock else 0
+        if own.leading == TOLD:
+            self.trouble = f"inputs may count for the wrong steps, as {self._names[signal]} {tracks.AHEAD}; {CHECK}"
+        if own.t <= t <= expected + CLOSE or step_of(t, self._slack) == own.awaited:
+            return True
+        far = self._far()
+        if own.t - far <= t <= max(own.t, expected) + far or abs(t - expected) <= far:
+            if own.t > max(t, expected) + far:  # it is back from stamps that ran away
+                self._inputs[at] = own = Input(own.slack, own.timeout, own.rest, held=own.held, used=own.used)
+            return True
+        if own.stray and own.t < own.stray[0] < t <= own.stray[0] + far:
+            own.add(own.stray[0], own.stray[1], self._released)
+            return True
+        why = tracks.AHEAD if t > expected else tracks.WILD
+        self._forget(at, why)
+        self._lose(self._blame(signal, why))
+        own.stray = [t, value]
+        return False
 
     def _release(self, now: float | None, ending: bool) -> list[Sample]:
-        samples, newest = list[Sample](), max(state.t for state in self._states)
+        samples = list[Sample]()
         while heads := [state.steps[0][0] for state in self._states if state.steps]:
             k = min(heads)
-            time, near = k * self._period, ON_STEP * self._period
-            lacking = [state for state in self._states if not (state.steps and state.steps[0][0] == k)]
-            if not ending and lacking and all(self._may_come(state, time, newest) for state in lacking):
+            lacking = [at for at, state in enumerate(self._states) if not (state.steps and state.steps[0][0] == k)]
+            if not ending and self._waits(k, lacking, now):
                 break
-            if (
-                not ending
-                and not lacking
-                and newest < time + self._slack
-                and any(own.t < time - near for own in self._inputs)
-            ):
-                self.due = min(self.due, now + self._wait) if now is not None else math.inf
-                if now is None or now < self.due:
-                    return samples
             samples += self._step(k, lacking)
             self.due = math.inf
         return samples
 
-    def _may_come(self, state: _State, time: float, newest: float) -> bool:
-        return state.t < time and newest - (state.t if state.t > -math.inf else time) <= self._reach(state)
+    def _waits(self, k: int, lacking: list[int], now: float | None) -> bool:
+        newest = self._newest
+        if lacking:
+            states = [self._states[at] for at in lacking]
+            return all(own.t < k and newest - (own.t if own.t > -math.inf else k) <= own.reach for own in states)
+        if any(own.skipped < k and newest - own.t <= own.reach for own in self._states) or any(
+            own.awaited is not None and newest < own.awaited + PATIENCE for own in self._inputs
+        ):
+            wait = PATIENCE * self._period
+        elif step_of(newest, self._slack) <= k and not all(own.is_settled(k) for own in self._inputs):
+            wait = self._wait
+        else:
+            return False
+        if now is None:
+            return True
+        self.due = min(self.due, now + wait)
+        return now < self.due
 
-    def _step(self, k: int, lacking: list[_State]) -> list[Sample]:
+    def _step(self, k: int, lacking: list[int]) -> list[Sample]:
         """Of a run of gaps only the first is told."""
         points = [state.steps.pop(0) for state in self._states if state.steps and state.steps[0][0] == k]
-        inputs, spoilt = [self._input_at(own, k) for own in self._inputs], self._spoilt
-        self._released, self._spoilt, time = k, False, k * self._period + self._shift
-        born = min(point[2] for point in points) or None
-        if lacking or spoilt:
-            self.unmatched += 1
-            self._lost += 1 if self._lost >= 0 else -1
-            if lacking and abs(self._lost) % TOLD == 0:
-                name = self._names[next(at for at, state in enumerate(self._states) if state is lacking[0])]
-                self.trouble = (
-                    f"no sample can be made, as {name} does not arrive, or too seldom for stream.stale; {CHECK}"
-                )
-            return [Sample(None, k, self._episode, time, None, born)] * (self._lost == 1)
-        self._lost = 0
-        names = self._names[len(self._states) :]
-        unknown = [name for name, value in zip(names, inputs, strict=True) if not math.isfinite(value)]
-        self._inputless = self._inputless + 1 if unknown else 0
-        if unknown and self._inputless % TOLD == 0:
-            self.trouble = f"the samples have no inputs, as no value of {', '.join(unknown)} has arrived; {CHECK}"
-        inputs = [math.nan] * len(inputs) if unknown else inputs
-        return [Sample(np.array([point[1] for point in points] + inputs), k, self._episode, time, None, born)]
+        inputs, spoilt = [own.take(k) for own in self._inputs], self._spoilt if k == self._released + 1 else None
+        stamp, born = k * self._period + self._shift, min(point[2] for point in points) or None
+        told, self._released, self._spoilt = self._flowing, k, None
+        self._flowing = not (lacking or spoilt)
+        if not self._flowing:
+            self._lose(self._blame(lacking[0], self._states[lacking[0]].why) if lacking else spoilt or "")
+            return [Sample(None, k, self._episode, stamp, None, born)] * told
+        if math.inf in inputs:
+            own, name = self._inputs[at := inputs.index(math.inf)], self._names[len(self._states) + at]
+            why = own.why or (tracks.AHEAD if own.changes else None)
+            cause = f"{name} {why}" if why else f"no value of {name} has arrived"
+            self._lose(f"the samples have no inputs, as {cause}", counted=False)
+            inputs = []
+        else:
+            self._losses, self._made = max(self._losses - FORGIVEN, 0.0), self._made + 1
+        z = np.array([point[1] for point in points] + (inputs or self._no_inputs))
+        return [Sample(z, k, self._episode, stamp, None, born)]
 
     def expire(self, now: float) -> list[Sample]:
-        """Stop waiting for inputs that have not changed. `due` says when."""
-        return self._release(now, False)
+        """Stop waiting for values that may not come. `due` says when."""
+        self.due = self.due if now < self.due else -math.inf
+        samples = self._release(now, False)
+        self.due = self.due if now < self.due else math.inf
+        return samples
 
-    def flush(self) -> list[Sample]:
+    def _drain(self) -> list[Sample]:
         return [sample for sample in self._release(None, True) if sample.z is not None]
 
+    def flush(self) -> list[Sample]:
+        """At the end. A stream too short for the usual count still has its trouble named."""
+        for part in self._doubted.values():
+            if 0 < self._t(part.stamp) - self._newest <= DEPTH:
+                self._accept(part)
+            else:
+                self._reject(part.values, tracks.WILD)
+        self._doubted, samples = {}, self._drain()
+        if self._losses > max(self._made / 2, 3):
+            self._complain()
+        return samples
+
     def saved(self) -> Any:
-        plain = [self._episode, self._clock, self._released, self._lost, self._spoilt, self.due, self._shift]
         return {
             "period": self._period,
-            "states": [*map(asdict, self._states)],
-            "inputs": [*map(asdict, self._inputs)],
-            "plain": plain,
+            "tracks": [[*map(asdict, self._states)], [*map(asdict, self._inputs)]],
+            "doubted": [list(part) for part in self._doubted.values()],
+            "times": [self._clock, self._released, self.due, self._shift],
+            "run": [self._episode, self._flowing, self._spoilt],
         }
 
     def restore(self, saved: Any) -> None:
         """What a joiner saved, or a resampler of another period, is left out."""
-        if isinstance(saved, dict) and saved["period"] == self._period:
-            self._states, self._inputs = (
-                [_State(**own) for own in saved["states"]],
-                [_Input(**own) for own in saved["inputs"]],
-            )
-            self._episode, self._clock, self._released, self._lost, self._spoilt, self.due, self._shift = saved["plain"]
+        if not isinstance(saved, dict) or saved["period"] != self._period:
+            return
+        saved = saved if "tracks" in saved else _migrated(saved)
+        self._states = [State(**own) for own in saved["tracks"][0]]
+        for state in self._states:
+            state.reach = self._stale or state.usual_reach()
+        self._inputs = [
+            Input(**then | {"slack": now.slack, "timeout": now.timeout, "rest": now.rest})
+            for now, then in zip(self._inputs, saved["tracks"][1], strict=False)
+        ]
+        self._doubted = {part.states[0]: part for part in map(_Part._make, saved["doubted"])}
+        self._clock, self._released, self.due, self._shift = saved["times"]
+        self._episode, self._flowing, self._spoilt = saved["run"]
+        self._newest = max(state.t for state in self._states)
+
+
+def _migrated(old: dict[str, Any]) -> dict[str, Any]:
+    """From the form that earlier releases left in a cluster's bucket, whose times are not in periods."""
+    period, (episode, clock, released, lost, spoilt, due, shift) = old["period"], old["plain"]
+    states = [
+        own | {"t": own["t"] / period, "intervals": [interval / period for interval in own["intervals"]]}
+        for own in old["states"]
+    ]
+    inputs = [
+        {
+            "t": own["t"] / period,
+            "held": [own["held"][0] / period, own["held"][1]],
+            "used": own["used"],
+            "changes": [[change[at] / period, change[at + 1]] for change in own["changes"] for at in (1, 3)],
+        }
+        for own in old["inputs"]
+    ]
+    return {
+        "tracks": [states, inputs],
+        "doubted": [],
+        "times": [clock, -math.inf if released is None else released, due, shift],
+        "run": [episode, lost == 0, f"samples are lost, as an input {tracks.LATE}" if spoilt else None],
+    }
