@@ -166,6 +166,8 @@ def record(config: Path, out: Path, count: int | None, seconds: float | None) ->
         raise ConfigError(f"cannot write {out}: {error.strerror}") from None
     nothing = f"no sample came; `streamreach check {config}` may tell why"
     click.echo(f"wrote {recorder.count} samples to {out}" if recorder.count else nothing, err=True)
+    for loss in recorder.losses:
+        click.echo(loss, err=True)
 
 
 @click.command()

@@ -2,23 +2,29 @@
 
 import asyncio
 import socket
+import time
 from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from streamreach.errors import MessageError, StreamreachError
-from streamreach.formats.configs.endpoints import FleetConfig
+from streamreach.formats.configs.endpoints import FleetConfig, Http
 from streamreach.formats.configs.loading import Config
 from streamreach.formats.messages.payloads import Document
 from streamreach.formats.signals.fields import Fields
+from streamreach.formats.signals.joining import joiner_of
+from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings, Signal
-from streamreach.runtime.intake import opened, sources_of
+from streamreach.runtime.intake import is_held, opened, sources_of
 from streamreach.runtime.plants import Plants
 from streamreach.runtime.saving import Saver
-from streamreach.runtime.service import outlet_of
+from streamreach.runtime.service import Service, outlet_of
 from streamreach.transports.base import Link, alongside, happens
+
+ENOUGH = 5  # readings or steps to judge by
 
 
 class Finding(NamedTuple):
@@ -28,25 +34,42 @@ class Finding(NamedTuple):
 
 
 class _Listener:
-    """Counts how often each signal of a lone plant arrives."""
+    """Counts how often each signal of a lone plant arrives, and the samples that come of them."""
 
     def __init__(self, config: Config | FleetConfig) -> None:
         self.signals = config.plant.signals if isinstance(config, Config) else []
         self._fields = Fields(config) if isinstance(config, Config) else None
         self.counts, self.faults = np.zeros(len(self.signals), int), dict[str | None, str]()
         self.lacking: dict[str, str] = {}  # for each signal whose topic was heard without it
+        self._config = config if isinstance(config, Config) else None
+        self.joiner = joiner_of(config) if isinstance(config, Config) else None
+        self.bad, self.samples = np.zeros(len(self.signals), int), 0
+        self.stamps: list[set[float]] = [set() for _ in self.signals]  # at most two of each signal
 
     def deliver(self, topic: str | None, payload: bytes | Document, retained: bool = False) -> None:
-        if self._fields is None:
+        if self._fields is None or self._config is None:
             return
         try:
             document = opened(payload, self._fields.names(topic))
-            if (z := self._fields.sample(document, None, topic).z) is not None:
-                self.counts += np.isfinite(z)
-                self.lacking |= self._fields.absent(document, topic, z)
+            sample = self._fields.sample(document, None, topic)
+            if sample.z is not None and (not retained or is_held(self._config, sample.z)):
+                self.lacking |= self._fields.absent(document, topic, sample.z)
+                self._count(sample, self._config)
         except MessageError as error:
             if len(self.faults) < 10:
                 self.faults[topic] = str(error)
+
+    def _count(self, sample: Sample, config: Config) -> None:
+        assert sample.z is not None
+        self.counts += np.isfinite(sample.z)
+        self.bad += np.isinf(sample.z)
+        by_time = config.stream.resample or config.stream.join == "t" or sample.k is None
+        if (stamp := sample.t if by_time else sample.k) is not None:
+            for at in np.flatnonzero(np.isfinite(sample.z)):
+                if len(self.stamps[at]) < 2:
+                    self.stamps[at].add(stamp)
+        if self.joiner:
+            self.samples += sum(own.z is not None for own in self.joiner.add(sample, time.time()))
 
     def flush(self) -> bool:
         return True
@@ -59,10 +82,15 @@ def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[F
         yield Finding("a message", fault) if expected else Finding(f"a message would be passed over: {fault}")
     if not (expected or listener.counts.any()):
         return
-    for name, count in zip(listener.signals, listener.counts.tolist(), strict=True):
+    for at, (name, count) in enumerate(zip(listener.signals, listener.counts.tolist(), strict=True)):
         spec = config.stream.fields.get(name)
         what = f"signal {name}" + (f" on {spec.channel}" if isinstance(spec, Signal) and spec.channel else "")
-        if count:
+        if count >= ENOUGH and len(listener.stamps[at]) == 1:
+            still = f"its stamp or step number stands still, at {min(listener.stamps[at]):.15g}"
+            yield Finding(what, still) if name in config.plant.states else Finding(f"{what}: {still}", doubtful=True)
+        elif listener.bad[at] > count:
+            yield Finding(what, "most of its readings are bad, lost or wrongly stamped")
+        elif count:
             yield Finding(f"{what}: {count / seconds:.3g} a second")
         elif name in listener.lacking:
             yield Finding(what, listener.lacking[name])
@@ -70,29 +98,49 @@ def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[F
             yield Finding(what, silence)
         else:
             yield Finding(f"{what}: {silence}; unless it is sent only on change, nothing will be learnt", doubtful=True)
+    if (joiner := listener.joiner) and listener.counts[: len(config.plant.states)].min() >= ENOUGH:
+        made = listener.samples + len(joiner.flush())
+        due = seconds >= ENOUGH * (config.stream.period or 0)
+        if (due and not made) or joiner.unmatched > max(made, ENOUGH):
+            cause = joiner.trouble or "the signals arrive, but their stamps disagree, or do not fit stream.period"
+            yield Finding("samples", f"{made} were made in {seconds:g} s; {cause}")
 
 
-async def _tried(role: str, link: Link, seconds: float, listen: bool = False) -> Finding:
+async def _tried(role: str, link: Link, seconds: float, stay: float) -> Finding:
     try:
         async with alongside(link.run()):
             fault = None if await happens(link.up, seconds) else link.fault or "no answer"
-            if listen and not fault:
-                await asyncio.sleep(seconds)
+            if not fault:
+                await asyncio.sleep(stay)
+                fault = (link.fault or "the connection was lost") if link.losses else None
     except StreamreachError as error:
         fault = str(error)
     return Finding(f"{role} {link.address}", fault)
 
 
-async def _sources(config: Config | FleetConfig, kinds: list[Settings], seconds: float) -> AsyncIterator[Finding]:
+async def _links(
+    config: Config | FleetConfig, kinds: list[Settings], sinks: list[Link], seconds: float
+) -> list[Finding]:
+    """All at once, as `run` has them: two may want one port, and a sample may need several sources."""
     if isinstance(config, FleetConfig) and config.cluster:
         from streamreach.transports.jetstream import JetStream
 
-        yield await _tried("cluster", JetStream(config.cluster), seconds)
-        return
-    for link in sources_of(config, kinds, listener := _Listener(config)):
-        yield await _tried("source", link, seconds, listen=isinstance(config, Config))
-    for arrival in _arrivals(config, listener, seconds) if isinstance(config, Config) and seconds else ():
-        yield arrival
+        return [await _tried("cluster", JetStream(config.cluster), seconds, 0)]
+    sources = sources_of(config, kinds, listener := _Listener(config))
+    stay = seconds if isinstance(config, Config) else min(seconds, 0.2)
+    roles = [("source", own) for own in sources] + [("sink", own) for own in sinks]
+    tried = await asyncio.gather(*(_tried(role, link, seconds, stay) for role, link in roles))
+    arrivals = _arrivals(config, listener, seconds) if isinstance(config, Config) and seconds else ()
+    return [*tried[: len(sources)], *arrivals, *tried[len(sources) :]]
+
+
+def _page(http: Http, ports: ExitStack) -> Finding:
+    family, fault = socket.AF_INET6 if ":" in http.host else socket.AF_INET, None
+    try:
+        ports.enter_context(socket.create_server((http.host, http.port), family=family))
+    except OSError as error:
+        fault = error.strerror
+    return Finding(f"page {http.host}:{http.port}", fault)
 
 
 def _state_fault(config: Config | FleetConfig, plants: Plants) -> str | None:
@@ -112,7 +160,7 @@ def _state_fault(config: Config | FleetConfig, plants: Plants) -> str | None:
 async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIterator[Finding]:
     """Each thing tried. A fault in the config is raised. Without `seconds`, only the config is tried."""
     if isinstance(config, Config) and config.noise.process is None and config.source and seconds is not None:
-        async for finding in _sources(config, [config], seconds):  # a draft cannot run, but it can record
+        for finding in await _links(config, [config], [], seconds):  # a draft cannot run, but it can record
             yield finding
     plants = Plants.of(config)
     for pattern, design, _ in plants.kinds:
@@ -127,18 +175,16 @@ async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIte
         yield Finding(f"{plants.name if plants.sole else pattern}: {listed}")
     if seconds is None:
         return
-    async for finding in _sources(config, [kind.design.settings for kind in plants.kinds], seconds):
-        yield finding
-    for sink in config.sink:
-        yield await _tried("sink", outlet_of(sink, plants), seconds)
+    with ExitStack() as ports:
+        page = [_page(config.http, ports)] if config.http else []
+        kinds = [kind.design.settings for kind in plants.kinds]
+        findings = await _links(config, kinds, [outlet_of(sink, plants) for sink in config.sink], seconds)
     if config.state:
-        yield Finding(f"state {config.state.path}", _state_fault(config, plants))
-    if http := config.http:
+        findings.append(Finding(f"state {config.state.path}", _state_fault(config, plants)))
+    for finding in findings + page:
+        yield finding
+    if not any(own.fault for own in findings):
         try:
-            socket.create_server(
-                (http.host, http.port), family=socket.AF_INET6 if ":" in http.host else socket.AF_INET
-            ).close()
-            fault = None
-        except OSError as error:
-            fault = error.strerror
-        yield Finding(f"page {http.host}:{http.port}", fault)
+            Service(config).close()
+        except StreamreachError as error:
+            yield Finding("starting", str(error))

@@ -14,6 +14,8 @@ from streamreach.monitor.sample import Sample
 from streamreach.runtime.intake import is_held, opened, sources_of
 from streamreach.transports.base import Throttle, alongside, happens, logger
 
+MUCH = 0.1  # the share of losses from which they are reported
+
 
 class Recorder:
     def __init__(self, config: Config, limit: int | None) -> None:
@@ -21,19 +23,45 @@ class Recorder:
         self._fields, self._joiner, self._throttle = Fields(config), joiner_of(config), Throttle()
         self._sources, self._lines = sources_of(config, [config], self), list[bytes]()
         self.count, self.done = 0, asyncio.Event()
+        self._messages = self._passed_over = 0
+        self._fault = self._trouble = ""  # why the last message was passed over, and why steps were lost
 
     def deliver(self, topic: str | None, payload: bytes | Document, retained: bool = False) -> None:
+        self._messages += 1
         try:
             document = opened(payload, self._fields.names(topic))
             if topics.addressee(topic, [topics.STANDARD], document.get("plant", self._name)) == self._name:
                 sample = self._fields.sample(document, None, topic)
                 if not retained or is_held(self._config, sample.z):
                     self._keep(self._joiner.add(sample, time.time()) if self._joiner else [sample])
+                else:
+                    self._passed_over, self._fault = (
+                        self._passed_over + 1,
+                        "it was retained or latched, so it is not new",
+                    )
         except MessageError as error:
+            self._passed_over, self._fault = self._passed_over + 1, str(error)
             self._throttle.warn("malformed", f"a message was passed over: {error}")
         if self._joiner and self._joiner.trouble:
             self._throttle.warn("unmatched", self._joiner.trouble)
-            self._joiner.trouble = None
+            self._trouble, self._joiner.trouble = self._joiner.trouble, None
+
+    @property
+    def losses(self) -> list[str]:
+        """What was lost and why, where that is much."""
+        found = [f"{own.address}: {own.fault}" for own in self._sources if own.fault]
+        found += [f"{own.address}: connections lost: {own.losses}" for own in self._sources if own.losses]
+        if self._passed_over > MUCH * self._messages:
+            found.append(f"{self._passed_over} of {self._messages} messages were passed over; the last: {self._fault}")
+        unmatched = self._joiner.unmatched if self._joiner else 0
+        if unmatched > max(MUCH * self.count, 3):  # a few are lost at either end
+            found.append(
+                f"{unmatched} steps or values were lost: {self._trouble or 'a signal was absent, bad or late'}"
+            )
+        elif self._messages > self._passed_over and not self.count:
+            cause = self._trouble or "a state may be absent, or a stamp stand still"
+            found.append(f"{self._messages} messages came, but made no sample: {cause}")
+        return found
 
     def flush(self) -> bool:
         return True

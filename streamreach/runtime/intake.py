@@ -45,6 +45,10 @@ def sources_of(config: Config | FleetConfig, kinds: list[Settings], inbox: Inbox
     )
     if any(source.opcua for source in config.source) and not all(own.stream.resample for own in kinds):
         raise ConfigError("an OPC UA source sends single values; set a period and resample = true under [stream]")
-    return [
+    links = [
         transports.source(own, filters_of(own, plant, kinds), inbox, FRAME_BYTES, min(periods)) for own in config.source
     ]
+    inputs = [kind.stream.fields.get(name) for kind in kinds if kind.stream.resample for name in kind.plant.inputs]
+    for link in links:
+        link.held = [own.topic for own in inputs if isinstance(own, Signal) and own.topic]
+    return links

@@ -65,6 +65,7 @@ class Link(ABC):
         self._reported = False
         self.losses = 0  # of the connection
         self._throttle = Throttle()
+        self.held: list[str] = []  # filters of the topics whose last value stays in force, as an input's does
 
     @abstractmethod
     async def run(self) -> None:
@@ -74,6 +75,12 @@ class Link(ABC):
     def hindrance(self) -> str | None:
         """Why it cannot do its job now."""
         return None if self.up.is_set() else self.fault or "starting"
+
+    def _warn(self, kind: str, text: str) -> None:
+        self._throttle.warn(kind, f"{self.address}: {text}")
+
+    def _warn_of_password(self, remedy: str) -> None:
+        self._warn("password", f"the password is sent over a connection that is not encrypted; {remedy}")
 
     def _connected(self) -> None:
         if self._reported:

@@ -132,6 +132,10 @@ class JetStream(QueuedOutlet):
         self._hear = hear
         self._cluster, self._closed = cluster, asyncio.Event()
         self._refusal: str | None = None  # of the last forecast
+        if (cluster.password_file or cluster.password_env) and not all(
+            own.startswith("tls") for own in cluster.servers
+        ):
+            self._warn("password", "unless the server demands TLS, the password is sent in the clear; use tls://")
 
     @property
     def hindrance(self) -> str | None:

@@ -8,7 +8,7 @@ import socket
 from abc import abstractmethod
 from collections.abc import Awaitable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 from urllib.parse import urlsplit
 
 import aiomqtt
@@ -16,17 +16,46 @@ from aiomqtt.exceptions import MqttConnectError
 
 from streamreach.errors import ConfigError, TransportError
 from streamreach.formats.configs.endpoints import Endpoint, secret
+from streamreach.formats.messages.payloads import BAD
+from streamreach.formats.messages.topics import matches
 from streamreach.transports.base import Inbox, Link, Message, QueuedOutlet, Sender, Will, alongside, tls_context
 
 IN_FLIGHT = 32  # messages that the broker has yet to acknowledge
 PROBE = 1.0  # seconds between questions to the broker
 KEEPALIVE = 5  # seconds; the broker sends the will after one and a half of these in silence
+TOPICS = 100_000  # most that a source remembers having heard
 Answer = TypeVar("Answer")
 _quiet = logging.getLogger("streamreach.mqtt")  # the library's own lines say again what ours do
 _quiet.setLevel(logging.CRITICAL)
 
 
+class _HungUp(aiomqtt.MqttError):
+    """The broker closed the connection without answering the login."""
+
+
 class _Client(aiomqtt.Client):
+    _cause = ""
+
+    async def __aenter__(self) -> Self:
+        """With TLS 1.3 a client certificate is refused after the handshake, and the library only logs why."""
+
+        def note(client: Any, userdata: Any, level: int, text: str) -> None:
+            if text.startswith("failed to"):
+                self._cause = f" ({text.partition(': ')[2]})"
+
+        self._client.on_log = note
+        try:
+            return await super().__aenter__()
+        finally:
+            self._client.on_log = None
+
+    def _on_disconnect(self, *details: Any, **named: Any) -> None:
+        """The library would go on waiting for the answer to its login."""
+        if not self._connected.done():
+            self._connected.set_exception(_HungUp(f"the broker hung up before the login{self._cause}"))
+        elif not self._connected.cancelled():
+            super()._on_disconnect(*details, **named)
+
     @cached_property
     def room(self) -> asyncio.Semaphore:
         """Taken for each `post`, and given back once the message has left or, with QoS 1, been acknowledged."""
@@ -84,6 +113,8 @@ class _MqttLink(Link):
             "timeout": 3,
             "logger": _quiet,
         }
+        if self._options["password"] and parts.scheme == "mqtt":
+            self._warn_of_password("use mqtts://")
 
     async def run(self) -> None:
         trusted, pause, task = False, 0.05, asyncio.current_task()
@@ -97,13 +128,16 @@ class _MqttLink(Link):
             except (aiomqtt.MqttError, OSError) as error:
                 if task and task.cancelling():  # an error on the way out must not undo the cancellation
                     raise asyncio.CancelledError from None
-                if (
-                    not trusted
-                    and (isinstance(error, MqttConnectError) or "SSL" in str(error))
-                    and "unavailable" not in str(error)
-                ):
-                    raise TransportError(f"{self.address} refused the connection, or is not trusted: {error}") from None
-                self._lost("the connection was lost" if self.up.is_set() else str(error))
+                unwelcome = isinstance(error, _HungUp) and self._options["tls_context"] is not None
+                why = (
+                    f"{error}; it may want a client certificate that it trusts, as cert_file"
+                    if unwelcome
+                    else str(error)
+                )
+                refused = unwelcome or isinstance(error, MqttConnectError) or "SSL" in why
+                if not trusted and refused and "unavailable" not in why:
+                    raise TransportError(f"{self.address} refused the connection, or is not trusted: {why}") from None
+                self._lost("the connection was lost" if self.up.is_set() else why)
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1.0)
 
@@ -129,10 +163,15 @@ class _MqttLink(Link):
 
 class MqttSource(_MqttLink):
     def __init__(self, endpoint: Endpoint, topics: list[str], inbox: Inbox) -> None:
+        heard = set[str]()
+        self._inbox, self._heard = inbox, heard
+
         class Direct(asyncio.Queue[aiomqtt.Message]):
             """Hands each message straight on. The library's own queue is unbounded, or drops without a count."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
+                if len(heard) < TOPICS:
+                    heard.add(item.topic.value)
                 inbox.deliver(item.topic.value, bytes(item.payload), bool(item.retain))
 
         try:
@@ -140,6 +179,14 @@ class MqttSource(_MqttLink):
         except ValueError as error:
             raise ConfigError(f"source.topic: {error}") from None
         super().__init__(endpoint, queue_type=Direct)
+
+    def _lost(self, why: str) -> None:
+        """An input may change unseen from now on. A retained one comes again with the next connection."""
+        super()._lost(why)
+        for topic in self._heard:
+            if any(matches(topic, own) for own in self.held):
+                self._inbox.deliver(topic, {BAD: True})
+        self._heard.clear()
 
     async def _session(self, client: _Client) -> None:
         qos: int = 1 if self._endpoint.qos is None else self._endpoint.qos

@@ -1,32 +1,28 @@
-"""OPC UA as a source, through asyncua.
-
-A subscription sends nothing for a value that stays the same. So while the server answers that it is running, each quiet
-value is delivered again, on the clock of the source stamps. When the server is silent, so is this.
-"""
+"""OPC UA as a source, through asyncua: the login, the variables, and a subscription that is kept alive."""
 
 import asyncio
 import contextlib
 import logging
 import re
-import time
-from datetime import UTC
 from pathlib import Path
 from typing import Any
 
 from streamreach.errors import ConfigError, TransportError
 from streamreach.formats.configs.endpoints import Source, secret
-from streamreach.formats.messages.payloads import BAD, BARE, Document
-from streamreach.transports.base import Inbox, Link
+from streamreach.transports.base import Inbox, Link, alongside
 
 try:
     from asyncua import Client, ua
     from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
+    from asyncua.crypto.uacrypto import CertProperties, x509_from_der
     from cryptography import x509
+
+    from streamreach.transports.opcua_values import QUEUE, Item, Timed, Values
 except ImportError:
     raise ConfigError('opcua needs the "opcua" extra: pip install ".[opcua]" in a clone') from None
 
 NODE_ID = re.compile(r"(nsu?=[^;]+;)?[isgb]=.+")
-QUIET = 1.25  # periods without a change, after which a value is delivered again
+GRACE = 0.5  # seconds by which a publish response may be overdue
 BROWSED = 200  # most variables that the filter "#" finds
 REFUSALS = (
     "BadUserAccessDenied",
@@ -39,10 +35,19 @@ REFUSALS = (
 logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # its lines say again what ours do
 
 
-def _application_uri(path: str) -> str:
-    """A server checks that the client gives the one in its certificate."""
+def _loaded(path: str) -> CertProperties:
+    """The library would tell PEM from DER by the file's name."""
     data = Path(path).read_bytes()
-    certificate = (x509.load_pem_x509_certificate if b"-----BEGIN" in data else x509.load_der_x509_certificate)(data)
+    return CertProperties(data, "pem" if b"-----BEGIN" in data else "der")
+
+
+def _certificate(path: str) -> x509.Certificate:
+    data = Path(path).read_bytes()
+    return (x509.load_pem_x509_certificate if b"-----BEGIN" in data else x509.load_der_x509_certificate)(data)
+
+
+def _application_uri(certificate: x509.Certificate) -> str:
+    """A server checks that the client gives the one in its certificate."""
     names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     return str(names.get_values_for_type(x509.UniformResourceIdentifier)[0])
 
@@ -79,6 +84,14 @@ async def _variables(client: Client) -> list[str]:
     return paths
 
 
+async def _next(responses: asyncio.Queue[Any], patience: float) -> Any:
+    for seconds in (patience, 0.1):  # once more, as it may be this process that stood still
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                return await responses.get()
+    raise ConnectionError(f"the subscription has sent nothing for {patience:.2g} s, not even a keep-alive")
+
+
 class OpcUaSource(Link):
     def __init__(self, endpoint: Source, nodes: list[str], inbox: Inbox, period: float) -> None:
         super().__init__(endpoint.address)
@@ -89,33 +102,61 @@ class OpcUaSource(Link):
         self._endpoint, self._nodes, self._inbox, self._period = endpoint, nodes, inbox, period
         self._password = secret("password", endpoint.password_file, endpoint.password_env)
         self._pace = min(max(period / 4, 0.005), 0.02 if nodes == ["#"] else 1.0)
-        self._names: dict[Any, list[str]] = {}  # by node id
-        self._latest: dict[str, tuple[Document, float]] = {}  # by name, with when it last changed
-        self._offset = 0.0  # from our clock to that of the source stamps
+        if self._password and not endpoint.cert_file:
+            self._warn_of_password("give cert_file, key_file and ca_file")
 
     async def _client(self) -> Client:
         own, client = self._endpoint, Client(self.address, timeout=3)
         if own.username:
             client.set_user(own.username)
             client.set_password(self._password or "")
-        if own.cert_file and own.key_file:
+        if own.cert_file and own.key_file and own.ca_file:
             try:
-                client.application_uri = _application_uri(own.cert_file)
-                await client.set_security(SecurityPolicyBasic256Sha256, own.cert_file, own.key_file, None, own.ca_file)
-            except (OSError, ValueError, IndexError, x509.ExtensionNotFound) as error:
+                client.application_uri = _application_uri(_certificate(own.cert_file))
+                ours, key, theirs = map(_loaded, (own.cert_file, own.key_file, own.ca_file))
+                await client.set_security(SecurityPolicyBasic256Sha256, ours, key, None, theirs)
+            except (OSError, ValueError, TypeError, IndexError, x509.ExtensionNotFound) as error:
                 raise ConfigError(f"cannot load {own.cert_file}, {own.key_file} and {own.ca_file}: {error}") from None
         return client
+
+    async def _connect(self, client: Client) -> None:
+        """A server cannot read what is encrypted for another, and may say nothing. So certificates are compared."""
+        if path := self._endpoint.ca_file:
+            try:
+                offered = await Client(self.address, timeout=1).connect_and_get_server_endpoints()
+            except Exception:  # it need not answer on an open channel
+                offered = []
+            theirs = [x509_from_der(own.ServerCertificate) for own in offered if own.ServerCertificate]
+            if theirs and _certificate(path) not in theirs:
+                raise ConnectionError(f"the server's certificate is not the one in {path}")
+            try:
+                await client.connect()
+            except (TimeoutError, ConnectionError):
+                if not theirs:
+                    raise
+                raise ConnectionError(
+                    "the server answers, but not on a secure channel; it must trust cert_file, and key_file must fit"
+                ) from None
+        else:
+            await client.connect()
 
     async def run(self) -> None:
         trusted = False
         while True:
             client = await self._client()
             try:
-                await client.connect()
-                await self._subscribe(client)
+                await self._connect(client)
+                responses = asyncio.Queue[Any]()
+                values, patience = await self._subscribe(client, responses)
                 trusted = True
                 self._connected()
-                await self._confirm(client)
+                try:
+                    async with alongside(self._watch_state(client)):
+                        while True:
+                            self._deliver(values.take(await _next(responses, patience)))
+                except Exception:
+                    self._deliver(values.ended())
+                    raise
             except ConfigError as error:
                 if not trusted:
                     raise
@@ -125,42 +166,45 @@ class OpcUaSource(Link):
                     raise TransportError(f"{self.address} refused the connection, or is not trusted: {error}") from None
                 self._lost(str(error) or "the server does not answer")
             finally:
-                for name in self._latest:  # an input may change unseen from now on
-                    self._inbox.deliver(name, {BAD: True, "t": time.time() + self._offset})
-                self._latest.clear()
                 with contextlib.suppress(Exception):
                     await asyncio.wait_for(client.disconnect(), 1)
             await asyncio.sleep(0.5)
 
-    async def _subscribe(self, client: Client) -> None:
-        self._names = {}
-        subscription: Any = await client.create_subscription(1000 * self._pace, self)
-        for name in await _variables(client) if self._nodes == ["#"] else self._nodes:
-            try:
-                node = await _found(client, name)
-                self._names.setdefault(node.nodeid, []).append(name)
-                await subscription.subscribe_data_change(node, queuesize=1000, sampling_interval=1000 * self._pace)
-            except (ua.UaStatusCodeError, ua.UaStringParsingError, ValueError) as error:
-                raise ConfigError(f"{self.address} has no variable {name!r} to read: {error}") from None
+    def _deliver(self, values: list[Timed]) -> None:
+        for t, name, document in values:
+            self._inbox.deliver(name, document | {"t": t})
 
-    def datachange_notification(self, node: Any, value: Any, data: Any) -> None:
-        """asyncua calls this. A first value may be hours old, so its stamp is not used."""
-        reading, now = data.monitored_item.Value, time.time()
-        stamp = reading.SourceTimestamp and reading.SourceTimestamp.replace(tzinfo=UTC).timestamp()
-        for name in self._names.get(node.nodeid, ()):
-            document = {BARE: value} if reading.StatusCode is None or reading.StatusCode.is_good() else {BAD: True}
-            if stamp and name in self._latest:
-                self._offset = stamp - now
-            self._inbox.deliver(name, document | {"t": stamp if stamp and name in self._latest else now + self._offset})
-            self._latest[name] = document, now
+    async def _subscribe(self, client: Client, responses: asyncio.Queue[Any]) -> tuple[Values, float]:
+        """Also how long a response may take. The library's own subscription hides keep-alives and what was granted."""
+        names = await _variables(client) if self._nodes == ["#"] else self._nodes
+        wanted = ua.CreateSubscriptionParameters()
+        wanted.RequestedPublishingInterval, wanted.PublishingEnabled = 1000 * self._pace, True
+        wanted.RequestedMaxKeepAliveCount, wanted.RequestedLifetimeCount = 1, 10_000
+        granted = await client.uaclient.create_subscription(wanted, responses.put_nowait)
+        items = [await self._monitor(client, granted.SubscriptionId, name, at) for at, name in enumerate(names)]
+        publishing = granted.RevisedPublishingInterval / 1000
+        values = Values(items, publishing, self._period, self._warn)
+        return values, 1.5 * publishing * max(granted.RevisedMaxKeepAliveCount, 1) + GRACE
 
-    async def _confirm(self, client: Client) -> None:
+    async def _monitor(self, client: Client, subscription: int, name: str, handle: int) -> Item:
+        request, wanted = ua.MonitoredItemCreateRequest(), ua.CreateMonitoredItemsParameters()
+        request.MonitoringMode, request.ItemToMonitor.AttributeId = ua.MonitoringMode.Reporting, ua.AttributeIds.Value
+        terms = request.RequestedParameters
+        terms.ClientHandle, terms.SamplingInterval = handle, 1000 * self._pace
+        terms.QueueSize, terms.DiscardOldest = QUEUE, True
+        wanted.SubscriptionId, wanted.ItemsToCreate = subscription, [request]
+        wanted.TimestampsToReturn = ua.TimestampsToReturn.Both
+        try:
+            request.ItemToMonitor.NodeId = (await _found(client, name)).nodeid
+            (granted,) = await client.uaclient.create_monitored_items(wanted)
+            granted.StatusCode.check()
+        except (ua.UaStatusCodeError, ua.UaStringParsingError, ValueError) as error:
+            raise ConfigError(f"{self.address} has no variable {name!r} to read: {error}") from None
+        return Item(name, max(granted.RevisedSamplingInterval, 0) / 1000, max(granted.RevisedQueueSize, 1))
+
+    async def _watch_state(self, client: Client) -> None:
+        """A server that is suspended keeps its subscriptions alive, but has no new values."""
         state = client.get_node(ua.ObjectIds.Server_ServerStatus_State)
-        while True:
-            asked = time.time()
-            if await state.read_value() != ua.ServerState.Running:
-                raise ConnectionError("the server is not running")
-            for name, (document, changed) in list(self._latest.items()):
-                if asked - changed > QUIET * self._period:  # dated before any change that is still on its way
-                    self._inbox.deliver(name, document | {"t": asked + self._offset - self._pace})
+        while await state.read_value() == ua.ServerState.Running:
             await asyncio.sleep(self._pace)
+        raise ConnectionError("the server is not running")

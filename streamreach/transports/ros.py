@@ -3,9 +3,11 @@
 import asyncio
 import re
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, cast
 
@@ -21,6 +23,7 @@ try:
     from rclpy.parameter import Parameter
     from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
     from rclpy.signals import SignalHandlerOptions
+    from rclpy.subscription import Subscription
 except ImportError as error:
     raise ConfigError(
         f"ros2 needs rclpy, which comes with ROS 2 ({error}). Install ROS 2, source its setup.bash, and install "
@@ -29,6 +32,7 @@ except ImportError as error:
 
 DEPTH = 100  # messages that ROS keeps for each subscription
 WAITING = 4096  # messages on their way to the event loop; beyond this the oldest are dropped
+TWIN = 0.1  # seconds that a latched message waits, in case it also comes as a new one
 _nodes: dict[str, tuple[Any, list[object]]] = {}  # by name, each with what keeps it and its users
 
 
@@ -89,10 +93,25 @@ def node_named(name: str) -> Iterator[Any]:
             cast(Any, users[0]).__exit__(None, None, None)
 
 
-def _matching(publishers: list[Any]) -> tuple[Any, Any]:
-    """The strongest quality of service that all publishers offer, as a stronger one would not hear the others."""
-    reliable = all(own.qos_profile.reliability == ReliabilityPolicy.RELIABLE for own in publishers)
-    return ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT, publishers[0].topic_type
+def _qualities(publishers: list[Any]) -> list[tuple[Any, Any]]:
+    """Reliability and durability of each subscription that is needed to hear them all.
+
+    A subscription hears no publisher that offers less than it asks for. So a volatile one hears what is new from all,
+    and a second one fetches what the latched ones have kept.
+    """
+    offers = [own.qos_profile for own in publishers]
+    reliable, weak = ReliabilityPolicy.RELIABLE, ReliabilityPolicy.BEST_EFFORT
+    qualities = [(reliable if all(own.reliability == reliable for own in offers) else weak, DurabilityPolicy.VOLATILE)]
+    latched = {own.reliability for own in offers if own.durability == DurabilityPolicy.TRANSIENT_LOCAL}
+    return qualities + [(own, DurabilityPolicy.TRANSIENT_LOCAL) for own in (reliable, weak) if own in latched]
+
+
+@dataclass
+class _Topic:
+    kind: str = ""  # the message type
+    subscriptions: dict[tuple[Any, Any], Any] = field(default_factory=dict)  # by quality
+    sent: int = 0  # when the newest message that was passed on was published, in nanoseconds
+    latched: tuple[int, float, Any] = (0, 0.0, None)  # the newest kept message: when published, when it came, and it
 
 
 class RosSource(Link):
@@ -102,7 +121,7 @@ class RosSource(Link):
         super().__init__(endpoint.address)
         self._endpoint, self._topics, self._inbox = endpoint, topics, inbox
         self._waiting: deque[tuple[str, Any]] = deque(maxlen=WAITING)
-        self._subscriptions: dict[str, tuple[tuple[Any, Any], Any]] = {}
+        self._heard: dict[str, _Topic] = {}
 
     async def run(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -119,6 +138,7 @@ class RosSource(Link):
                         if not everything:
                             raise
                         self._throttle.warn(topic, f"{topic} is left out: {error}")
+                self._deliver_latched()
                 await asyncio.sleep(0.2)
 
     def _subscribe(self, node: Any, topic: str) -> None:
@@ -128,21 +148,54 @@ class RosSource(Link):
             publishers = node.get_publishers_info_by_topic(name := ros_name(topic) if ours else topic)
         except Exception as error:
             raise ConfigError(f"{topic!r} is no name of a ROS topic: {error}") from None
-        terms, subscription = self._subscriptions.get(topic, (None, None))
-        if not publishers or (wanted := _matching(publishers)) == terms:
+        if not publishers:
             return
-        if subscription:
-            node.destroy_subscription(subscription)
+        heard, kinds = self._heard.setdefault(topic, _Topic()), sorted({own.topic_type for own in publishers})
+        kind = heard.kind if heard.kind in kinds else kinds[0]
+        if others := [own for own in kinds if own != kind]:  # DDS allows a node one type for a topic
+            self._warn(
+                f"types of {topic}", f"{topic} is read as {kind}; its publishers of {', '.join(others)} go unheard"
+            )
+        wanted = _qualities([own for own in publishers if own.topic_type == kind])
+        for quality in [own for own in heard.subscriptions if kind != heard.kind or own not in wanted]:
+            node.destroy_subscription(heard.subscriptions.pop(quality))
+        heard.kind = kind
+        for reliability, durability in wanted:
+            if (reliability, durability) not in heard.subscriptions:
+                take = self._taker(node, topic, ours, durability == DurabilityPolicy.TRANSIENT_LOCAL)
+                profile = QoSProfile(depth=DEPTH, reliability=reliability, durability=durability)
+                subscription = node.create_subscription(message_type(kind), name, take, profile)
+                heard.subscriptions[reliability, durability] = subscription
 
-        def take(message: Any) -> None:
+    def _taker(self, node: Any, topic: str, ours: bool, latched: bool) -> Any:
+        """The callback of a subscription, which runs on the thread of ROS."""
+        heard = self._heard[topic]
+
+        def take(message: Any, details: Any) -> None:
             clock = {RECEIVED: node.get_clock().now().nanoseconds / 1e9} if self._endpoint.use_sim_time else {}
-            self._waiting.append((topic, message.data.encode() if ours else {BARE: message} | clock))
+            payload = message.data.encode() if ours else {BARE: message} | clock
+            sent = details.get("source_timestamp") or time.time_ns()
+            if latched:
+                if sent > heard.latched[0]:
+                    heard.latched = sent, time.monotonic(), payload
+                return
+            heard.sent = max(heard.sent, sent)
+            self._waiting.append((topic, payload))
             if len(self._waiting) == 1:
                 with suppress(RuntimeError):  # the loop has ended
                     self._loop.call_soon_threadsafe(self._drain)
 
-        quality = QoSProfile(depth=DEPTH, reliability=wanted[0], durability=DurabilityPolicy.VOLATILE)
-        self._subscriptions[topic] = wanted, node.create_subscription(message_type(wanted[1]), name, take, quality)
+        # An older rclpy gives a callback the message alone.
+        return take if hasattr(Subscription, "CallbackType") else lambda message: take(message, {})
+
+    def _deliver_latched(self) -> None:
+        """As retained, so that it counts for an input and not for a state; and never after a newer message."""
+        for topic, heard in self._heard.items():
+            sent, came, payload = heard.latched
+            if sent > heard.sent and time.monotonic() > came + TWIN:
+                heard.sent = sent
+                self._inbox.deliver(topic, payload, True)
+                self._inbox.flush()
 
     def _drain(self) -> None:
         for _ in range(len(self._waiting)):

@@ -61,15 +61,17 @@ def test_tls_a_password_and_a_client_certificate_let_the_right_client_in(process
     [
         ({"password_file": "wrong"}, "refused"),
         ({"ca_file": "other-ca.pem"}, "CERTIFICATE_VERIFY_FAILED"),
-        ({"cert_file": "other-client.pem"}, ""),
+        ({"cert_file": "other-client.pem"}, "client certificate"),
+        ({"cert_file": None}, "client certificate"),
     ],
-    ids=["wrong password", "untrusted server", "untrusted client"],
+    ids=["wrong password", "untrusted server", "untrusted client", "no client certificate"],
 )
 def test_a_bad_login_is_refused_and_no_secret_is_printed(processes, secure, change, cause):
     broker, login = secure
-    check = processes.streamreach("check", processes.write(cart(source=[{"mqtt": broker.address, **login, **change}])))
+    login = {key: value for key, value in (login | change).items() if value}
+    check = processes.streamreach("check", processes.write(cart(source=[{"mqtt": broker.address, **login}])))
     assert check.wait(60) == 1 and "FAILED  source" in check.output and cause in check.output
-    assert PASSWORD not in check.output
+    assert "refused the connection" in check.output and PASSWORD not in check.output
 
 
 def test_curve_admits_the_listed_keys_and_no_other(processes):
