@@ -17,6 +17,7 @@ PARTS = {
     "guard": "guard",
     "lasting": "lasting",
     "shapes": "shapes",
+    "body": "body",
     "calibrating": "calibration",
     "first_step": "algebra",
     "intersection": "algebra",

@@ -42,9 +42,10 @@ Rows = list[list[str]]
 
 def known_of(draft: Draft, record: Record) -> dict[str, list[float]]:
     """The range of each signal in the log, to three digits of its width."""
-    plant, found = draft.settings().plant, {}
+    settings, found = draft.settings(), {}
+    plant, pose = settings.plant, settings.body.pose if settings.body else []
     for name, lo, hi in zip(plant.signals, np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0), strict=True):
-        if hi > lo and name not in plant.angles:
+        if hi > lo and name not in [*plant.angles, *pose]:
             digits = 2 - int(np.floor(np.log10(hi - lo)))
             found[name] = [round(float(lo), digits), round(float(hi), digits)]
     return found

@@ -1,6 +1,6 @@
 """For each state, a few lists of terms that fit its change. Which is best for a guard is decided in control.py."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,12 +44,18 @@ def _deviations(plant: Plant, lag: int) -> Iterator[Candidate]:
 
 
 class Options:
-    def __init__(self, plant: Plant, record: Record) -> None:
+    def __init__(self, plant: Plant, record: Record, pose: Sequence[int] = ()) -> None:
+        """No term names a state of the `pose`, and its first two stand for the way forward and the way left."""
+        self._barred = set(pose)
         self._plant, self._record, everything = plant, record, len(record.starts(1))
         lag = next(lag for lag in range(LAG, -1, -1) if len(record.starts(1, lag)) >= (1 - LOST) * everything)
         starts = record.starts(1, lag)
         self._starts = starts = starts[np.unique(np.linspace(0, len(starts) - 1, ROWS).astype(int))]
         self._targets = (record.z[starts + 1] - record.z[starts]).T[: record.n]
+        if pose:
+            (east, north), heading = self._targets[pose[:2]], record.z[starts, pose[2]]
+            cosine, sine = np.cos(heading), np.sin(heading)
+            self._targets[pose[:2]] = cosine * east + sine * north, cosine * north - sine * east
         self._longest = max(min(TERMS, len(starts) // 12, limits.MONOMIALS // record.n - 2), 1)
         self._most = np.full(record.n, np.inf)
         self._offers: dict[str, Offer] = {}
@@ -82,7 +88,8 @@ class Options:
             columns = self._record.terms(basis, self._starts).T
             for own, term in zip(new[first:], terms, strict=False):
                 squares = np.sort(np.square((column := columns[basis.position(term)]) - column.mean()))
-                if np.ptp(column) > 0 and squares[-3:].sum() < RARE * squares.sum():
+                barred = any(used.signal in self._barred for used in term.expression.variables)
+                if np.ptp(column) > 0 and squares[-3:].sum() < RARE * squares.sum() and not barred:
                     self._offers[own.text] = Offer(own, term, column)
 
     def _pool(self, first: int) -> tuple[list[str], Proposer]:

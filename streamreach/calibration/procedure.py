@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamreach.calibration import control
+from streamreach.calibration import body, control
 from streamreach.calibration import trial as trials
 from streamreach.calibration.bounds import Bound, bound_of, dependences
 from streamreach.calibration.diagnosis import Findings, findings
@@ -104,7 +104,7 @@ def _describe_inputs(draft: Draft, settings: Settings, record: Record, margin: f
 
 def _direct_steps(settings: Settings, record: Record, split: int) -> tuple[list[int], list[int]]:
     """The steps that have enough data in the log, and those of them whose terms are chosen."""
-    steps = [] if settings.forecast.initial else range(2, settings.forecast.horizon + 1)
+    steps = [] if settings.forecast.initial or settings.body else range(2, settings.forecast.horizon + 1)
     usable = [step for step in steps if np.sum(record.starts(step) + step < split) >= 30]
     places = np.linspace(len(usable) - 1, 0, min(len(usable), CHOSEN_STEPS)).round().astype(int)
     return usable, [usable[at] for at in np.unique(places)]
@@ -161,7 +161,7 @@ def _for_guard(
     draft.changes["guard"], margin = {"known": control.known_of(draft, record), "margin": margin}, control.SLACK
     if "standoff" not in settings.guard.model_fields_set:
         draft.changes["guard"]["standoff"] = control.STANDOFF
-    if not settings.model.given:
+    if not settings.model.given and not settings.body:
         draft.changes["model"] = control.chosen(draft, record, lambda share: done(0.3 + 0.4 * share))
     centred = bool(settings.model.given and settings.noise.process and settings.noise.process.center)
     early, bound = (control.floored(bound_of(draft.problem(), record, centred, upto), record) for upto in (split, None))
@@ -190,6 +190,8 @@ def calibrate(
             record.unwrap(plant.states.index(name))
     _describe_inputs(draft, settings, record, margin)
 
+    if settings.body and not given:
+        draft.changes["model"] = body.model_of(draft.settings(), record)
     if settings.guard.lasting:
         return _for_guard(settings, draft, record, margin, split, dropped, done)
 
@@ -200,9 +202,12 @@ def calibrate(
     )
     rows = chooser.rows(1)
     best = dict(zip(plant.states, rows if given else chooser.with_inputs(rows, horizon), strict=True))
-    if not given:
+    if not given and not settings.body:
         draft.changes["model"] = {"change": True, "terms": best}
-    first, centred = draft.problem(), not given or bool(settings.noise.process and settings.noise.process.center)
+    first, centred = (
+        draft.problem(),
+        not (given or settings.body) or bool(settings.noise.process and settings.noise.process.center),
+    )
     own = {
         d.step: d.model_dump(exclude={"noise"}, exclude_none=True)
         for d in settings.direct

@@ -1,6 +1,7 @@
 """Try the guard on a calibrated model: what it can steer, whether it has a haven, and where it can work."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ import numpy as np
 from streamreach.calibration.control import limited
 from streamreach.calibration.record import Record
 from streamreach.guard.calibrated import Calibrated
+from streamreach.guard.central import Central
 from streamreach.guard.charge import Charge, Present
 from streamreach.guard.linear import resting_point
 from streamreach.guard.loops import Circuit, influences, reached
+from streamreach.guard.stopping import NO_REST, Stopping
 from streamreach.guard.walls import safe_steps
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
@@ -39,6 +42,13 @@ class Plane(NamedTuple):
         return float((self.cells >= STOPS).sum() / max((self.cells > BARRED).sum(), 1))
 
 
+class Stop(NamedTuple):
+    """From the log's fastest step."""
+
+    way: float | None  # the least distance at which an obstacle ahead is proved to be missed; None if it finds no rest
+    proved: bool  # for the whole model set
+
+
 class Rehearsal(NamedTuple):
     steering: dict[str, list[str]]  # for each limited state, the chosen inputs that reach it
     bounded: bool  # whether the log bounds the model
@@ -48,6 +58,7 @@ class Rehearsal(NamedTuple):
     unseen: dict[
         str, float
     ]  # limited states and inputs whose limits the log stayed far from, with the share it covered
+    stop: Stop | None = None  # of a body
 
 
 def _extent(region: Region, state: int, seen: Floats) -> tuple[float, float]:
@@ -81,6 +92,24 @@ def _unseen(charge: Charge, seen: Floats) -> Iterator[tuple[str, float]]:
             yield name, float(covered / whole)
 
 
+def _stop_of(charge: Charge, lanes: list[Central], record: Record) -> Stop:
+    assert charge.body is not None
+    pose, starts, planner = charge.body.pose, record.starts(1, charge.lag), Stopping(replace(charge, regions=[]))
+    moves = (record.z[starts + 1] - record.z[starts])[:, pose[:2]]
+    row = starts[(fastest := int(np.hypot(*moves.T).argmax()))]
+    window, u = record.z[row - charge.lag : row + 1], record.z[row - (charge.rate is not None), charge.signals]
+    present = Present(window, charge.allowed.rest, None if charge.rate is None else u, lanes, 0, 0, 0, id)
+    angle = np.arctan2(*moves[fastest, ::-1]) - window[-1, pose[2]] + np.linspace(-1.5, 1.5, 300)
+    ring = np.column_stack([np.cos(angle), np.sin(angle)])
+    if (reason := planner.propose(present, ring[:0]).reason) == NO_REST:
+        return Stop(None, False)
+    near, far = 0.0, 2.0**7
+    for _ in range(13):
+        clear = planner.propose(present, (middle := (near + far) / 2) * ring).reason == reason
+        near, far = (near, middle) if clear else (middle, far)
+    return Stop(far, reason is None)
+
+
 def rehearsal(design: Design, record: Record) -> Rehearsal:
     warm_up([design])
     charge, engine, names = charge_of(design), Engine(design, offline=False), design.settings.plant.signals
@@ -90,6 +119,9 @@ def rehearsal(design: Design, record: Record) -> Rehearsal:
     steering = {names[at]: [name for name, own in reaches.items() if own[at]] for at in limited(charge)}
     seen = np.array([np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0)])
     unseen, lanes = dict(_unseen(charge, seen)), list(map(charge.central, engine.supervisor.lanes()))
+    if lanes and charge.body:
+        stop = _stop_of(charge, lanes, record)
+        return Rehearsal({}, True, stop.proved, None, [], unseen, stop)
     if not lanes or not charge.regions:
         return Rehearsal(steering, bool(lanes), bool(lanes), None, [], unseen)
     with np.errstate(all="ignore"):

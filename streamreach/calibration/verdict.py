@@ -11,6 +11,8 @@ def _obstacle(found: Rehearsal) -> str | None:
     """Why no guard can work."""
     if not found.bounded:
         return "the log does not bound the model"
+    if found.stop and found.stop.way is None:
+        return "the model does not show that the body comes to rest when it is told to stop, so it could only crawl"
     if found.steering and not any(found.steering.values()):
         return f"in this log no input is seen to move {' or '.join(found.steering)}"
     if dead := [plane.region for plane in found.planes if not plane.usable]:
@@ -31,6 +33,9 @@ def _advice(found: Rehearsal) -> Iterator[str]:
 def verdict(found: Rehearsal, states: list[str]) -> Iterator[str]:
     if obstacle := _obstacle(found):
         yield f"No guard can work: {obstacle}."
+    elif found.stop:
+        how = "It proves its stops" if found.stop.proved else "It goes by the central model, and proves nothing"
+        yield f"A guard can work. {how}. At the log's top speed it needs {found.stop.way:.2f} m ahead of its origin."
     elif not found.steering:
         yield "The guard has nothing to keep safe yet: add a [[region]] with your limits, and calibrate again."
     elif found.haven:

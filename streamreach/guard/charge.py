@@ -9,12 +9,20 @@ import numpy as np
 
 from streamreach.guard.central import Central
 from streamreach.guard.certificate import Policy
+from streamreach.guard.footprints import Footprint
 from streamreach.guard.inputs import Allowed
 from streamreach.learning.models import ModelSet
 from streamreach.learning.problem import Problem
 from streamreach.reach.predictor import Predictor
 from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats, Ints
+
+
+class Body(NamedTuple):
+    pose: list[int]  # among the states: east, north and the heading
+    footprint: Footprint
+    drift: float  # the most that an obstacle moves in a step
+    crawl: Floats  # the largest size of each chosen input while there is no proof
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +39,7 @@ class Charge:
     known: Floats  # (2, signals): where the noise bound has been seen to hold; infinite where it is trusted throughout
     margin: float  # proofs hold for noise of this many times its bound
     standoff: float
+    body: Body | None
 
     @cached_property
     def spans(self) -> Floats:

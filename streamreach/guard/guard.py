@@ -7,6 +7,9 @@
 4. The fallback.
 5. The input that does least harm, by the last model set that there was; without any, the wish.
 
+A body among obstacles has rules of its own. New points end the old policy. Without points it follows its last proved
+stop, or else just stops. Without a model it crawls.
+
 All that it knows comes in the `Moment`. It reads no clock, and nothing but `decide` changes it.
 """
 
@@ -25,6 +28,7 @@ from streamreach.guard.charge import Charge, Present, Proposal
 from streamreach.guard.lasting import Lasting
 from streamreach.guard.loops import Circuit
 from streamreach.guard.search import lengthened, starting_with
+from streamreach.guard.stopping import Stopping
 from streamreach.guard.walls import is_outside, safe_steps, walls_of
 from streamreach.learning.models import ModelSet
 from streamreach.sets.rounding import Floats
@@ -33,6 +37,8 @@ OUTSIDE = "the state violates a region already"
 STRAY = "a given input is outside forecast.inputs, or beyond forecast.rate"
 UNSURE = "; the wish passes, as the models do not show another input to be better"
 GOES_ON = "; the last certified plan goes on"
+BLIND = "no obstacles were given, so the body stops"
+CRAWLS = "; until there is a model the body may only crawl"
 SURE = 2  # an input's effect counts as known where it is this many times the doubt about it
 
 Outlook = Callable[[list[ModelSet], Floats, Floats, bool], Any]
@@ -45,6 +51,7 @@ class Moment(NamedTuple):
     episode: Hashable
     x: Floats
     wish: Floats
+    obstacles: Floats | None
     past: Floats  # the signals of at least one earlier sample, the newest last; NaN before a break
     applied: Floats | None  # the last input, if the sample tells it
     obeyed: bool  # whether it is otherwise taken to be the last command
@@ -62,7 +69,9 @@ class Decision(NamedTuple):
     command: dict[str, Any]
 
 
-def planner_for(charge: Charge) -> Blind | Lasting | Calibrated:
+def planner_for(charge: Charge) -> Blind | Lasting | Calibrated | Stopping:
+    if charge.body:
+        return Stopping(charge)
     if not charge.lasting:
         return Blind(charge)
     return Calibrated(charge) if np.isfinite(charge.known).any() else Lasting(Circuit(charge))
@@ -81,7 +90,7 @@ class Guard:
         """A repeated question gets the same answer."""
         earlier, answer = self._last or (None, None)
         elapsed = moment.step - earlier.step if earlier and earlier.run == moment.run else None
-        if elapsed == 0 and earlier and answer and (earlier.wish == moment.wish).all():
+        if elapsed == 0 and earlier and answer and (earlier.wish == moment.wish).all() and not self.charge.body:
             return answer
         applied = self._last_input(moment, elapsed)
         if elapsed == 1 and applied is not None and (moment.obeyed or moment.applied is not None):
@@ -174,6 +183,8 @@ class Guard:
         return bool(excess[-1] < excess[0] and excess[0] > -margin)
 
     def _decision(self, moment: Moment, present: Present, hindrance: str | None) -> Decision:
+        if isinstance(self._planner, Stopping):
+            return self._for_body(self._planner, moment, present, hindrance)
         charge, certificate, found = self.charge, self._certificate, None
         wish, reason = charge.allowed.near(present.wish, present.before), hindrance
         if not hindrance:
@@ -199,6 +210,27 @@ class Guard:
         self._planner.adopt()
         u = wish if not found.policy.enough and self._is_no_better(present, wish, found) else found.inputs[0]
         return self._unproved(moment, present, u, reason)
+
+    def _for_body(self, planner: Stopping, moment: Moment, present: Present, hindrance: str | None) -> Decision:
+        charge, certificate, reason = self.charge, self._certificate, hindrance
+        u = charge.allowed.near(charge.allowed.rest, present.before)
+        if moment.obstacles is None:
+            reason = BLIND
+        else:
+            certificate.clear()  # it knows nothing of these points
+            if moment.lanes:
+                found = planner.propose(present, moment.obstacles)
+                u, reason = found.inputs[0], hindrance or found.reason
+                if not hindrance:
+                    certificate.offer(found.policy)
+            elif not moment.halted:
+                u, reason = planner.crawl(present), f"{hindrance}{CRAWLS}"
+        if not certificate.steps:
+            return self._unproved(moment, present, u, reason)
+        certificate.follow(moment.wish)
+        plan = lengthened(certificate.remainder().offsets, charge.horizon)  # it has no gain, so it is safe blindly
+        forecast = moment.hindrance or present.forecast(plan)
+        return self._told(moment, self._whole(plan, moment.wish), forecast, len(plan), reason)
 
     def _unproved(self, moment: Moment, present: Present, u: Floats, reason: str | None) -> Decision:
         return self._told(

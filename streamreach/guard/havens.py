@@ -31,11 +31,15 @@ class Haven(NamedTuple):
 class Havens:
     """A gain, and the havens that go with it. Those that are proved hold for as long as their model sets do."""
 
-    def __init__(self, circuit: Circuit, central: Central, z: Floats) -> None:
-        """The gain is chosen at the resting point z."""
+    def __init__(self, circuit: Circuit, central: Central, z: Floats, parked: bool = False) -> None:
+        """The gain is chosen at the resting point z. A body that is `parked` has none, and the smallest haven."""
         self._circuit, charge = circuit, circuit.charge
         room, linear = room_at(charge, z), linearised(circuit, central, z)
-        self._tuning: Tuning = gains.tuned(linear, charge.lag, charge.horizon, bool(charge.allowed.solid.all()))
+        self._tuning: Tuning = gains.tuned(
+            linear, charge.lag, charge.horizon, bool(charge.allowed.solid.all()) and not parked
+        )
+        if parked and self._tuning.sizes:
+            self._tuning = self._tuning._replace(sizes=[gains.LEAST * own for own in (1, 2, 5)])
         self.gain = np.zeros((len(room), *circuit.size))
         self.gain.reshape(len(room), -1)[:, circuit.entries] = self._tuning.gain * room[:, None]
         self.settle, self.in_sight = self._tuning.settle, bool(self._tuning.sizes)

@@ -41,10 +41,7 @@ class Lasting:
         self._misses = self._pause = self._stale = 0
 
     def advance(self, z: Floats) -> None:
-        """A step has passed, from these signals. The model has learnt from it, so it is trusted there."""
-        known = self._circuit.known
-        np.minimum(known[0], z, out=known[0])
-        np.maximum(known[1], z, out=known[1])
+        self._circuit.learn(z)
         self._elapsed, self._pause, self._stale = self._elapsed + 1, self._pause - 1, self._stale + 1
 
     def adopt(self) -> None:

@@ -72,10 +72,11 @@ def _depths(charge: Charge) -> Ints:
 
 
 class Circuit:
-    def __init__(self, charge: Charge) -> None:
+    def __init__(self, charge: Charge, spare: int = 0) -> None:
+        """A tube gets `spare` more axes, to `aim`."""
         problem, allowed, n = charge.problem, charge.allowed, charge.problem.states
         self.charge, depths = charge, _depths(charge)
-        self.regions, self.lift = lifted(charge.regions, n)
+        self.regions, self.lift = lifted(charge.regions, n, spare)
         self.wary = self.regions  # the same, less the standoff
         if charge.standoff:
             distances = (standoffs(region, charge.spans, charge.standoff) for region in charge.regions)
@@ -114,6 +115,17 @@ class Circuit:
         self.no_goal = np.zeros((0, live.size + 2))
         self._no_shape = np.zeros((live.size, 0))
         self.anywhere = np.ascontiguousarray(charge.input_box[:, None])  # for the given inputs
+
+    def learn(self, z: Floats) -> None:
+        """The model has learnt from a step at these signals, so it is trusted there."""
+        np.minimum(self.known[0], z, out=self.known[0])
+        np.maximum(self.known[1], z, out=self.known[1])
+
+    def aim(self, pose: list[int], heading: float) -> None:
+        """Point the last two axes forward and left."""
+        self.lift[-2:, pose[:2]] = [[np.cos(heading), np.sin(heading)], [-np.sin(heading), np.cos(heading)]]
+        axes, now = len(self.lift), (self.size[0] - 1) * self.size[1]
+        self._loop.probes[axes - 2 : axes, now : now + self.lift.shape[1]] = self.lift[-2:]
 
     def given_from(self, window: Floats) -> Floats:
         """Where the given inputs can be, from their present values on."""

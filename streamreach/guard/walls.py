@@ -104,16 +104,18 @@ def drawn_in(region: Region, by: Floats) -> Region:
     return replace(region, polytope=Polytope(region.polytope.A, region.polytope.b + (by if region.keep_out else -by)))
 
 
-def lifted(regions: Sequence[Region], states: int) -> tuple[list[Region], Floats]:
+def lifted(regions: Sequence[Region], states: int, spare: int = 0) -> tuple[list[Region], Floats]:
     """The regions over more axes, and the matrix from the states to those. Each slanted face gets an axis of its own.
 
     A box over these axes is as good as the set itself. Faces that name an angle stay, as whole turns move them.
+    The last `spare` axes are zero.
     """
     slanted = [
         (np.count_nonzero(own.polytope.A, axis=1) > 1) & ~own.polytope.A[:, list(own.arcs)].any(axis=1)
         for own in regions
     ]
     lift = np.vstack([np.eye(states), *(own.polytope.A[faces] for own, faces in zip(regions, slanted, strict=True))])
+    lift = np.vstack([lift, np.zeros((spare, states))])
     found, axis = [], states
     for region, faces in zip(regions, slanted, strict=True):
         normals = np.pad(region.polytope.A, ((0, 0), (0, len(lift) - states)))

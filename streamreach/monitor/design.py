@@ -75,6 +75,7 @@ class Design:
             "degree": model.degree,
             "measurement": self.sensor.tolist() if self.sensor.any() else None,
             "window": model.window,
+            "parked": bool(settings.body and settings.body.solid),
             "recover": falsified.recover,
             "known": "model" if model.theta else "side information" if model.terms or model.side else None,
             "angles": plant.angles,

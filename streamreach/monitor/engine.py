@@ -208,6 +208,7 @@ class Engine:
             episode=head.episode,
             x=head.z[: self.design.states],
             wish=head.wish,
+            obstacles=head.obstacles,
             past=history.rows[:-1].copy(),
             applied=head.applied,
             obeyed=self._obeyed,

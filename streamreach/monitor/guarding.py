@@ -3,7 +3,8 @@
 import numpy as np
 
 from streamreach.errors import ConfigError
-from streamreach.guard.charge import Charge
+from streamreach.guard.charge import Body, Charge
+from streamreach.guard.footprints import Footprint
 from streamreach.guard.guard import Guard
 from streamreach.guard.inputs import Allowed
 from streamreach.learning.models import ModelSet
@@ -12,6 +13,8 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.forecaster import Forecaster, Reach
 from streamreach.monitor.history import History
 from streamreach.sets.rounding import Floats
+
+CRAWL = 0.15  # of each input's largest size, by default
 
 
 def charge_of(design: Design, precision: type = np.float64) -> Charge:
@@ -36,6 +39,16 @@ def charge_of(design: Design, precision: type = np.float64) -> Charge:
         fallback = np.array(guard.fallback)[chosen] if len(guard.fallback) == design.inputs else None
         if fallback is None or not allowed.hold(fallback[None], None):
             raise ConfigError("guard.fallback needs a number for each input, within forecast.inputs")
+    body = None
+    if (spec_body := design.settings.body) and spec_body.solid:
+        body = Body(
+            pose=[design.settings.plant.states.index(name) for name in spec_body.pose],
+            footprint=Footprint.of(spec_body.footprint, spec_body.radius),
+            drift=spec_body.obstacle_speed * (design.settings.stream.period or 0),
+            crawl=CRAWL * np.abs(allowed.inner).max(axis=0)
+            if spec_body.crawl is None
+            else np.array(spec_body.crawl)[chosen],
+        )
     return Charge(
         problem=design.problems[0],
         regions=design.regions,
@@ -49,6 +62,7 @@ def charge_of(design: Design, precision: type = np.float64) -> Charge:
         known=np.array([guard.known.get(name, [-np.inf, np.inf]) for name in design.settings.plant.signals]).T.copy(),
         margin=guard.margin,
         standoff=guard.standoff,
+        body=body,
     )
 
 

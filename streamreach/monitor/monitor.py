@@ -12,7 +12,7 @@ from streamreach.monitor.containers import has_names, plan_of, seconds_of, value
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
-from streamreach.monitor.sample import Episode, Sample, make_sample, with_wish
+from streamreach.monitor.sample import Episode, Sample, make_sample, points_of, with_wish
 from streamreach.monitor.settings import Settings
 from streamreach.monitor.warmup import warm_up
 from streamreach.sets.cpmz import CPMZ
@@ -59,12 +59,22 @@ class Monitor:
         episode: Episode = None,
         t: float | datetime | None = None,
         applied: Signals | None = None,
+        obstacles: ArrayLike | None = None,
     ) -> Forecast:
         """Learn from the state as `step` does, and choose the input: the nearest to `wish` that is provably safe.
 
         It is `forecast.command["u"]`, and is taken as applied unless the next call says otherwise with `applied`.
+        For a body with a footprint, `obstacles` are points in its frame, forward and left; None is a blind step.
         """
         sample = self._sample(x, None, k, episode, t, None, [None] if wish is None else wish, applied)
+        if obstacles is not None:
+            if not ((body := self._engine.design.settings.body) and body.solid):
+                raise ConfigError("obstacles need a [body] with a footprint or a radius")
+            try:
+                sample = sample._replace(obstacles=points_of(obstacles))
+            except MessageError:  # the plant moves on all the same
+                self._miss(k, t)
+                raise
         return self._engine.command(sample, self._precision)
 
     def predict(self, x: Signals, plan: ArrayLike) -> Forecast:
@@ -91,7 +101,7 @@ class Monitor:
     def _sample(
         self, x: Any, u: Any, k: Any, episode: Any, t: Any, plan: Any, wish: Any = None, applied: Any = None
     ) -> Sample:
-        engine, design = self._engine, self._engine.design
+        design = self._engine.design
         try:
             sample = make_sample(design.states, design.inputs, x, u, k, episode, t, plan)
             return sample if wish is None else with_wish(sample, design.inputs, wish, applied)
@@ -109,10 +119,14 @@ class Monitor:
                 make_sample(design.states, design.inputs, x, u, k, episode, t, plan), design.inputs, wish, applied
             )
         except ValueError:
-            if k is None and t is None and engine.head:  # the call itself was the step
-                engine.observe(Sample(None, None, engine.head.episode))
-            engine.forget_recent()
+            self._miss(k, t)
             raise
+
+    def _miss(self, k: Any, t: Any) -> None:
+        engine = self._engine
+        if k is None and t is None and engine.head:  # the call itself was the step
+            engine.observe(Sample(None, None, engine.head.episode))
+        engine.forget_recent()
 
     @property
     def monomials(self) -> list[str]:

@@ -10,6 +10,7 @@ from streamreach.errors import MessageError
 from streamreach.sets.rounding import Floats
 
 Episode = int | str | None
+POINTS, WIRE_POINTS = 100_000, 3000  # most obstacles in a step, and in a message
 FLOATS, NUMBERS = {float}, {float, int}
 
 
@@ -22,6 +23,7 @@ class Sample(NamedTuple):
     born: float | None = None  # live only: when its state is taken to have been measured, in seconds since 1970
     wish: Floats | None = None  # in place of the input, for the guard
     applied: Floats | None = None  # the input of the step before
+    obstacles: Floats | None = None  # with a wish: points in the body's frame
 
 
 def check_name(name: str) -> str:
@@ -107,3 +109,17 @@ def with_wish(sample: Sample, inputs: int, wish: Any, applied: Any) -> Sample:
         for key, own in (("wish", wish), ("applied", applied))
     )
     return Sample(*sample[:6], wish, applied)
+
+
+def points_of(value: Any, most: int = POINTS) -> Floats:
+    try:
+        points = np.array(value, np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise MessageError("obstacles must be rows of two numbers: forward and left") from None
+    if points.size and (points.ndim != 2 or points.shape[1] != 2):
+        raise MessageError(f"obstacles must be rows of two numbers, forward and left, not of shape {points.shape}")
+    if len(points := points.reshape(-1, 2)) > most:
+        raise MessageError(f"there are {len(points):,} obstacles, over the limit of {most:,}; thin the scan")
+    if not np.isfinite(points).all():
+        raise MessageError("obstacles hold a number that is not finite; leave out the rays that hit nothing")
+    return points

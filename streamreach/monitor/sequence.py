@@ -3,7 +3,7 @@
 - Another episode starts afresh.
 - The same step with the same values is a duplicate, and is ignored.
 - `k` one higher (modulo `wrap`) is the next step. With a `period`, `t` must also be that much later, within tolerance.
-- Without `k`, the time since the last sample counts the steps; without a period too, every sample is the next.
+- Without `k`, the time since the last sample counts the steps; without a time or a period, each is the next.
 - A larger step, or one at the wrong time, is a gap. `k` back at zero is a restart. Any other step backwards is late.
 - Only the next step makes a transition, and not from a late sample, which may belong to an earlier run.
 """
@@ -60,7 +60,7 @@ class Sequencer:
             timely = True
             if self._period:
                 if sample.t is None or head.t is None:
-                    timely = k is not None and sample.t is None and head.t is None
+                    timely = sample.t is None and head.t is None
                 else:
                     elapsed = sample.t - head.t
                     timely = abs(elapsed - self._period) <= self._slack

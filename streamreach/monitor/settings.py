@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -249,6 +250,26 @@ class Guarding(Section):
         return self
 
 
+class Body(Section):
+    pose: list[Name] = Field(min_length=3, max_length=3)
+    footprint: list[Annotated[Vector, Field(min_length=2, max_length=2)]] | None = Field(
+        None, min_length=3, max_length=256
+    )
+    radius: Positive | None = None
+    obstacle_speed: float = Field(0.0, ge=0, le=1e6)
+    crawl: Vector | None = None
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if self.footprint and self.radius:
+            raise ValueError("give either a footprint or a radius")
+        return self
+
+    @property
+    def solid(self) -> bool:
+        return bool(self.footprint or self.radius)
+
+
 class Signal(Section):
     """Where a live signal stands, and in which unit."""
 
@@ -316,7 +337,30 @@ class Settings(Section):
     falsified: Falsified = Field(default_factory=lambda: Falsified.model_validate({}))
     region: list[RegionSpec] = Field([], max_length=256)
     guard: Guarding = Field(default_factory=lambda: Guarding.model_validate({}))
+    body: Body | None = None
     stream: Stream = Field(default_factory=lambda: Stream.model_validate({}))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _heading_is_an_angle(cls, data: Any) -> Any:
+        with suppress(TypeError, LookupError, AttributeError):  # whatever is malformed is named later
+            plant, heading = data["plant"], data["body"]["pose"][2]
+            if heading in plant["states"] and heading not in (angles := plant.get("angles", [])):
+                return data | {"plant": plant | {"angles": [*angles, heading]}}
+        return data
+
+    @model_validator(mode="after")
+    def _body_fits(self) -> Self:
+        if body := self.body:
+            if len({position(name, self.plant.states, "body.pose") for name in body.pose}) < 3:
+                raise ValueError("body.pose needs three different states: east, north and the heading")
+            if body.solid and not self.guard.lasting:
+                raise ValueError("a body with a footprint or a radius needs guard.lasting = true")
+            if body.obstacle_speed and not self.stream.period:
+                raise ValueError("body.obstacle_speed is in metres a second, so it needs stream.period")
+            if body.crawl is not None and (len(body.crawl) != len(self.plant.inputs) or min(body.crawl, default=0) < 0):
+                raise ValueError(f"body.crawl needs a size for each input: {', '.join(self.plant.inputs)}")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

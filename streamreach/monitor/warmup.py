@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamreach.compiling import jit
+from streamreach.guard.footprints import Footprint, sweep
 from streamreach.learning import minimax
 from streamreach.learning.transitions import allowance
 from streamreach.monitor.design import Design
@@ -106,6 +107,10 @@ EXERCISES = {
     ),
     "regions": Exercise(_guarding, lambda design: design.regions),
     "lasting": Exercise(lambda: _guarding(lasting=True), lambda design: design.settings.guard.lasting, apart=True),
+    "body": Exercise(
+        lambda: sweep(Footprint.of(None, 1.0), np.zeros((2, 1, 3)), np.zeros((0, 2)), 0.0),
+        lambda design: design.settings.body,
+    ),
     "bends": Exercise(_bends, lambda design: design.problems[0].basis.curved and design.states > 1, apart=True),
     "queries": Exercise(_queries, lambda design: design.initial or any(own.budget for own in design.regions)),
 }

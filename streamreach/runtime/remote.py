@@ -15,7 +15,7 @@ from streamreach.formats.configs.endpoints import dial
 from streamreach.formats.messages import payloads, topics
 from streamreach.guard.certificate import Certificate, Policy
 from streamreach.monitor.forecast import Forecast
-from streamreach.monitor.sample import vector
+from streamreach.monitor.sample import WIRE_POINTS, points_of, vector
 from streamreach.runtime.subscriber import Subscriber
 
 
@@ -79,15 +79,24 @@ class RemoteGuard:
                     return forecast.command
         return None
 
-    def step(self, x: ArrayLike, wish: ArrayLike, timeout: float, applied: ArrayLike | None = None) -> dict[str, Any]:
+    def step(
+        self,
+        x: ArrayLike,
+        wish: ArrayLike,
+        timeout: float,
+        applied: ArrayLike | None = None,
+        obstacles: ArrayLike | None = None,
+    ) -> dict[str, Any]:
         """Call it once in every step of the plant. Within `timeout` seconds it gives a command, as in a forecast.
 
-        Its `u` is taken as applied, unless the next call says otherwise with `applied`.
+        Its `u` is taken as applied, unless the next call says otherwise with `applied`. `obstacles` are as for a
+        Monitor, and are sent to a tenth of a millimetre.
         """
         inputs = len(self._fallback)
         try:
             x, wish = vector("x", np.ravel(x), np.size(x)), vector("wish", np.ravel(wish), inputs)
             actual = self._applied if applied is None else vector("applied", np.ravel(applied), inputs)
+            points = None if obstacles is None else points_of(obstacles, WIRE_POINTS).round(4)
         except ValueError:  # the plant moves on all the same
             self.reset()
             raise
@@ -96,15 +105,20 @@ class RemoteGuard:
             certificate.advance(np.array(actual), now)
         self.forecast = None
         message = {"k": self._k, "episode": self._episode, "x": x, "wish": wish}
+        message |= {} if points is None else {"obstacles": points.tolist()}
         command = self._reply(message | ({"applied": actual} if actual else {}), timeout)
         if command:
             certificate.hear(command["alarms"])
+            if points is not None:  # the policy in force knows nothing of these
+                certificate.clear()
             self._given, self._feedback = command.get("given", []), "lasting" in command
         if command and (certificate.offer(Policy.of(command)) or not certificate.steps):
             if certificate.steps:
                 certificate.follow(np.array(wish))
         else:
             command = self._own_command(wish, command.get("reason") if command else "no command came in time")
+            if points is not None:
+                command |= {"certified": False, "lasting": False}
         self._k, self._applied = self._k + 1, list(command["u"])
         return command
 

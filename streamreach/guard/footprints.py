@@ -1,0 +1,75 @@
+"""A body's outline, and how far its possible poses keep from some points."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.compiling.jit import kernel
+from streamreach.errors import ConfigError
+from streamreach.sets.rounding import Floats
+
+SIDES = 24  # of the polygon about a round body
+GRAIN = 2e-4  # metres: covers the rounding here, and that of points on the wire
+
+
+class Footprint(NamedTuple):
+    """A convex polygon in the body's frame."""
+
+    faces: Floats  # rows (a, b, c) of a forward + b left <= c, with a normal of length one
+    reach: float  # of its furthest corner
+
+    @classmethod
+    def of(cls, corners: Sequence[Sequence[float]] | None, radius: float | None) -> "Footprint":
+        """The convex hull of the corners, or a polygon about the circle."""
+        if corners is None:
+            assert radius is not None
+            angles = np.arange(SIDES) * 2 * np.pi / SIDES
+            faces = np.column_stack([np.cos(angles), np.sin(angles), np.full(SIDES, radius)])
+            return cls(faces, radius / math.cos(math.pi / SIDES))
+        import shapely
+
+        if (hull := shapely.MultiPoint(corners).convex_hull).area == 0:
+            raise ConfigError("body.footprint needs at least three corners that are not on one line")
+        ring = np.array(shapely.geometry.polygon.orient(hull).exterior.coords)
+        sides = np.diff(ring, axis=0)
+        normals = sides[:, ::-1] * [1, -1] / np.hypot(*sides.T)[:, None]
+        return cls(np.column_stack([normals, (normals * ring[1:]).sum(axis=1)]), float(np.hypot(*ring.T).max()))
+
+
+@kernel
+def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> tuple[int, float, float]:
+    """How many poses, from the first on, are proved to touch no point; and the least clearance of their middles, over
+    all of them and at the last.
+
+    `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may move by `drift` in a step. A body
+    that is turned by up to t more lies within reach t of itself, so a point is clear if it is that far beyond a face.
+    """
+    steps, faces, near, count, far = poses.shape[1], footprint.faces, np.empty_like(points), 0, 0.0
+    for step in range(steps):
+        forward, left = max(-poses[0, step, 0], poses[1, step, 0]), max(-poses[0, step, 1], poses[1, step, 1])
+        far = max(far, math.hypot(forward, left) + footprint.reach + drift * (step + 1) + GRAIN)
+    for at in range(len(points)):
+        if not points[at, 0] ** 2 + points[at, 1] ** 2 > far * far:
+            near[count, 0], near[count, 1], count = points[at, 0], points[at, 1], count + 1
+    turned, safe, least, last = np.empty((len(faces), 4)), steps, np.inf, np.inf
+    for step in range(steps):
+        lo, hi = poses[0, step], poses[1, step]
+        forward, left, turn = (lo[0] + hi[0]) / 2, (lo[1] + hi[1]) / 2, (lo[2] + hi[2]) / 2
+        slack, last = footprint.reach * (hi[2] - lo[2]) / 2 + drift * (step + 1) + GRAIN, np.inf
+        for face in range(len(faces)):
+            a = math.cos(turn) * faces[face, 0] - math.sin(turn) * faces[face, 1]
+            b = math.sin(turn) * faces[face, 0] + math.cos(turn) * faces[face, 1]
+            turned[face, 0], turned[face, 1], turned[face, 2] = a, b, faces[face, 2] + a * forward + b * left
+            turned[face, 3] = (abs(a) * (hi[0] - lo[0]) + abs(b) * (hi[1] - lo[1])) / 2 + slack
+        circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + drift * (step + 1) + GRAIN
+        for at in range(count):
+            if not (near[at, 0] - forward) ** 2 + (near[at, 1] - left) ** 2 > circle * circle:
+                clearance, clear = -np.inf, False
+                for face in range(len(faces)):
+                    beyond = turned[face, 0] * near[at, 0] + turned[face, 1] * near[at, 1] - turned[face, 2]
+                    clearance, clear = max(clearance, beyond), clear or beyond > turned[face, 3]
+                last, safe = min(last, clearance), safe if clear else min(safe, step)
+        least = min(least, last)
+    return safe, least, last

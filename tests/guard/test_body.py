@@ -1,0 +1,178 @@
+"""A body among obstacles."""
+
+import numpy as np
+import pytest
+import shapely
+
+from streamreach import ConfigError, MessageError, RemoteGuard, load_config
+from streamreach.calibration.procedure import calibrate
+from streamreach.guard.footprints import Footprint, sweep
+from streamreach.monitor.sample import Sample
+from tests.support.clients import Push, exchange, subscribed
+from tests.support.plants import monitor_of, run
+from tests.support.servers import tcp
+
+CORNERS = [[0.4, 0.2], [-0.2, 0.2], [-0.2, -0.2], [0.4, -0.2]]
+NOISE = np.array([2e-4, 2e-4, 2e-4, 2e-3, 2e-3])
+PLANT = {"name": "bot", "states": ["east", "north", "heading", "speed", "turn"], "inputs": ["v", "w"]}
+ROBOT = {
+    "plant": PLANT,
+    "model": {
+        "change": True,
+        "terms": {
+            "east": ["speed*cos(heading)"],
+            "north": ["speed*sin(heading)"],
+            "heading": ["turn"],
+            "speed": ["clip(v[-1] - speed, -0.3, 0.3)"],
+            "turn": ["turn", "w[-1]"],
+        },
+    },
+    "noise": {"process": {"radius": NOISE.tolist()}},
+    "forecast": {"inputs": {"radius": [1.2, 1.0]}},
+    "guard": {"lasting": True},
+    "body": {"pose": PLANT["states"][:3], "footprint": CORNERS},
+}
+WALL = np.column_stack([np.full(800, 3.0), np.linspace(-4, 4, 800)])
+
+
+def move(x, late):
+    change = [x[3] * np.cos(x[2]) / 10, x[3] * np.sin(x[2]) / 10, x[4] / 10]
+    return x + np.array([*change, np.clip(late[0] - x[3], -0.3, 0.3) / 3, (late[1] - x[4]) / 2])
+
+
+def wandering(count=400):
+    rng, x, u, late = np.random.default_rng(0), np.array([50.0, -20, 0, 0, 0]), np.zeros(2), np.zeros(2)
+    for k in range(count):
+        u = np.where(rng.random(2) < 0.12, rng.uniform(-1, 1, 2) * [1.2, 1], u)
+        yield {"k": k, "x": [*x[:2], (x[2] + np.pi) % (2 * np.pi) - np.pi, *x[3:]], "u": u.tolist()}
+        x, late = move(x, late) + NOISE * rng.uniform(-1, 1, 5), u
+
+
+def seen(x, points):
+    return (points - x[:2]) @ np.array([[np.cos(x[2]), -np.sin(x[2])], [np.sin(x[2]), np.cos(x[2])]])
+
+
+def room(x, points):
+    return shapely.Polygon(CORNERS).distance(shapely.multipoints(seen(x, points)))
+
+
+def drive(ask, wishes, heading=0.0, blind=()):
+    x, late, rooms, commands = np.array([0, 0, heading, 0, 0]), np.zeros(2), [], []
+    for k, wish in enumerate([[0, 0], *wishes]):
+        commands.append(ask(x, wish, None if k in blind else seen(x, WALL)))
+        x, late = move(x, late) + NOISE * [0, 0, 0, 1, 1] * np.any(commands[-1]["u"]), np.array(commands[-1]["u"])
+        rooms.append(room(x, WALL))
+    return np.array(rooms), commands[1:]
+
+
+def asking(config=ROBOT):
+    monitor = run(config, wandering())[0]
+    return lambda x, wish, points: monitor.guard(x, wish, episode="run", obstacles=points).command
+
+
+@pytest.mark.parametrize("heading", [0.0, 0.7])
+def test_it_stops_just_short_of_a_wall_on_the_commanded_arc_and_can_back_away(heading):
+    rooms, commands = drive(asking(), [[1.2, -0.1]] * 70 + [[-0.5, 0]] * 15, heading)
+    assert 0 < rooms.min() < 0.1 and rooms[-1] > 0.4 and not commands[0]["changed"]
+    assert all(own["lasting"] for own in commands[:25])
+    assert all(own["u"][1] == pytest.approx(-own["u"][0] / 12) for own in commands[:70])
+
+
+def test_a_blind_step_follows_the_last_proved_stop_and_no_points_is_free_space():
+    rooms, commands = drive(ask := asking(), [[1.2, 0]] * 40, blind=range(15, 41))
+    assert all(own["u"] == [0, 0] and own["lasting"] and "no obstacles" in own["reason"] for own in commands[14:])
+    assert rooms.min() > 0.5 and ask(np.zeros(5), [1.2, 0], [])["u"] == [1.2, 0]
+
+
+def test_a_point_that_appears_too_near_ends_the_promise():
+    monitor = run(ROBOT, wandering())[0]
+    x = np.array([0, 0, 0, 1.0, 0])
+    for points in ([], [], [[0.6, 0]]):
+        command = monitor.guard(x, [1, 0], episode="run", obstacles=points).command
+        x = move(x, [1, 0])
+    assert command["u"] == [0, 0] and not command["lasting"] and "no stop is proved" in command["reason"]
+
+
+def test_moving_obstacles_and_regions_are_kept_from_too():
+    wary = ROBOT | {"body": ROBOT["body"] | {"obstacle_speed": 0.3}, "stream": {"period": 0.1}}
+    fenced = ROBOT | {"region": [{"name": "yard", "keep": "in", "hi": {"east": 1.5}}]}
+    assert 0.1 < drive(asking(wary), [[1.2, 0]] * 60)[0].min() < 0.6
+    assert 1.1 <= drive(asking(fenced), [[1.2, 0]] * 60)[0].min() < 1.2
+
+
+def test_without_a_model_it_only_crawls():
+    monitor = monitor_of(ROBOT | {"body": ROBOT["body"] | {"crawl": [0.2, 0.5]}})
+    command = monitor.guard(np.zeros(5), [1.0, 0.5], obstacles=[]).command
+    assert command["u"] == pytest.approx([0.2, 0.1]) and "crawl" in command["reason"]
+    assert monitor.guard(np.zeros(5), [1.0, 0.5]).command["u"] == [0, 0]
+
+
+@pytest.mark.parametrize("points", [[[1, np.nan]], [1, 2, 3], "wall", np.zeros((100_001, 2))])
+def test_malformed_obstacles_are_refused(points):
+    with pytest.raises(MessageError, match="obstacles"):
+        monitor_of(ROBOT).guard(np.zeros(5), [0, 0], obstacles=points)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"guard": {}}, "needs guard.lasting"),
+        ({"body": ROBOT["body"] | {"radius": 1}}, "either"),
+        ({"body": ROBOT["body"] | {"obstacle_speed": 1}}, "stream.period"),
+        ({"body": {"pose": ["east", "east", "heading"]}}, "three different"),
+        ({"body": {"pose": PLANT["states"][:3]}}, "need a .body. with a footprint"),
+        ({"body": ROBOT["body"] | {"footprint": [[0, 0], [1, 1], [2, 2]]}}, "not on one line"),
+    ],
+)
+def test_a_body_that_does_not_fit_is_refused_with_the_reason(change, cause):
+    with pytest.raises(ConfigError, match=cause):
+        monitor_of(ROBOT | change).guard(np.zeros(5), [0, 0], obstacles=[])
+
+
+@pytest.mark.parametrize("shape", [(CORNERS, None), (None, 0.3)])
+def test_no_pose_within_the_bounds_touches_a_point_that_is_called_clear(shape):
+    rng, footprint, cleared = np.random.default_rng(1), Footprint.of(*shape), 0
+    outline = shapely.Polygon(CORNERS) if shape[0] else shapely.Point(0, 0).buffer(0.3)
+    for _ in range(400):
+        middle, radius, point = rng.uniform(-0.3, 0.3, 3), rng.uniform(0, 0.1, 3), rng.uniform(-0.7, 0.7, (1, 2))
+        if sweep(footprint, np.array([[middle - radius], [middle + radius]]), point, 0.0)[0]:
+            poses, cleared = middle + radius * rng.choice([-1, 1], (8, 3)), cleared + 1
+            assert not any(outline.intersects(shapely.Point(seen(pose, point)[0])) for pose in poses)
+    assert 150 < cleared < 350
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_calibration_lets_nothing_depend_on_the_place_or_the_heading(lasting):
+    draft = {key: ROBOT[key] for key in ("plant", "forecast")} | {"body": {"pose": PLANT["states"][:3]}}
+    draft |= {key: ROBOT[key] for key in ("guard", "body") if lasting}
+    samples = [Sample(np.array(own["x"] + own["u"]), own["k"]) for own in wandering(900)]
+    result = calibrate(load_config(draft), samples, 1.15, lambda share: None)
+    terms = result.changes["model"]["terms"]
+    assert (terms["east"], terms["north"]) == (["speed*cos(heading)"], ["speed*sin(heading)"])
+    assert not any(name in term for state in ("speed", "turn") for term in terms[state] for name in ("east", "heading"))
+    assert not lasting or (result.rehearsal.stop.proved and 1.1 < result.rehearsal.stop.way < 1.9)
+
+
+def test_obstacles_go_over_the_wire(processes):
+    source, sink = tcp(), tcp()
+    processes.serve(
+        ROBOT
+        | {
+            "source": [{"zmq": source}],
+            "sink": [{"zmq": sink, "sets": False}],
+            "guard": {"lasting": True, "commands": True},
+        }
+    )
+    exchange(
+        Push(processes, source),
+        subscribed(processes, sink, "bot"),
+        [own | {"x": list(map(float, own["x"]))} for own in wandering(200)],
+    )
+    with RemoteGuard("bot", source, sink, fallback=[0, 0]) as guard:
+        guard.wait(30)
+        rooms, _ = drive(
+            lambda x, wish, points: guard.step(x, wish, 10, obstacles=points), [[1.2, 0]] * 55 + [[-0.5, 0]] * 15
+        )
+        assert 0 < rooms.min() < 0.15 and rooms[-1] > 0.4
+        with pytest.raises(MessageError, match="limit of 3,000"):
+            guard.step(np.zeros(5), [0, 0], 1, obstacles=np.ones((3001, 2)))
