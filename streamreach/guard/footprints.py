@@ -12,6 +12,7 @@ from streamreach.sets.rounding import Floats
 
 SIDES = 24  # of the polygon about a round body
 GRAIN = 2e-4  # metres: covers the rounding here, and that of points on the wire
+NEAR = 0.1  # metres beyond its reach, within which a point counts as near
 
 
 class Footprint(NamedTuple):
@@ -39,9 +40,9 @@ class Footprint(NamedTuple):
 
 
 @kernel
-def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> tuple[int, float, float]:
-    """How many poses, from the first on, are proved to touch no point; and the least clearance of their middles, over
-    all of them and at the last.
+def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> tuple[int, Floats]:
+    """How many poses, from the first on, are proved to touch no point; and the clearance of each one's middle,
+    which is infinite where no point is near.
 
     `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may move by `drift` in a step. A body
     that is turned by up to t more lies within reach t of itself, so a point is clear if it is that far beyond a face.
@@ -49,11 +50,11 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> 
     steps, faces, near, count, far = poses.shape[1], footprint.faces, np.empty_like(points), 0, 0.0
     for step in range(steps):
         forward, left = max(-poses[0, step, 0], poses[1, step, 0]), max(-poses[0, step, 1], poses[1, step, 1])
-        far = max(far, math.hypot(forward, left) + footprint.reach + drift * (step + 1) + GRAIN)
+        far = max(far, math.hypot(forward, left) + footprint.reach + drift * (step + 1) + NEAR)
     for at in range(len(points)):
         if not points[at, 0] ** 2 + points[at, 1] ** 2 > far * far:
             near[count, 0], near[count, 1], count = points[at, 0], points[at, 1], count + 1
-    turned, safe, least, last = np.empty((len(faces), 4)), steps, np.inf, np.inf
+    turned, safe, clearances = np.empty((len(faces), 4)), steps, np.empty(steps)
     for step in range(steps):
         lo, hi = poses[0, step], poses[1, step]
         forward, left, turn = (lo[0] + hi[0]) / 2, (lo[1] + hi[1]) / 2, (lo[2] + hi[2]) / 2
@@ -63,7 +64,7 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> 
             b = math.sin(turn) * faces[face, 0] + math.cos(turn) * faces[face, 1]
             turned[face, 0], turned[face, 1], turned[face, 2] = a, b, faces[face, 2] + a * forward + b * left
             turned[face, 3] = (abs(a) * (hi[0] - lo[0]) + abs(b) * (hi[1] - lo[1])) / 2 + slack
-        circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + drift * (step + 1) + GRAIN
+        circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + drift * (step + 1) + NEAR
         for at in range(count):
             if not (near[at, 0] - forward) ** 2 + (near[at, 1] - left) ** 2 > circle * circle:
                 clearance, clear = -np.inf, False
@@ -71,5 +72,5 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> 
                     beyond = turned[face, 0] * near[at, 0] + turned[face, 1] * near[at, 1] - turned[face, 2]
                     clearance, clear = max(clearance, beyond), clear or beyond > turned[face, 3]
                 last, safe = min(last, clearance), safe if clear else min(safe, step)
-        least = min(least, last)
-    return safe, least, last
+        clearances[step] = last
+    return safe, clearances

@@ -27,6 +27,7 @@ TOO_NEAR = "no stop is proved short of every obstacle and limit"
 AWAY = "; the wish passes, as it leads away"
 HALVINGS = 4
 RETREAT = 6  # steps for which a wish that leads away may be held
+SWAY = 1e-3  # metres by which a path that leads away may first come nearer
 RETRY = 20  # transitions between two searches for a haven, while those fail
 FAR = 1e6  # stands in for the limits of states that have none
 
@@ -34,8 +35,7 @@ FAR = 1e6  # stands in for the limits of states that have none
 class Stop(NamedTuple):
     offsets: Floats
     proved: bool
-    least: float  # clearance of the central path, from points and limits
-    last: float
+    clearances: Floats  # of the central path at each step, from points and limits
 
 
 class Stopping:
@@ -130,13 +130,13 @@ class Stopping:
             box = tube.states[:, min(1, tube.states.shape[1] - 1) :].copy()
             box[:, -1] += np.outer([-1, 1], np.abs(circuit.lift) @ extents)
             poses, steps = self._poses(box, present.window), box.shape[1]
-            clear, least, last = sweep(self._body.footprint, poses, points, self._body.drift)
+            clear, clearances = sweep(self._body.footprint, poses, points, self._body.drift)
             if circuit.wary:
                 middle = box.mean(axis=0, keepdims=True).repeat(2, axis=0)
                 room = (walls := walls_of(circuit.wary, middle, middle)).room(middle)
-                least, last = min(least, room.min()), min(last, room[walls.steps == steps - 1].min(initial=np.inf))
+                np.minimum.at(clearances, walls.steps, room)
             proved = tube.met and clear == steps == safe_steps(circuit.wary, box) == circuit.allowed_steps(tube, 1)
-            found.append(Stop(offsets[: entry + 1], proved, least, last))
+            found.append(Stop(offsets[: entry + 1], proved, clearances))
         return found[0]._replace(proved=all(own.proved for own in found))
 
     def _best(self, present: Present, lanes: list[Central], haven: Haven, points: Floats) -> tuple[Stop, str | None]:
@@ -147,7 +147,8 @@ class Stopping:
         if (wished := tried(1)).proved:
             return wished, None
         best = tried(0)
-        away = wished.least >= best.least - 1e-6 and wished.last > best.last + 1e-6
+        now, nearest = wished.clearances[0], wished.clearances.min()
+        away = nearest >= now - SWAY and wished.clearances[-1] > best.clearances[-1] + 1e-6
         if away and (held := tried(1, RETREAT)).proved:  # one step's way may be less than its tube's growth
             return held, None
         if not best.proved:

@@ -79,9 +79,9 @@ def test_it_stops_just_short_of_a_wall_on_the_commanded_arc_and_can_back_away(he
 
 
 def test_a_blind_step_follows_the_last_proved_stop_and_no_points_is_free_space():
-    rooms, commands = drive(ask := asking(), [[1.2, 0]] * 40, blind=range(15, 41))
+    rooms, commands = drive(asking(), [[1.2, 0]] * 40, blind=range(15, 41))
     assert all(own["u"] == [0, 0] and own["lasting"] and "no obstacles" in own["reason"] for own in commands[14:])
-    assert rooms.min() > 0.5 and ask(np.zeros(5), [1.2, 0], [])["u"] == [1.2, 0]
+    assert rooms.min() > 0.5 and asking()(np.zeros(5), [1.2, 0], [])["u"] == [1.2, 0]
 
 
 def test_a_point_that_appears_too_near_ends_the_promise():
