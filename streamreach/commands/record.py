@@ -11,7 +11,7 @@ from streamreach.formats.messages.payloads import Document
 from streamreach.formats.signals.fields import Fields, document_of
 from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.sample import Sample
-from streamreach.runtime.intake import is_held, opened, sources_of
+from streamreach.runtime.intake import NOT_NEW, is_held, opened, sources_of
 from streamreach.transports.base import Throttle, alongside, happens, logger
 
 MUCH = 0.1  # the share of losses from which they are reported
@@ -28,6 +28,7 @@ class Recorder:
 
     def deliver(self, topic: str | None, payload: bytes | Document, retained: bool = False) -> None:
         self._messages += 1
+        document: Document = {}
         try:
             document = opened(payload, self._fields.names(topic))
             if topics.addressee(topic, [topics.STANDARD], document.get("plant", self._name)) == self._name:
@@ -35,13 +36,12 @@ class Recorder:
                 if not retained or is_held(self._config, sample.z):
                     self._keep(self._joiner.add(sample, time.time()) if self._joiner else [sample])
                 else:
-                    self._passed_over, self._fault = (
-                        self._passed_over + 1,
-                        "it was retained or latched, so it is not new",
-                    )
+                    self._passed_over, self._fault = self._passed_over + 1, NOT_NEW
         except MessageError as error:
             self._passed_over, self._fault = self._passed_over + 1, str(error)
             self._throttle.warn("malformed", f"a message was passed over: {error}")
+            if self._joiner and not retained and (part := self._fields.spoilt(document, topic, error)):
+                self._keep(self._joiner.add(part, time.time()))
         if self._joiner and self._joiner.trouble:
             self._throttle.warn("unmatched", self._joiner.trouble)
             self._trouble, self._joiner.trouble = self._joiner.trouble, None

@@ -23,7 +23,7 @@ from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival
 from streamreach.runtime.cadence import HOLD
-from streamreach.runtime.intake import is_held, opened
+from streamreach.runtime.intake import NOT_NEW, is_held, opened
 from streamreach.runtime.plants import Plant, Plants, Refused
 from streamreach.transports.base import Outlet, Throttle, logger
 
@@ -86,7 +86,7 @@ class Dispatcher:
             kind = plant.kind if plant else self.plants.kind_for(name)
             sample = kind.fields.sample(document, None, topic)
             if retained and not is_held(kind.design.settings, sample.z):
-                raise MessageError("it was retained by the broker, so it is not new")
+                raise MessageError(NOT_NEW)
             plant = plant or self.plants.add(name, kind)
         except MessageError as error:
             oversized = isinstance(payload, bytes) and len(payload) > limits.SAMPLE_BYTES

@@ -12,6 +12,7 @@ from streamreach.monitor.settings import Settings, Signal
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Inbox, Link
 
+NOT_NEW = "it was retained or latched, so it is not new"
 FRAME_BYTES = 1 << 23  # ZeroMQ drops the connection of a peer that sends more in one frame
 
 

@@ -1,6 +1,8 @@
 """A live value counts only on evidence, and what is lost is named."""
 
 import asyncio
+import json
+import math
 import threading
 import time
 from datetime import UTC, datetime
@@ -15,6 +17,7 @@ from streamreach.commands.check import check
 from streamreach.commands.record import Recorder
 from streamreach.formats.configs.endpoints import Source
 from streamreach.formats.messages.payloads import BAD, BARE
+from streamreach.formats.signals.paths import ANGLES, angle_of
 from streamreach.runtime.intake import sources_of
 from streamreach.transports.base import alongside
 from streamreach.transports.opcua import OpcUaSource
@@ -198,3 +201,17 @@ def test_check_notices_two_links_that_want_one_port(processes):
     address = tcp()
     faults = faults_of(processes.write(cart(source=[{"zmq": address}], sink=[{"zmq": address}])), 0.3)
     assert len(faults) == 1 and "in use" in faults[0]
+
+
+def test_record_does_not_hold_an_input_across_a_message_that_it_cannot_read():
+    recorder = Recorder(load_config(cart(source=[{"zmq": tcp()}], stream=STREAM)), None)
+    for k in range(12):
+        if k in (0, 5, 9):
+            recorder.deliver("lab/f", b"{broken" if k == 5 else b'{"t": %f, "value": 1}' % (k * STREAM["period"]))
+        for name in "pv":
+            recorder.deliver(f"lab/{name}", b'{"t": %f, "value": %d}' % (k * STREAM["period"], k))
+    assert {line["k"] for line in map(json.loads, recorder._lines) if "u" in line} == {0, 1, 2, 3, 9, 10}
+
+
+def test_no_angle_comes_of_a_quaternion_that_is_not_a_number():
+    assert all(math.isnan(angle_of({"w": math.nan, "x": 0, "y": 0, "z": 0}, name)) for name in ANGLES)

@@ -37,7 +37,7 @@ def angle_of(quaternion: Any, name: str) -> float | None:
     if not all(isinstance(part, int | float | np.floating) for part in parts) or not any(parts):
         return None
     if name == "pitch":
-        return math.asin(max(-1.0, min(2 * (w * y - z * x) / (w * w + x * x + y * y + z * z), 1.0)))
+        return math.asin(np.clip(2 * (w * y - z * x) / (w * w + x * x + y * y + z * z), -1.0, 1.0))  # NaN stays NaN
     if name == "roll":
         return math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
     return math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
