@@ -19,6 +19,7 @@ SHARES = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95)  # quantiles that a constant st
 ALIKE = 5  # a state follows an input only if their ranges differ by less than this factor
 WORTH = 0.1  # the share of the squared error that a shape must explain
 RATE_WORTH = 0.5  # the most that a limited rate may leave of it, as that mimics other curves
+TWINS = 0.02  # of their argument's spread: shapes whose ends are nearer than this count as one
 BEST = 2  # shapes that are refined, for one state
 
 
@@ -35,6 +36,10 @@ class Shape(NamedTuple):
     def column(self) -> Floats:
         clipped = np.clip(self.values, self.lo, self.hi)
         return self.values - clipped if self.rest else clipped
+
+    def is_twin(self, other: "Shape") -> bool:
+        near = np.isclose([self.lo, self.hi], [other.lo, other.hi], rtol=0, atol=TWINS * np.std(self.values))
+        return (self.text, self.rest) == (other.text, other.rest) and bool(near.all())
 
     def candidate(self) -> Candidate:
         if self.lo == -np.inf or self.hi == np.inf:
@@ -85,9 +90,17 @@ class Actuators:
         """`past` is (samples ago, rows, signals)."""
         self._shapes = list(_shapes(plant, past))
         self._columns = np.array([shape.column() for shape in self._shapes]).reshape(-1, past.shape[1])
+        self._fitted: list[tuple[float, Shape]] = []  # each with the share of a state's change that it leaves
 
-    def fitted(self, state: str, white: Floats, target: Floats) -> Iterator[Candidate]:
-        """Those that explain most of a state's change, beside these orthonormal columns."""
+    def candidates(self) -> list[Candidate]:
+        """Of twins only the better fit, as a model would use their difference, with large weights that cancel."""
+        kept: list[Shape] = []
+        for _, shape in sorted(self._fitted, key=lambda pair: pair[0]):
+            kept += [] if any(map(shape.is_twin, kept)) else [shape]
+        return [shape.candidate() for shape in kept]
+
+    def fit(self, state: str, white: Floats, target: Floats) -> None:
+        """Note those that explain most of a state's change, beside these orthonormal columns."""
         rest = target - white @ (white.T @ target)
 
         def left(columns: Floats) -> Floats:
@@ -114,4 +127,5 @@ class Actuators:
             uneven = _zoomed(uneven, lambda own, by: own._replace(hi=own.hi + by), error)
             even_error, uneven_error = error([shape, uneven])
             clearly = uneven_error < 0.7 * even_error and even_error > 1e-6 * (rest @ rest)
-            yield (uneven if clearly or shape.lo != -shape.hi else shape).candidate()
+            shape = uneven if clearly or shape.lo != -shape.hi else shape
+            self._fitted.append((error([shape])[0] / (target @ target), shape))

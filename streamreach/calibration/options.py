@@ -61,12 +61,12 @@ class Options:
         self._offers: dict[str, Offer] = {}
         self._offer([*candidates(plant, record.z, lag, [1]), *lags(plant, lag), *_deviations(plant, lag)])
         actuators = Actuators(plant, record.z[starts - np.arange(min(lag + 1, 8))[:, None]])
-        fitted, pool = list[Candidate](), self._pool(record.n)
+        pool = self._pool(record.n)
         for state, target in zip(plant.states, self._targets, strict=True):
             for terms in ([], self._lists(pool, target)[0]):
-                fitted += (
-                    actuators.fitted(state, self._span(terms), target) if not self._is_exact(terms, target) else ()
-                )
+                if not self._is_exact(terms, target):
+                    actuators.fit(state, self._span(terms), target)
+        fitted = actuators.candidates()
         waves = [f"{function}({name})" for name in plant.angles for function in ("sin", "cos")]
         self._offer(
             [

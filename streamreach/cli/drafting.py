@@ -82,7 +82,8 @@ def init(
         plant, recording = tomllib.loads(text)["plant"], "run.jsonl" if source else log
         listed = ", ".join(plant["inputs"]) or "none; name any with --inputs"
         click.echo(f"wrote {out}\n  states: {', '.join(plant['states'])}\n  inputs: {listed}", err=True)
-        steps = [["record", str(out), "--out", recording]] * bool(source) + [
+        relay = ["--relay"] * ("wish" in tomllib.loads(text).get("guard", {}))
+        steps = [["record", str(out), *relay, "--out", recording]] * bool(source) + [
             ["calibrate", str(out), recording, "--out", "rig.toml"]
         ]
         click.echo(

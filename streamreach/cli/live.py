@@ -149,12 +149,15 @@ def watch(
 @click.option("--out", type=PATH, required=True, help="A new JSON Lines file.")
 @click.option("--count", type=click.IntRange(1), help="End after this many samples.")
 @click.option("--seconds", type=click.FloatRange(0, 1e9, min_open=True), help="End after this long.")
-def record(config: Path, out: Path, count: int | None, seconds: float | None) -> None:
+@click.option(
+    "--relay", is_flag=True, help="Also pass the wishes on to the plant, unguarded, as `run` would time them."
+)
+def record(config: Path, out: Path, count: int | None, seconds: float | None, relay: bool) -> None:
     """Save live samples, for `calibrate` and `replay`."""
     from streamreach.commands.record import Recorder
     from streamreach.formats.configs.loading import load_config
 
-    recorder = Recorder(load_config(config), count)
+    recorder = Recorder(load_config(config), count, relay)
     try:
         with out.open("xb") as file:
             try:

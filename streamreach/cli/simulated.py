@@ -9,19 +9,19 @@ from streamreach.cli import terminal
 from streamreach.cli.live import PAGE, PATH, http_of, login_options
 from streamreach.errors import ConfigError, TransportError
 
-GUARDED = ("rover", "pendulum", "cartpole")  # the demos that show the guard unless told otherwise
+GUARDED = ("rover", "pendulum", "cartpole", "scanner")  # the demos that show the guard unless told otherwise
 KEPT = 5000  # steps of a demo that its picture shows
 
 
 @click.command()
-@click.argument("plant", default="lti", metavar="[rover|glider|cartpole|pendulum|lti|polynomial]")
+@click.argument("plant", default="lti", metavar="[rover|glider|scanner|cartpole|pendulum|lti|polynomial]")
 @click.option("--steps", type=click.IntRange(1), help="Samples to simulate.  [default: 600, or 300 with a guard]")
 @click.option("--out", type=PATH, default="out", metavar="FOLDER", help="Where the picture goes.")
 @click.option(
     "--rate", type=click.FloatRange(0, 1e6), help="Samples a second; 0 is flat out.  [default: 100, or 10 with --page]"
 )
 @click.option("--seed", type=click.IntRange(0), default=0)
-@click.option("--guard/--no-guard", default=None, help="Close the loop.  [default: for rover, cartpole and pendulum]")
+@click.option("--guard/--no-guard", default=None, help="Close the loop.  [default: if the plant has limits]")
 @PAGE
 def demo(
     plant: str, steps: int | None, out: Path, rate: float | None, seed: int, guard: bool | None, page: int | None
@@ -137,7 +137,7 @@ def simulate(
     print_config: bool,
     **login: str,
 ) -> None:
-    """Publish the samples of PLANT (rover, glider, cartpole, pendulum, lti or polynomial), or of a log."""
+    """Publish the samples of PLANT (rover, glider, scanner, cartpole, pendulum, lti or polynomial), or of a log."""
     from itertools import islice
 
     from streamreach.commands import simulate as simulation

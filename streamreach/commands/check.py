@@ -20,6 +20,7 @@ from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings, Signal
 from streamreach.runtime.intake import is_held, opened, sources_of
 from streamreach.runtime.plants import Plants
+from streamreach.runtime.relay import TOUCHING, Relay
 from streamreach.runtime.saving import Saver
 from streamreach.runtime.service import Service, outlet_of
 from streamreach.transports.base import Link, alongside, happens
@@ -94,6 +95,8 @@ def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[F
             yield Finding(f"{what}: {count / seconds:.3g} a second")
         elif name in listener.lacking:
             yield Finding(what, listener.lacking[name])
+        elif config.guard.wish and not config.guard.shadow and name in config.chosen:
+            yield Finding(f"{what}: the guard will send it")
         elif expected and name in config.plant.states:
             yield Finding(what, silence)
         else:
@@ -104,6 +107,17 @@ def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[F
         if (due and not made) or joiner.unmatched > max(made, ENOUGH):
             cause = joiner.trouble or "the signals arrive, but their stamps disagree, or do not fit stream.period"
             yield Finding("samples", f"{made} were made in {seconds:g} s; {cause}")
+
+
+def _scans(relay: Relay) -> Iterator[Finding]:
+    if surroundings := relay.surroundings:
+        for topic, newest in surroundings.scans.items():
+            if isinstance(newest, str):
+                yield Finding(f"scan on {topic}", f"it {newest}")
+            elif surroundings.touches(points := newest[0].points):
+                yield Finding(f"scan on {topic}", TOUCHING)
+            else:
+                yield Finding(f"scan on {topic}: {len(points)} points")
 
 
 async def _tried(role: str, link: Link, seconds: float, stay: float) -> Finding:
@@ -126,12 +140,15 @@ async def _links(
         from streamreach.transports.jetstream import JetStream
 
         return [await _tried("cluster", JetStream(config.cluster), seconds, 0)]
-    sources = sources_of(config, kinds, listener := _Listener(config))
+    listener = _Listener(config)
+    relay = Relay(config, listener, shadow=True) if isinstance(config, Config) and config.guard.wish else None
+    sources = sources_of(config, kinds, relay or listener, relay.topics if relay else [])
     stay = seconds if isinstance(config, Config) else min(seconds, 0.2)
     roles = [("source", own) for own in sources] + [("sink", own) for own in sinks]
+    roles += [("commands on", relay.commander)] if relay else []
     tried = await asyncio.gather(*(_tried(role, link, seconds, stay) for role, link in roles))
     arrivals = _arrivals(config, listener, seconds) if isinstance(config, Config) and seconds else ()
-    return [*tried[: len(sources)], *arrivals, *tried[len(sources) :]]
+    return [*tried[: len(sources)], *arrivals, *(_scans(relay) if relay and seconds else ()), *tried[len(sources) :]]
 
 
 def _page(http: Http, ports: ExitStack) -> Finding:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamreach.commands.driving import Move, drive, guarded_config, remote_guard
+from streamreach.commands.driving import Move, drive, guarded_config, has_scanner, remote_guard
 from streamreach.commands.simulate import paced, play
 from streamreach.formats.configs.endpoints import Http, Source, validated
 from streamreach.formats.configs.loading import load_config
@@ -177,6 +177,11 @@ def animate(plant: Any, alone: list[Move], guarded: list[Move], path: Path) -> N
 
     config = guarded_config(plant)
     courses, regions, names = (course(alone), course(guarded)), config.design().regions, config.plant.states
-    cart = getattr(plant, "cart", None)
-    scene = scenes.Cart(regions, names, **cart) if cart else scenes.Plane(regions, names, courses)
+    scene: scenes.Scene
+    if has_scanner(plant):
+        scene = scenes.Room(plant.walls, plant.footprint, plant.scan)
+    elif cart := getattr(plant, "cart", None):
+        scene = scenes.Cart(regions, names, **cart)
+    else:
+        scene = scenes.Plane(regions, names, courses)
     animation.animate(*courses, scene, path)

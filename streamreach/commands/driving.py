@@ -25,8 +25,12 @@ class Move(NamedTuple):
     forecast: Forecast | None
 
 
+def has_scanner(plant: Any) -> bool:
+    return hasattr(plant, "walls")
+
+
 def guarded_config(plant: Any) -> Config:
-    if not getattr(plant, "regions", None):
+    if not (getattr(plant, "regions", None) or has_scanner(plant)):
         raise ConfigError(f"the simulated plant {plant.name!r} has no regions for a guard to keep safe")
     return load_config(plant.guarded_config())
 
@@ -42,10 +46,12 @@ def drive(plant: Any, guard: RemoteGuard | None, seed: int, rate: float = 0) -> 
     for k in count():
         time.sleep(max((due := due + (rate and 1 / rate)) - time.monotonic(), 0))
         wish = plant.wish(x, k, rng)
-        command = guard.step(x, wish, PATIENCE) if guard else None
+        seen = plant.scan(x) if has_scanner(plant) else None
+        command = guard.step(x, wish, PATIENCE, obstacles=seen) if guard else None
         u = np.array(command["u"]) if command else wish
         following = plant.respond(x, u, rng)
         violated = next((own.name for own in regions if own.first_risk(np.array([[following]] * 2))), None)
+        violated = "wall" if has_scanner(plant) and plant.touches(following) else violated
         yield Move(x, u, following, violated, command, guard.forecast if guard else None)
         x = plant.first_state(rng) if violated else following
         if violated and guard:

@@ -7,6 +7,7 @@ import numpy as np
 import tomlkit
 
 from streamreach import limits
+from streamreach.commands import robots
 from streamreach.errors import LogError
 from streamreach.formats.configs.loading import inline
 from streamreach.formats.logs.options import folded
@@ -74,6 +75,16 @@ def _identifier(found: Found, others: list[Found]) -> str:
         ):
             return "_".join(own[-count:])
     return "_".join(dict.fromkeys(own))[-60:]
+
+
+def _named(signals: list[Found]) -> dict[str, Found]:
+    names: dict[str, Found] = {}
+    for own in signals:
+        name = _identifier(own, signals)
+        while name in names or name in RESERVED:
+            name += "_"
+        names[name] = own
+    return names
 
 
 def _chosen(where: str, wanted: list[str], signals: list[Found]) -> list[Found]:
@@ -215,13 +226,14 @@ def _of_columns(
     return {"stream": stream, "log": {"columns": columns}}
 
 
-def _of_topics(names: dict[str, Found], states: int, nodes: bool) -> dict[str, Any]:
+def _of_topics(names: dict[str, Found], states: int, nodes: bool, readings: int = 1) -> dict[str, Any]:
+    """A step has that many `readings` of the slowest state."""
     fields = {
         name: {"node" if nodes else "topic": own.topic} | ({"field": own.name} if own.name else {})
         for name, own in names.items()
     }
     slowest = max(list(names)[:states], key=lambda name: names[name].interval or 0)
-    period, steps = names[slowest].interval or 1.0, np.diff(names[slowest].times)
+    period, steps = readings * (names[slowest].interval or 1.0), np.diff(names[slowest].times)
     short = float(f"{period:.2g}")
     stream: dict[str, Any] = {
         "period": short if abs(short / period - 1) < 0.01 else float(f"{period:.3g}"),
@@ -293,6 +305,9 @@ def draft(
 ) -> Draft:
     """`wanted` may name the states and the inputs. `given` holds sections that are known, and the plant's name."""
     states, inputs = (_chosen(where, own, signals) for own in wanted)
+    scans = [] if states or inputs else robots.scans_in(signals)
+    if robot := robots.robot_of(where, signals) if guard and scans else None:
+        states, inputs = [*robot.states.values()], [*robot.inputs.values()]
     free, on_topics = [own for own in signals if own not in states + inputs], any(own.topic for own in signals)
     roles, rest = ({}, []) if on_topics else _roles(free)
     if on_topics:
@@ -309,17 +324,18 @@ def draft(
         raise LogError(
             f"{where}: there are over {limits.STATES} signals; name the ones that matter with --states and --inputs"
         )
-    names: dict[str, Found] = {}
-    for own in states + inputs:
-        name = _identifier(own, states + inputs)
-        while name in names or name in RESERVED:
-            name += "_"
-        names[name] = own
+    names = robot.states | robot.inputs if robot else _named(states + inputs)
     plant = {"name": given["name"], "states": list(names)[: len(states)], "inputs": list(names)[len(states) :]}
     if angles := [name for name in plant["states"] if names[name].topic and names[name].name.endswith(("yaw", "roll"))]:
         plant["angles"] = angles
     wiring = {key: given.get(key, own) for key, own in WIRING.items()}
-    if on_topics:
+    if robot:
+        sections = _of_topics(names, len(states), False, robot.readings)
+        for name in robot.inputs:
+            sections["stream"]["fields"][name] |= {"timeout": robots.TIMEOUT, "rest": 0.0}
+        clock = {"use_sim_time": True} if any(own.topic == "/clock" for own in signals) else {}
+        wiring = {"source": [wiring["source"][0] | clock], "sink": [wiring["sink"][0] | {"sets": False}]}
+    elif on_topics:
         sections = _of_topics(names, len(states), "opcua" in wiring["source"][0])
     else:
         header = [own.name for own in signals]
@@ -334,6 +350,7 @@ def draft(
     sections = {
         "plant": plant,
         "forecast": {} if guard else {"horizon": 5},
+        "body": {"pose": pose} if not robot and (pose := robots.pose_among(names)) else {},
         "stream": sections["stream"],
         "log": given["log"] | sections.get("log", {}),
     }
@@ -342,11 +359,16 @@ def draft(
         "# There is no [model], so `streamreach calibrate` chooses one.\n"
         + f"# Left out: {', '.join(map(repr, unused))}\n" * bool(unused)
         + "".join(_toml(name, table, notes) for name, table in sections.items())
-        + (_guard_sections(where, names, plant, "resample" in sections["stream"]) if guard else "")
+        + (robot.sections() if robot else "")
+        + (_guard_sections(where, names, plant, "resample" in sections["stream"]) if guard and not robot else "")
         + f"\n{tomlkit.dumps(wiring)}"
     )
     listing = _listing(signals, names, len(states))
     if "resample" in sections["stream"]:
         why = "The signals come in messages of their own" if on_topics else "The times are uneven"
         listing.append(f"  {why}, so they are resampled every {sections['stream']['period']}.")
+    if scans:
+        listing.append(
+            f"  This is a robot that scans on {', '.join(scans)}." + " Add --guard to guard it." * (not guard)
+        )
     return Draft(text, listing)

@@ -2,9 +2,12 @@
 
 import asyncio
 import time
+from contextlib import nullcontext
 from typing import IO
 
-from streamreach.errors import MessageError
+import numpy as np
+
+from streamreach.errors import ConfigError, MessageError
 from streamreach.formats.configs.loading import Config
 from streamreach.formats.messages import payloads, topics
 from streamreach.formats.messages.payloads import Document
@@ -12,16 +15,26 @@ from streamreach.formats.signals.fields import Fields, document_of
 from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.sample import Sample
 from streamreach.runtime.intake import NOT_NEW, is_held, opened, sources_of
+from streamreach.runtime.relay import Relay
 from streamreach.transports.base import Throttle, alongside, happens, logger
 
 MUCH = 0.1  # the share of losses from which they are reported
 
 
 class Recorder:
-    def __init__(self, config: Config, limit: int | None) -> None:
+    def __init__(self, config: Config, limit: int | None, relayed: bool = False) -> None:
+        """If `relayed`, it also passes each wish on as the command."""
         self._config, self._name, self._states, self._limit = config, config.plant.name, len(config.plant.states), limit
         self._fields, self._joiner, self._throttle = Fields(config), joiner_of(config), Throttle()
-        self._sources, self._lines = sources_of(config, [config], self), list[bytes]()
+        if relayed and not config.guard.wish:
+            raise ConfigError("--relay needs guard.wish, the topic of the controller; `init --guard` drafts it")
+        self._relay = relay = Relay(config, self, shadow=False, scanning=False) if relayed else None
+        self._joiner = relay.joiner if relay else self._joiner
+        self._sources, self._lines = (
+            sources_of(config, [config], relay or self, relay.topics if relay else []),
+            list[bytes](),
+        )
+        self._waiting: Sample | None = None  # for the next sample to tell its input
         self.count, self.done = 0, asyncio.Event()
         self._messages = self._passed_over = 0
         self._fault = self._trouble = ""  # why the last message was passed over, and why steps were lost
@@ -66,8 +79,17 @@ class Recorder:
     def flush(self) -> bool:
         return True
 
+    def _relayed(self, relay: Relay, sample: Sample) -> Sample:
+        """Answers a sample. Returns the one before it, with the input that was in force since."""
+        relay.pass_on(completed := relay.completed(sample))
+        before, self._waiting = self._waiting or Sample(None), sample
+        if before.z is None or completed.applied is None or sample.k != (before.k or 0) + 1:
+            return before
+        return before._replace(z=np.r_[before.z[: self._states], completed.applied])
+
     def _keep(self, samples: list[Sample]) -> None:
-        for sample in samples:
+        for own in samples:
+            sample = self._relayed(self._relay, own) if self._relay else own
             if self.count != self._limit and sample.z is not None:
                 self._lines.append(payloads.encode(document_of(sample, self._states), "json") + b"\n")
                 self.count += 1
@@ -83,7 +105,10 @@ class Recorder:
         """Until `done` is set, the limit is reached or the time is up."""
         if seconds:
             asyncio.get_running_loop().call_later(seconds, self.done.set)
-        async with alongside(self._report_ready(), *(source.run() for source in self._sources)):
+        async with (
+            self._relay.running() if self._relay else nullcontext(),
+            alongside(self._report_ready(), *(source.run() for source in self._sources)),
+        ):
             finished = False
             while not finished:
                 if (finished := await happens(self.done, 0.2)) and self._joiner:

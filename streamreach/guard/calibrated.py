@@ -57,7 +57,7 @@ class Calibrated:
         found = self.whole(present, lasts)
         if lasts or found.policy.steps == math.inf:
             return found
-        policy, inputs, _, _ = self.central(present)
+        policy, inputs, *_ = self.central(present)
         circuit, steps = self._circuit, 0
         if policy.gain is not None:
             offsets = lengthened(policy.offsets, int(min(policy.steps, 2 * self._charge.horizon)) + 1)

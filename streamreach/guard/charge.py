@@ -22,6 +22,8 @@ class Body(NamedTuple):
     pose: list[int]  # among the states: east, north and the heading
     footprint: Footprint
     drift: float  # the most that an obstacle moves in a step
+    drifted: float  # and that it may have moved since it was seen
+    overrun: bool  # whether a command may stay in force for a step longer than it is meant to
     crawl: Floats  # the largest size of each chosen input while there is no proof
 
 
@@ -85,3 +87,4 @@ class Proposal(NamedTuple):
     inputs: Floats  # along its central path, from now on
     reason: str | None  # why it is not all that the guard aims for
     forecast: Any = None  # of all those inputs, if it has been made
+    path: Floats | None = None  # of a body: some poses on the way to its stop, from the present one

@@ -38,19 +38,29 @@ class Footprint(NamedTuple):
         normals = sides[:, ::-1] * [1, -1] / np.hypot(*sides.T)[:, None]
         return cls(np.column_stack([normals, (normals * ring[1:]).sum(axis=1)]), float(np.hypot(*ring.T).max()))
 
+    def corners(self) -> Floats:
+        pairs = np.stack([self.faces, np.roll(self.faces, -1, axis=0)], axis=1)
+        return np.linalg.solve(pairs[..., :2], pairs[..., 2:])[..., 0]
+
+    def depth(self, origin: Floats, directions: Floats) -> Floats:
+        """How many times each direction leads from the origin to the outline; zero from outside."""
+        room, pace = self.faces[:, 2] - self.faces[:, :2] @ origin, directions @ self.faces[:, :2].T
+        return (np.maximum(room, 0) / np.maximum(pace, 1e-12)).min(axis=1) * (room >= 0).all()
+
 
 @kernel
-def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> tuple[int, Floats]:
+def sweep(footprint: Footprint, poses: Floats, points: Floats, drifted: float, drift: float) -> tuple[int, Floats]:
     """How many poses, from the first on, are proved to touch no point; and the clearance of each one's middle,
     which is infinite where no point is near.
 
-    `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may move by `drift` in a step. A body
-    that is turned by up to t more lies within reach t of itself, so a point is clear if it is that far beyond a face.
+    `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may have `drifted`, and move by
+    `drift` in each step. A body that is turned by up to t more lies within reach t of itself, so a point is clear if
+    it is that far beyond a face.
     """
     steps, faces, near, count, far = poses.shape[1], footprint.faces, np.empty_like(points), 0, 0.0
     for step in range(steps):
         forward, left = max(-poses[0, step, 0], poses[1, step, 0]), max(-poses[0, step, 1], poses[1, step, 1])
-        far = max(far, math.hypot(forward, left) + footprint.reach + drift * (step + 1) + NEAR)
+        far = max(far, math.hypot(forward, left) + footprint.reach + drifted + drift * (step + 1) + NEAR)
     for at in range(len(points)):
         if not points[at, 0] ** 2 + points[at, 1] ** 2 > far * far:
             near[count, 0], near[count, 1], count = points[at, 0], points[at, 1], count + 1
@@ -58,13 +68,14 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drift: float) -> 
     for step in range(steps):
         lo, hi = poses[0, step], poses[1, step]
         forward, left, turn = (lo[0] + hi[0]) / 2, (lo[1] + hi[1]) / 2, (lo[2] + hi[2]) / 2
-        slack, last = footprint.reach * (hi[2] - lo[2]) / 2 + drift * (step + 1) + GRAIN, np.inf
+        moved = drifted + drift * (step + 1)
+        slack, last = footprint.reach * (hi[2] - lo[2]) / 2 + moved + GRAIN, np.inf
         for face in range(len(faces)):
             a = math.cos(turn) * faces[face, 0] - math.sin(turn) * faces[face, 1]
             b = math.sin(turn) * faces[face, 0] + math.cos(turn) * faces[face, 1]
             turned[face, 0], turned[face, 1], turned[face, 2] = a, b, faces[face, 2] + a * forward + b * left
             turned[face, 3] = (abs(a) * (hi[0] - lo[0]) + abs(b) * (hi[1] - lo[1])) / 2 + slack
-        circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + drift * (step + 1) + NEAR
+        circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + moved + NEAR
         for at in range(count):
             if not (near[at, 0] - forward) ** 2 + (near[at, 1] - left) ** 2 > circle * circle:
                 clearance, clear = -np.inf, False

@@ -212,7 +212,7 @@ class Guard:
         return self._unproved(moment, present, u, reason)
 
     def _for_body(self, planner: Stopping, moment: Moment, present: Present, hindrance: str | None) -> Decision:
-        charge, certificate, reason = self.charge, self._certificate, hindrance
+        charge, certificate, reason, path = self.charge, self._certificate, hindrance, None
         u = charge.allowed.near(charge.allowed.rest, present.before)
         if moment.obstacles is None:
             reason = BLIND
@@ -220,17 +220,19 @@ class Guard:
             certificate.clear()  # it knows nothing of these points
             if moment.lanes:
                 found = planner.propose(present, moment.obstacles)
-                u, reason = found.inputs[0], hindrance or found.reason
+                u, reason, path = found.inputs[0], hindrance or found.reason, found.path
                 if not hindrance:
                     certificate.offer(found.policy)
             elif not moment.halted:
                 u, reason = planner.crawl(present), f"{hindrance}{CRAWLS}"
-        if not certificate.steps:
-            return self._unproved(moment, present, u, reason)
-        certificate.follow(moment.wish)
-        plan = lengthened(certificate.remainder().offsets, charge.horizon)  # it has no gain, so it is safe blindly
-        forecast = moment.hindrance or present.forecast(plan)
-        return self._told(moment, self._whole(plan, moment.wish), forecast, len(plan), reason)
+        if certificate.steps:
+            certificate.follow(moment.wish)
+            plan = lengthened(certificate.remainder().offsets, charge.horizon)  # it has no gain, so it is safe blindly
+            forecast = moment.hindrance or present.forecast(plan)
+            decision = self._told(moment, self._whole(plan, moment.wish), forecast, len(plan), reason)
+        else:
+            decision = self._unproved(moment, present, u, reason)
+        return decision if path is None else decision._replace(command=decision.command | {"path": path.tolist()})
 
     def _unproved(self, moment: Moment, present: Present, u: Floats, reason: str | None) -> Decision:
         return self._told(

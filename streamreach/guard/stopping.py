@@ -29,6 +29,7 @@ HALVINGS = 4
 RETREAT = 6  # steps for which a wish that leads away may be held
 SWAY = 1e-3  # metres by which a path that leads away may first come nearer
 RETRY = 20  # transitions between two searches for a haven, while those fail
+POSES = 8  # most that are published of a stop
 FAR = 1e6  # stands in for the limits of states that have none
 
 
@@ -36,6 +37,7 @@ class Stop(NamedTuple):
     offsets: Floats
     proved: bool
     clearances: Floats  # of the central path at each step, from points and limits
+    path: Floats  # its poses
 
 
 class Stopping:
@@ -114,8 +116,8 @@ class Stopping:
     ) -> Stop:
         """With that input for so many steps, and then the stop."""
         circuit, offsets = self._circuit, np.tile(self._stop, (self._circuit.longest, 1))
-        offsets[0], given, found = self._charge.allowed.near(u, present.before), circuit.given_from(present.window), []
-        offsets[1:held] = offsets[0]
+        offsets[:held] = self._charge.allowed.near(u, present.before)
+        given, found = circuit.given_from(present.window), list[Stop]()
         # In its round the haven may take the body a little further, in any direction.
         extents, east_north = 2 * haven.states, self._body.pose[:2]
         extents[east_north] = haven.states[east_north].sum()
@@ -130,19 +132,22 @@ class Stopping:
             box = tube.states[:, min(1, tube.states.shape[1] - 1) :].copy()
             box[:, -1] += np.outer([-1, 1], np.abs(circuit.lift) @ extents)
             poses, steps = self._poses(box, present.window), box.shape[1]
-            clear, clearances = sweep(self._body.footprint, poses, points, self._body.drift)
+            clear, clearances = sweep(self._body.footprint, poses, points, self._body.drifted, self._body.drift)
             if circuit.wary:
                 middle = box.mean(axis=0, keepdims=True).repeat(2, axis=0)
                 room = (walls := walls_of(circuit.wary, middle, middle)).room(middle)
                 np.minimum.at(clearances, walls.steps, room)
             proved = tube.met and clear == steps == safe_steps(circuit.wary, box) == circuit.allowed_steps(tube, 1)
-            found.append(Stop(offsets[: entry + 1], proved, clearances))
+            found.append(Stop(offsets[: entry + 1], proved, clearances, poses.mean(axis=0)))
         return found[0]._replace(proved=all(own.proved for own in found))
 
     def _best(self, present: Present, lanes: list[Central], haven: Haven, points: Floats) -> tuple[Stop, str | None]:
         def tried(share: float, held: int = 1) -> Stop:
             u = present.wish if share == 1 else self._stop + share * (present.wish - self._stop)
-            return self._tried(present, lanes, haven, u, held, points)
+            own = self._tried(present, lanes, haven, u, held, points)
+            if own.proved and share and self._body.overrun:
+                return own._replace(proved=self._tried(present, lanes, haven, u, held + 1, points).proved)
+            return own
 
         if (wished := tried(1)).proved:
             return wished, None
@@ -170,6 +175,6 @@ class Stopping:
         if lanes is not present.lanes:
             reason = f"{reason or 'the stop is not proved for the whole model set'}{CENTRAL}"
         steps = 0 if reason else math.inf
-        return Proposal(
-            Policy(best.offsets, steps, True, self._charge.given, self._gain, present.window), best.offsets, reason
-        )
+        policy = Policy(best.offsets, steps, True, self._charge.given, self._gain, present.window)
+        path = best.path[:: -(len(best.path) // POSES + 1)][::-1]
+        return Proposal(policy, best.offsets, reason, path=path if np.isfinite(path).all() else None)

@@ -52,6 +52,7 @@ class Engine:
         self._breaks = self._steps = 0  # in the stream so far
         self._obeyed = False  # whether each command is taken as applied
         self._inputless = 0  # samples in a row without an input
+        self._relayed = bool(design.settings.guard.wish)  # a relay leaves out the input of any ill-timed step
         self._unusable: str | None = None  # why no forecast can start from the last sample
         if offline and design.settings.model.offline:
             self._learn_offline()
@@ -173,7 +174,7 @@ class Engine:
                 if anchor := self._forecaster.anchor:
                     anchor.rewind()
         self._commanded = None
-        self._inputless = self._inputless + 1 if isnan(z[-1]) else 0
+        self._inputless = self._inputless + 1 if isnan(z[-1]) and not self._relayed else 0
         if self._inputless == 2 and problem.theta is None:  # one is usual at a run's end; two mean a misnamed field
             names = ", ".join(design.settings.plant.inputs)
             journal.hindrance = f"nothing is learnt from samples that have neither u nor all of {names}, nor applied"

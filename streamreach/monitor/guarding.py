@@ -9,46 +9,64 @@ from streamreach.guard.guard import Guard
 from streamreach.guard.inputs import Allowed
 from streamreach.learning.models import ModelSet
 from streamreach.learning.noise import FACES
+from streamreach.monitor.checks import input_faces
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecaster import Forecaster, Reach
 from streamreach.monitor.history import History
+from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 
 CRAWL = 0.15  # of each input's largest size, by default
 
 
-def charge_of(design: Design, precision: type = np.float64) -> Charge:
-    """Raises ConfigError for a config that no guard can serve."""
-    spec = design.settings.forecast.inputs
-    if design.input_set is None or spec is None:
+def allowed_of(
+    settings: Settings, rate: Floats | None = None, precision: type = np.float64
+) -> tuple[Allowed, Floats | None]:
+    """Of the chosen inputs, with their fallback. It needs no model. Raises ConfigError."""
+    spec, names, guard = settings.forecast.inputs, settings.plant.inputs, settings.guard
+    if not names:
         raise ConfigError("the guard chooses inputs, but plant.inputs names none")
-    if design.initial:
-        raise ConfigError("the guard cannot go with forecast.initial, whose forecasts do not depend on the input")
-    if spec.exponents or spec.constraints or len(design.input_faces) >= design.inputs + FACES:
+    if spec is None:
+        raise ConfigError("forecast.inputs is missing; give the limits of the commands, such as {lo, hi}")
+    inputs = spec.build(names, "forecast.inputs")
+    if spec.exponents or spec.constraints or len(faces := input_faces(inputs)) >= len(names) + FACES:
         raise ConfigError(f"the guard needs forecast.inputs to be a box, or a zonotope of under {FACES} faces")
-    center, radius = design.input_set.center, np.abs(design.input_set.generators).sum(axis=1)
+    center, radius = inputs.center, np.abs(inputs.generators).sum(axis=1)
     box = np.array([center - radius, center + radius])  # as a user would work it out; `input_box` is rounded outward
     inner = np.where(np.abs(box - center) > radius, np.nextafter(box, center), box)
     if spec.lo is not None:
-        box = inner = np.array([np.zeros(design.inputs) + np.array(side) for side in (spec.lo, spec.hi)])
-    chosen, guard = np.delete(np.arange(design.inputs), design.given), design.settings.guard
-    faces = design.input_faces if spec.generators else np.zeros((0, len(chosen) + 2))
-    rate = None if design.rate is None else design.rate[chosen]
-    allowed, fallback = Allowed(box[:, chosen], inner[:, chosen], faces, rate, precision), None
-    if guard.fallback is not None:
-        fallback = np.array(guard.fallback)[chosen] if len(guard.fallback) == design.inputs else None
-        if fallback is None or not allowed.hold(fallback[None], None):
-            raise ConfigError("guard.fallback needs a number for each input, within forecast.inputs")
-    body = None
-    if (spec_body := design.settings.body) and spec_body.solid:
-        body = Body(
-            pose=[design.settings.plant.states.index(name) for name in spec_body.pose],
-            footprint=Footprint.of(spec_body.footprint, spec_body.radius),
-            drift=spec_body.obstacle_speed * (design.settings.stream.period or 0),
-            crawl=CRAWL * np.abs(allowed.inner).max(axis=0)
-            if spec_body.crawl is None
-            else np.array(spec_body.crawl)[chosen],
-        )
+        box = inner = np.array([np.zeros(len(names)) + np.array(side) for side in (spec.lo, spec.hi)])
+    chosen = [names.index(name) for name in settings.chosen]
+    faces = faces if spec.generators else np.zeros((0, len(chosen) + 2))
+    allowed = Allowed(box[:, chosen], inner[:, chosen], faces, None if rate is None else rate[chosen], precision)
+    if guard.fallback is None:
+        return allowed, None
+    if len(guard.fallback) != len(names) or not allowed.hold(
+        (fallback := np.array(guard.fallback)[chosen])[None], None
+    ):
+        raise ConfigError("guard.fallback needs a number for each input, within forecast.inputs")
+    return allowed, fallback
+
+
+def _body_of(settings: Settings, allowed: Allowed) -> Body | None:
+    if not (body := settings.body) or not body.solid:
+        return None
+    chosen, period = [settings.plant.inputs.index(name) for name in settings.chosen], settings.stream.period or 0
+    return Body(
+        pose=[settings.plant.states.index(name) for name in body.pose],
+        footprint=Footprint.of(body.footprint, body.radius),
+        drift=body.obstacle_speed * period,
+        drifted=body.obstacle_speed * settings.stale if settings.guard.wish else 0.0,
+        overrun=bool(settings.guard.wish),
+        crawl=CRAWL * np.abs(allowed.inner).max(axis=0) if body.crawl is None else np.array(body.crawl)[chosen],
+    )
+
+
+def charge_of(design: Design, precision: type = np.float64) -> Charge:
+    """Raises ConfigError for a config that no guard can serve."""
+    (allowed, fallback), guard = allowed_of(design.settings, design.rate, precision), design.settings.guard
+    if design.initial:
+        raise ConfigError("the guard cannot go with forecast.initial, whose forecasts do not depend on the input")
     return Charge(
         problem=design.problems[0],
         regions=design.regions,
@@ -62,7 +80,7 @@ def charge_of(design: Design, precision: type = np.float64) -> Charge:
         known=np.array([guard.known.get(name, [-np.inf, np.inf]) for name in design.settings.plant.signals]).T.copy(),
         margin=guard.margin,
         standoff=guard.standoff,
-        body=body,
+        body=_body_of(design.settings, allowed),
     )
 
 

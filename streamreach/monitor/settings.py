@@ -14,11 +14,13 @@ from streamreach.monitor.sample import Sample, check_name
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
 
+STALE = 0.5  # seconds
 RESERVED = ("k", "t", "episode", "plan", "plant")
 
 Name = Annotated[str, AfterValidator(check_name)]
 Number = Annotated[float, Field(ge=-1e100, le=1e100, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, le=1e100)]
+Topic = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00-\x1f]*$")]
 Vector = list[Number]
 Matrix = Annotated[list[Vector], Field(max_length=4096)]
 Rows = dict[str, Annotated[list[str], Field(max_length=limits.MONOMIALS)]]  # the terms of each state
@@ -240,11 +242,18 @@ class Guarding(Section):
     known: dict[str, Annotated[Vector, Field(min_length=2, max_length=2)]] = {}
     margin: float = Field(1.0, ge=1, le=100)
     standoff: float = Field(0.0, ge=0, le=0.4)
+    wish: Topic | None = None
+    shadow: bool = False
+    stale: Positive | None = None
 
     @model_validator(mode="after")
     def _for_lasting(self) -> Self:
         if (self.known or self.standoff or self.margin > 1) and not self.lasting:
             raise ValueError("known, margin and standoff need lasting = true")
+        if (self.shadow or self.stale) and not self.wish:
+            raise ValueError("shadow and stale are for a relay, so they need the topic of its wish")
+        if self.wish and not self.commands:
+            raise ValueError("wish needs commands = true")
         for name in (name for name, (lo, hi) in self.known.items() if not lo < hi):
             raise ValueError(f"known.{name} must be [least, greatest], with the first below the second")
         return self
@@ -258,6 +267,7 @@ class Body(Section):
     radius: Positive | None = None
     obstacle_speed: float = Field(0.0, ge=0, le=1e6)
     crawl: Vector | None = None
+    scans: list[Topic] = Field([], max_length=16)
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
@@ -323,6 +333,9 @@ class Stream(Section):
             dict.fromkeys(own.channel for own in self.fields.values() if isinstance(own, Signal) and own.channel)
         )
 
+    def topic_of(self, name: str) -> str | None:
+        return own.topic if isinstance(own := self.fields.get(name), Signal) else None
+
     @property
     def slack(self) -> float:
         return self.tolerance or (self.period or 0) / 4
@@ -380,8 +393,8 @@ class Settings(Section):
                 raise ValueError(f"stream.fields.{name}: timeout and rest go together; give both or neither")
             if isinstance(own, Signal) and own.timeout and not (self.stream.resample and name in self.plant.inputs):
                 raise ValueError(f"stream.fields.{name}: timeout is for an input, and needs resample = true")
-        if self.guard.commands and self.stream.in_parts:
-            raise ValueError("guard.commands answers whole samples, so it cannot go with stream.join or resample")
+        if self.guard.commands and self.stream.in_parts and not self.guard.wish:
+            raise ValueError("guard.commands answers whole samples; for signals in parts, set resample and guard.wish")
         for name in (name for name in self.guard.given if name not in self.plant.inputs):
             raise ValueError(f"guard.given: {name!r} is not among plant.inputs: {', '.join(self.plant.inputs)}")
         for name in (name for name in self.guard.known if name not in self.plant.signals or name in self.plant.angles):
@@ -395,6 +408,43 @@ class Settings(Section):
         if len(set(names)) < len(names):
             raise ValueError("region: each region needs a name of its own")
         return self
+
+    @model_validator(mode="after")
+    def _relay_fits(self) -> Self:
+        wish, stream, scans = self.guard.wish, self.stream, self.body.scans if self.body else []
+        if not wish:
+            return self
+        if not stream.resample:
+            raise ValueError("guard.wish needs a period and resample = true under [stream]")
+        topics = {stream.topic_of(name) for name in self.chosen}
+        if len(topics) != 1 or None in topics:
+            raise ValueError("guard.wish: stream.fields must give the commanded inputs one topic, where commands leave")
+        if topics & {stream.topic_of(name) for name in self.plant.signals if name not in self.chosen}:
+            raise ValueError("guard.wish: the commands need a topic that no other signal is on")
+        if any(
+            own.scale == 0 for name, own in stream.fields.items() if name in self.chosen and isinstance(own, Signal)
+        ):
+            raise ValueError("guard.wish: a commanded input's scale must not be zero")
+        own = [wish, *scans, *map(str, topics)]
+        if (
+            len(set(own)) < len(own)
+            or {wish, *scans} & set(stream.topics)
+            or any(set(name) & set("+#") for name in own)
+        ):
+            raise ValueError("the wish, the commands and each scan need a topic of their own, without wildcards")
+        if bool(scans) != bool(self.body and self.body.solid):
+            raise ValueError("with guard.wish, body.scans and a footprint or radius go together; give both or neither")
+        return self
+
+    @property
+    def chosen(self) -> list[str]:
+        """The inputs that a guard commands."""
+        return [name for name in self.plant.inputs if name not in self.guard.given]
+
+    @property
+    def stale(self) -> float:
+        """The seconds for which a relay uses a wish or a scan."""
+        return self.guard.stale or max(STALE, 3 * (self.stream.period or 0))
 
     def offline_samples(self) -> Iterable[Sample]:
         """The samples that give the first model set. Whoever can read files supplies them."""

@@ -108,7 +108,7 @@ EXERCISES = {
     "regions": Exercise(_guarding, lambda design: design.regions),
     "lasting": Exercise(lambda: _guarding(lasting=True), lambda design: design.settings.guard.lasting, apart=True),
     "body": Exercise(
-        lambda: sweep(Footprint.of(None, 1.0), np.zeros((2, 1, 3)), np.zeros((0, 2)), 0.0),
+        lambda: sweep(Footprint.of(None, 1.0), np.zeros((2, 1, 3)), np.zeros((0, 2)), 0.0, 0.0),
         lambda design: design.settings.body,
     ),
     "bends": Exercise(_bends, lambda design: design.problems[0].basis.curved and design.states > 1, apart=True),

@@ -134,7 +134,7 @@ class Dispatcher:
             plant.heard = time.monotonic()
             if len(plant.queue) == plant.queue.maxlen:
                 self._pass_over(plant, "dropped", "samples come faster than they can be learnt from")
-            plant.queue.append(sample)
+            plant.queue.append(plant.relay.completed(sample) if plant.relay else sample)
         if plant.queue and not plant.cadence.doubtful:
             self._ready[plant.name] = plant
 
@@ -207,6 +207,8 @@ class Dispatcher:
         began = time.monotonic()
         forecast, encoded = plant.engine.forecast(), dict[tuple[str, bool], bytes]()
         forecast._stamp(sent=(sent := time.time()), age=max(sent - plant.born, 0.0), sender=self.name)
+        if plant.relay:
+            plant.relay.answer(forecast)
         for outlet, format, sets in self.outlets:
             if (form := (format, sets)) not in encoded:
                 encoder = plant.encoders.get(form) or plant.encoders.setdefault(form, Encoder(*form))
@@ -235,6 +237,7 @@ class Dispatcher:
             return document | {"plants": len(self.plants), "counts": dict(self.counts)}
         counts = plant.engine.counts + (self.counts if self.plants.sole else Counter())
         head = plant.engine.head
+        document |= {"relay": plant.relay.report.text} if plant.relay else {}
         return document | {"status": plant.engine.status, "k": head and head.k, "counts": dict(counts)}
 
     def announce(self, plant: Plant | None, state: str) -> None:

@@ -1,5 +1,7 @@
 """From what a source delivers to a message, and from a config to its sources."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from streamreach import limits, transports
@@ -37,7 +39,10 @@ def filters_of(source: Source, plant: str | None, kinds: list[Settings]) -> list
     return list(dict.fromkeys(named if source.opcua else own + named))
 
 
-def sources_of(config: Config | FleetConfig, kinds: list[Settings], inbox: Inbox) -> list[Link]:
+def sources_of(
+    config: Config | FleetConfig, kinds: list[Settings], inbox: Inbox, more: Sequence[str] = ()
+) -> list[Link]:
+    """`more` are further topics for ROS 2 and MQTT."""
     if not config.source:
         raise ConfigError('the config has no [[source]]; add one, such as zmq = "tcp://127.0.0.1:5555"')
     plant, periods = (
@@ -47,7 +52,14 @@ def sources_of(config: Config | FleetConfig, kinds: list[Settings], inbox: Inbox
     if any(source.opcua for source in config.source) and not all(own.stream.resample for own in kinds):
         raise ConfigError("an OPC UA source sends single values; set a period and resample = true under [stream]")
     links = [
-        transports.source(own, filters_of(own, plant, kinds), inbox, FRAME_BYTES, min(periods)) for own in config.source
+        transports.source(
+            own,
+            [*filters_of(own, plant, kinds), *(more if own.ros2 or own.mqtt else ())],
+            inbox,
+            FRAME_BYTES,
+            min(periods),
+        )
+        for own in config.source
     ]
     inputs = [kind.stream.fields.get(name) for kind in kinds if kind.stream.resample for name in kind.plant.inputs]
     for link in links:

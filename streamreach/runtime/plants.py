@@ -8,7 +8,7 @@ from math import isnan
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from streamreach.errors import MessageError, StateError
+from streamreach.errors import ConfigError, MessageError, StateError
 from streamreach.formats.configs.endpoints import FleetConfig
 from streamreach.formats.configs.loading import Config, load_config
 from streamreach.formats.messages import topics
@@ -20,6 +20,7 @@ from streamreach.monitor.engine import Engine
 from streamreach.monitor.guarding import charge_of
 from streamreach.monitor.sample import Sample, check_name, shown
 from streamreach.runtime.cadence import Cadence
+from streamreach.runtime.relay import Relay
 
 QUEUE = 4096  # samples that wait for one plant; beyond this the oldest are dropped, which makes a gap
 
@@ -40,6 +41,7 @@ class Plant:
         self.name, self.engine, self.kind = engine.name, engine, kind
         self.silence, self.stamped = max(stream.silence, 3 * (stream.period or 0) * stream.resample), stream.stamped
         self.joiner = joiner_of(engine.design.settings)
+        self.relay: Relay | None = None
         self.topic = topics.topic(self.name, "forecasts")
         self.queue: deque[Sample] = deque(maxlen=QUEUE)
         self.encoders: dict[tuple[str, bool], Encoder] = {}
@@ -77,6 +79,10 @@ class Plants(dict[str, Plant]):
         if isinstance(config, Config):
             return cls(config.plant.name, [Kind("*", config.design(), Fields(config))], 1, sole=True)
         configs = {kind.config: load_config(Path(kind.config)) for kind in config.kind}
+        for path in (path for path, own in configs.items() if own.guard.wish):
+            raise ConfigError(
+                f"{path}: guard.wish is for one plant, and cannot go in a fleet; run that config by itself"
+            )
         shared = {path: (own.design(), Fields(own)) for path, own in configs.items()}
         kinds = [Kind(kind.match, *shared[kind.config]) for kind in config.kind]
         return cls(config.fleet.name, kinds, config.fleet.max_plants, sole=False)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Protocol
 
@@ -15,8 +15,9 @@ from streamreach.monitor.warmup import warm_up
 from streamreach.runtime.dispatch import Dispatcher
 from streamreach.runtime.intake import filters_of, sources_of
 from streamreach.runtime.plants import Plants
+from streamreach.runtime.relay import Relay
 from streamreach.runtime.saving import Saver
-from streamreach.transports.base import Link, Outlet, Throttle, Will, alongside, logger
+from streamreach.transports.base import Link, Message, Outlet, Throttle, alongside, logger
 
 HEARTBEAT = 1.0  # seconds
 
@@ -41,7 +42,7 @@ def outlet_of(sink: Sink, plants: Plants) -> Outlet:
 
         return RosSink(sink, [kind.design.settings for kind in plants.kinds])
     last = payloads.encode({"v": VERSION, "plant": plants.name, "state": "offline"}, sink.format)
-    return transports.sink(sink, Will(topics.topic(plants.name, "status"), last))
+    return transports.sink(sink, Message(topics.topic(plants.name, "status"), last, retain=True))
 
 
 class Service(ExitStack):
@@ -57,6 +58,9 @@ class Service(ExitStack):
         self._topics = [name for source in config.source if not source.zmq for name in filters_of(source, sole, kinds)]
         self.keeper: Keeper | None = None
         self.stopping = asyncio.Event()
+        self.relay = relay = (
+            Relay(config, dispatcher, config.guard.shadow) if isinstance(config, Config) and config.guard.wish else None
+        )
         if isinstance(config, FleetConfig) and config.cluster:
             from streamreach.runtime.cluster import Worker
 
@@ -64,17 +68,20 @@ class Service(ExitStack):
             dispatcher.outlets.append((worker.stream, config.cluster.format, config.cluster.sets))
             self._sources = []
         else:
-            self._sources = sources_of(config, kinds, dispatcher)
+            self._sources = sources_of(config, kinds, relay or dispatcher, relay.topics if relay else [])
         for sink in config.sink:
             dispatcher.outlets.append((outlet_of(sink, plants), sink.encoding, sink.sets))
         self.links: list[Link] = [*self._sources, *(outlet for outlet, _, _ in dispatcher.outlets)]
+        self.links += [relay.commander] if relay else []
         with ExitStack() as undo:
             if config.state:
                 self.keeper = saver = Saver(Path(config.state.path), plants)
                 undo.callback(saver.close)
             warm_up([kind.design for kind in plants.kinds])
             if plants.sole:
-                plants.add(plants.name, plants.kinds[0])
+                plant = plants.add(plants.name, plants.kinds[0])
+            if relay:
+                plant.joiner, plant.relay = relay.joiner, relay
             self.push(undo.pop_all())
 
     @property
@@ -95,7 +102,10 @@ class Service(ExitStack):
             async with asyncio.TaskGroup() as keeping:
                 if self.keeper:
                     keeping.create_task(self.keeper.run())
-                async with alongside(self._report_ready(), self._beat(), *(source.run() for source in self._sources)):
+                async with (
+                    self.relay.running() if self.relay else nullcontext(),
+                    alongside(self._report_ready(), self._beat(), *(source.run() for source in self._sources)),
+                ):
                     await self.stopping.wait()
                 for plant in self.plants.values():
                     dispatcher.turn(plant, 1.0)

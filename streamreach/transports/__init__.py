@@ -1,7 +1,10 @@
 """ZeroMQ, MQTT, ROS 2, OPC UA and NATS. They move bytes under topics and know no mathematics."""
 
 from streamreach.formats.configs.endpoints import Endpoint, Source
-from streamreach.transports.base import Inbox, Link, Outlet, Sender, Will
+from streamreach.formats.signals.commands import Commands
+from streamreach.monitor.settings import Settings
+from streamreach.sets.rounding import Floats
+from streamreach.transports.base import Commander, Inbox, Link, Message, Outlet, Sender
 
 
 def source(endpoint: Source, topics: list[str], inbox: Inbox, limit: int, period: float = 1.0) -> Link:
@@ -23,7 +26,7 @@ def source(endpoint: Source, topics: list[str], inbox: Inbox, limit: int, period
     return MqttSource(endpoint, topics, inbox)
 
 
-def sink(endpoint: Endpoint, will: Will | None = None) -> Outlet:
+def sink(endpoint: Endpoint, will: Message | None = None) -> Outlet:
     if endpoint.zmq:
         from streamreach.transports.zeromq import ZmqSink
 
@@ -31,6 +34,17 @@ def sink(endpoint: Endpoint, will: Will | None = None) -> Outlet:
     from streamreach.transports.mqtt import MqttSink
 
     return MqttSink(endpoint, will)
+
+
+def commander(source: Source, settings: Settings, commands: Commands, stop: Floats | None) -> Commander:
+    """On the node or broker of a source. Without a `stop` it never sends a command."""
+    if source.ros2:
+        from streamreach.transports.ros_commands import RosCommander
+
+        return RosCommander(source, settings, commands, stop is not None)
+    from streamreach.transports.mqtt import MqttCommander
+
+    return MqttCommander(source, commands, stop)
 
 
 def sender(endpoint: Source) -> Sender:

@@ -9,10 +9,12 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from streamreach.errors import ConfigError
 from streamreach.formats.configs.endpoints import Login
+from streamreach.formats.signals.scans import Frames
+from streamreach.sets.rounding import Floats
 
 OUTBOX_BYTES = 1 << 25  # waiting for a slow link; beyond this the oldest messages are dropped
 PATIENCE = 0.1  # seconds that a message may wait in front of a newer one
@@ -25,9 +27,12 @@ class Message(NamedTuple):
     retain: bool = False
 
 
-class Will(NamedTuple):
-    topic: str
-    payload: bytes
+class Report(NamedTuple):
+    """What a relay has just done."""
+
+    level: Literal["ok", "warn", "error"]
+    text: str
+    command: dict[str, Any] | None = None
 
 
 class Inbox(Protocol):
@@ -76,6 +81,10 @@ class Link(ABC):
         """Why it cannot do its job now."""
         return None if self.up.is_set() else self.fault or "starting"
 
+    async def drain(self) -> None:
+        """Give what has been sent a moment to leave."""
+        await asyncio.sleep(0.05)
+
     def _warn(self, kind: str, text: str) -> None:
         self._throttle.warn(kind, f"{self.address}: {text}")
 
@@ -111,10 +120,6 @@ class Outlet(Link):
     @abstractmethod
     def send(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Never waits. What cannot go out is dropped."""
-
-    async def drain(self) -> None:
-        """Give what has been sent a moment to leave."""
-        await asyncio.sleep(0.05)
 
 
 class Outbox:
@@ -191,6 +196,26 @@ class Sender(Link):
     @abstractmethod
     async def send(self, topic: str, payload: bytes) -> None:
         """Waits until the message is on its way."""
+
+
+class Commander(Link):
+    """A relay's way to the plant."""
+
+    @cached_property
+    def frames(self) -> Frames:
+        """Where the scanners are mounted, if the transport tells."""
+        return Frames()
+
+    def now(self) -> float:
+        """Seconds, at the pace of the plant's time."""
+        return time.monotonic()
+
+    @abstractmethod
+    def command(self, u: Floats) -> bool:
+        """Never waits. False if it is known not to reach the plant."""
+
+    def tell(self, report: Report, frame: str) -> None:
+        """Show it, where the transport has a way of its own. `frame` is the body's."""
 
 
 def _cancel(tasks: list[asyncio.Task[Any]]) -> None:

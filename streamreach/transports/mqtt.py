@@ -16,9 +16,11 @@ from aiomqtt.exceptions import MqttConnectError
 
 from streamreach.errors import ConfigError, TransportError
 from streamreach.formats.configs.endpoints import Endpoint, secret
-from streamreach.formats.messages.payloads import BAD
+from streamreach.formats.messages.payloads import BAD, encode
 from streamreach.formats.messages.topics import matches
-from streamreach.transports.base import Inbox, Link, Message, QueuedOutlet, Sender, Will, alongside, tls_context
+from streamreach.formats.signals.commands import Commands
+from streamreach.sets.rounding import Floats
+from streamreach.transports.base import Commander, Inbox, Link, Message, QueuedOutlet, Sender, alongside, tls_context
 
 IN_FLIGHT = 32  # messages that the broker has yet to acknowledge
 PROBE = 1.0  # seconds between questions to the broker
@@ -197,8 +199,8 @@ class MqttSource(_MqttLink):
 
 
 class MqttSink(_MqttLink, QueuedOutlet):
-    def __init__(self, endpoint: Endpoint, will: Will | None) -> None:
-        last = will and aiomqtt.Will(*will, qos=1, retain=True)
+    def __init__(self, endpoint: Endpoint, will: Message | None) -> None:
+        last = will and aiomqtt.Will(will.topic, will.payload, 1, will.retain)
         super().__init__(endpoint, will=last, max_inflight_messages=IN_FLIGHT)
 
     async def _session(self, client: _Client) -> None:
@@ -207,6 +209,19 @@ class MqttSink(_MqttLink, QueuedOutlet):
         while True:
             await client.room.acquire()
             client.post(await self._outbox.get(), self._endpoint.qos or 0)
+
+
+class MqttCommander(MqttSink, Commander):
+    """If this process dies, the broker sends the stop as its will."""
+
+    def __init__(self, endpoint: Endpoint, commands: Commands, stop: Floats | None) -> None:
+        self._commands = commands
+        will = None if stop is None else Message(commands.topic, encode(commands.written(stop), "json"))
+        super().__init__(endpoint.model_copy(update={"client_id": None}), will)
+
+    def command(self, u: Floats) -> bool:
+        self.send(self._commands.topic, encode(self._commands.written(u), "json"))
+        return self.hindrance is None
 
 
 class MqttSender(_MqttLink, Sender):

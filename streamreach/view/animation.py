@@ -10,12 +10,12 @@ from matplotlib.patches import Rectangle
 from PIL import Image
 
 from streamreach.view.pictures import write
-from streamreach.view.scenes import AHEAD, DANGER, DRIVER, GUARDED, Cart, Course, Plane
+from streamreach.view.scenes import AHEAD, DANGER, DRIVER, GUARDED, Course, Scene
 
 FRAMES, FRAME_MS = 150, 100
 
 
-def animate(alone: Course, guarded: Course, scene: Plane | Cart, path: Path) -> None:
+def animate(alone: Course, guarded: Course, scene: Scene, path: Path) -> None:
     figure = Figure(figsize=(9.6, scene.height), dpi=90, layout="constrained")
     canvas, panels = FigureCanvasAgg(figure), figure.subplots(1, 2, sharex=True, sharey=True)
     for ax, title in zip(panels, ("A reckless driver", "The same driver, guarded"), strict=True):
@@ -25,7 +25,7 @@ def animate(alone: Course, guarded: Course, scene: Plane | Cart, path: Path) -> 
     keys = [
         panels[0].plot([], [], "o", color=DRIVER, label="the driver's input")[0],
         panels[0].plot([], [], "o", color=GUARDED, label="changed by the guard")[0],
-        Rectangle((0, 0), 1, 1, facecolor=AHEAD, edgecolor="#0080bf", label="where it may be in a few steps"),
+        Rectangle((0, 0), 1, 1, facecolor=AHEAD, edgecolor="#0080bf", label=scene.ahead),
         panels[0].plot([], [], "X", color=DANGER, markersize=9, label="violation")[0],
     ]
     figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)

@@ -1,12 +1,13 @@
-"""How an animation shows a plant. A scene has a `stage` that stays, and can `draw` a course at any of its steps."""
+"""How an animation shows a plant."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Polygon, Rectangle
 
 from streamreach.monitor.forecast import Forecast
 from streamreach.reach.safety import Region
@@ -32,10 +33,20 @@ def _mark_violation(ax: Axes, point: Sequence[float] | Floats) -> None:
     ax.plot(*point, "X", color=DANGER, markersize=16, markeredgecolor="white")
 
 
-class Plane:
-    """A trail through two states: those that the regions name, filled up with the first others."""
-
+class Scene(ABC):
     height = 4.2  # inches
+    ahead = "where it may be in a few steps"
+
+    @abstractmethod
+    def stage(self, ax: Axes) -> None:
+        """What stays."""
+
+    @abstractmethod
+    def draw(self, ax: Axes, course: Course, step: int) -> None: ...
+
+
+class Plane(Scene):
+    """A trail through two states: those that the regions name, filled up with the first others."""
 
     def __init__(self, regions: Sequence[Region], names: Sequence[str], courses: Sequence[Course]) -> None:
         named = np.any([own.polytope.A.any(axis=0) for own in regions], axis=0)
@@ -69,10 +80,10 @@ class Plane:
             _mark_violation(ax, points[at + 1])
 
 
-class Cart:
+class Cart(Scene):
     """A cart with a pole, from the side. The track ends where the regions limit its place."""
 
-    height = 2.9  # inches
+    height = 2.9
 
     def __init__(self, regions: Sequence[Region], names: Sequence[str], place: str, tilt: str, pole: float) -> None:
         self._name, self._place, self._tilt, self._pole = place, names.index(place), names.index(tilt), pole
@@ -100,3 +111,34 @@ class Cart:
         if step - 1 in course.violations:
             off_track = not self._ends[0] <= place <= self._ends[1]
             _mark_violation(ax, (place + np.copysign(half, place - self._ends.mean()), 0) if off_track else tip)
+
+
+class Room(Scene):
+    """A body among walls, from above, with what its scanner sees."""
+
+    height, ahead = 3.7, "its proved stop"
+
+    def __init__(self, walls: Floats, footprint: Floats, scan: Callable[[Floats], Floats]) -> None:
+        (back, right), (front, left) = footprint
+        self._walls, self._scan = walls, scan
+        self._corners = np.array([[front, left], [back, left], [back, right], [front, right]])
+
+    def stage(self, ax: Axes) -> None:
+        ax.plot(*self._walls.T, color=SOLID, linewidth=2)
+        ax.set(aspect="equal", xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        ax.set_axis_off()
+
+    def draw(self, ax: Axes, course: Course, step: int) -> None:
+        def placed(points: Floats, pose: Sequence[float] | Floats) -> Floats:
+            cosine, sine = np.cos(pose[2]), np.sin(pose[2])
+            return points @ np.array([[cosine, sine], [-sine, cosine]]) + pose[:2]
+
+        x, color = course.states[step], GUARDED if step and course.changed[step - 1] else DRIVER
+        ax.plot(*course.states[max(step - 60, 0) : step + 1, :2].T, ".", color=DRIVER, markersize=2)
+        if (forecast := course.forecast_at(step)) and forecast.command:
+            ax.plot(*placed(self._scan(x), x).T, ".", color=DANGER, markersize=1.5)
+            for pose in forecast.command.get("path", ()):
+                ax.add_patch(Polygon(placed(placed(self._corners, pose), x), facecolor=AHEAD, edgecolor="#0080bf"))
+        ax.add_patch(Polygon(placed(self._corners, x), facecolor=color))
+        if step - 1 in course.violations:
+            _mark_violation(ax, placed(self._corners[[0, -1]], x).mean(axis=0))

@@ -82,7 +82,7 @@ def test_a_command_times_out_to_its_rest():
 
 
 def test_without_inputs_nothing_waits_for_them():
-    own = Resampler(load_config(cart(stream={"period": 1, "resample": True})), inputs=False)
+    own = Resampler(load_config(cart(stream={"period": 1, "resample": True})), ["f"])
     for k in range(30):
         np.testing.assert_equal([each.z for each in own.add(part(k, k, 2, 3), k)], [[k, 2, math.nan]])
     assert own.trouble is None

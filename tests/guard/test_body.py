@@ -135,7 +135,7 @@ def test_no_pose_within_the_bounds_touches_a_point_that_is_called_clear(shape):
     outline = shapely.Polygon(CORNERS) if shape[0] else shapely.Point(0, 0).buffer(0.3)
     for _ in range(400):
         middle, radius, point = rng.uniform(-0.3, 0.3, 3), rng.uniform(0, 0.1, 3), rng.uniform(-0.7, 0.7, (1, 2))
-        if sweep(footprint, np.array([[middle - radius], [middle + radius]]), point, 0.0)[0]:
+        if sweep(footprint, np.array([[middle - radius], [middle + radius]]), point, 0.0, 0.0)[0]:
             poses, cleared = middle + radius * rng.choice([-1, 1], (8, 3)), cleared + 1
             assert not any(outline.intersects(shapely.Point(seen(pose, point)[0])) for pose in poses)
     assert 150 < cleared < 350

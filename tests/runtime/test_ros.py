@@ -10,6 +10,11 @@ def test_a_robot_is_served_over_ros_2_and_gives_the_same_samples_live_as_from_it
     assert scenario.wait(200) == 0 and "the scenario held" in scenario.output, scenario.output
 
 
+def test_the_robot_guide_leads_to_a_robot_that_stops_at_a_wall_and_when_a_topic_is_cut(processes):
+    scenario = confined(processes, "tests.runtime.ros_guarded")
+    assert scenario.wait(270) == 0 and "the scenario held" in scenario.output, scenario.output
+
+
 def test_latched_and_mixed_publishers_are_heard_or_named(processes):
     scenario = confined(processes, "tests.runtime.ros_publishers")
     assert scenario.wait(100) == 0 and "the scenario held" in scenario.output, scenario.output

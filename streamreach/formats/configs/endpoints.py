@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, model_validator
 
 from streamreach.errors import ConfigError
-from streamreach.monitor.settings import Name, Positive, Section
+from streamreach.monitor.settings import Name, Positive, Section, Topic
 
 Checked = TypeVar("Checked", bound=Section)
 LOGIN = {"username", "password_file", "password_env", "ca_file", "cert_file", "key_file"}
@@ -29,7 +29,6 @@ def _beside_config(path: str, info: ValidationInfo) -> str:
 
 
 File = Annotated[str, AfterValidator(_beside_config)]
-Topic = Annotated[str, Field(min_length=1, max_length=1000, pattern=r"^[^\x00-\x1f]*$")]
 
 
 def validated(kind: type[Checked], data: Any, where: str, folder: Path | None = None) -> Checked:

@@ -11,14 +11,14 @@ from streamreach.errors import MessageError
 from streamreach.formats.messages import topics
 from streamreach.formats.messages.payloads import BAD, BARE, Document, check_nesting
 from streamreach.formats.signals.paths import follow, is_list, members, number_of, steps_of, time_of
-from streamreach.monitor.sample import Sample, make_sample, vector, with_wish
+from streamreach.monitor.sample import WIRE_POINTS, Sample, make_sample, points_of, vector, with_wish
 from streamreach.monitor.settings import Settings, Signal
 from streamreach.sets.rounding import Floats
 
 BOOKKEEPING = ("k", "t", "episode")
 RECEIVED = "\0t"  # the key of the time that stands in where an object of ROS has no stamp
 RESAMPLE = "or set a period and resample = true under [stream], and its arrival counts"
-GUARDED = ("wish", "applied")
+GUARDED = ("wish", "applied", "obstacles")
 STANDARD = {"k", "x", "u", "episode", "t", "plan", "plant", *GUARDED}
 
 
@@ -47,6 +47,7 @@ class Fields:
         self._specs = {name: own if isinstance(own, Signal) else Signal(field=own) for name, own in given.items()}
         self._steps = {name: steps_of(own.field) for name, own in self._specs.items() if own.field is not None}
         self._plain = not (self._specs or self._stream.in_parts or set(GUARDED) & set(settings.plant.signals))
+        self._solid = settings.body is not None and settings.body.solid
         self.topics = list(dict.fromkeys(own.channel for own in self._specs.values() if own.channel))
 
     def _is_on(self, name: str, topic: str) -> bool:
@@ -145,11 +146,7 @@ class Fields:
                 sample = make_sample(
                     n, inputs, document["x"], get("u"), document["k"], get("episode"), get("t"), get("plan")
                 )
-                return (
-                    with_wish(sample, inputs, get("wish"), get("applied"))
-                    if "wish" in document or "applied" in document
-                    else sample
-                )
+                return self._guarded(sample, document) if "wish" in document or "applied" in document else sample
             except MessageError:  # it may hold numbers as text
                 pass
         if not self.names(topic):
@@ -213,7 +210,16 @@ class Fields:
         if stream.in_parts:
             return sample
         sample.z[n:] = math.nan if any(absent) else sample.z[n:]
-        return with_wish(sample, len(self._inputs), *(None if key in names else document.get(key) for key in GUARDED))
+        return self._guarded(sample, document)
+
+    def _guarded(self, sample: Sample, document: Document) -> Sample:
+        wish, applied, obstacles = (
+            None if key in self._states + self._inputs else document.get(key) for key in GUARDED
+        )
+        sample = with_wish(sample, len(self._inputs), wish, applied)
+        if wish is None or obstacles is None or not self._solid:
+            return sample
+        return sample._replace(obstacles=points_of(obstacles, WIRE_POINTS))
 
     def _blamed(self, document: Document, names: list[str]) -> str:
         """Of these absent signals, the one whose field is spelt most like one that the message has."""

@@ -13,6 +13,7 @@ that shift.
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -37,17 +38,21 @@ class _Part(NamedTuple):
 
 
 class Resampler:
-    def __init__(self, settings: Settings, inputs: bool = True) -> None:
-        """Without `inputs`, samples are made from the states alone, and their inputs are NaN."""
+    def __init__(self, settings: Settings, ignored: Sequence[str] = ()) -> None:
+        """No sample waits for the `ignored` inputs, which are NaN in it."""
         stream, plant = settings.stream, settings.plant
         assert stream.period is not None
         self._period, self._slack = stream.period, stream.slack / stream.period
         self._stale = stream.stale and stream.stale / stream.period
-        self._wait, self._names = min(stream.slack, stream.wait or 1.0), plant.signals
+        self._wait = min(stream.slack, stream.wait or 1.0)
+        self._names = [name for name in plant.signals if name not in ignored]
+        self._places, self._blank = (
+            np.array([*map(plant.signals.index, self._names)]),
+            np.full(len(plant.signals), math.nan),
+        )
         self._angles = [name in plant.angles for name in plant.states]
         self._states = [State(reach=self._stale or CLOSE) for _ in plant.states]
-        self._inputs = [self._input(stream.fields.get(name)) for name in plant.inputs if inputs]
-        self._no_inputs = [math.nan] * len(plant.inputs)
+        self._inputs = [self._input(stream.fields.get(name)) for name in plant.inputs if name not in ignored]
         self._leader, self._shift = plant.states.index(stream.align) if stream.align else None, 0.0
         self._episode: Episode = None
         self._clock: list[float] | None = None  # the newest stamp of a state, and when it arrived
@@ -92,7 +97,7 @@ class Resampler:
     def add(self, part: Sample, arrived: float | None = None) -> list[Sample]:
         """NaN stands for a signal that the part does not hold. Without `arrived`, the part needs a time."""
         assert part.z is not None
-        values, released = part.z.tolist(), list[Sample]()
+        values, released = part.z[self._places].tolist(), list[Sample]()
         states = [at for at in range(len(self._states)) if values[at] == values[at]]
         if part.episode is not None and part.episode != self._episode:
             released, self._episode = self._drain(), part.episode
@@ -170,9 +175,9 @@ class Resampler:
         for at in given:
             if at < n:
                 self._states[at].value, self._states[at].why = math.inf, why
-            elif self._inputs:
+            else:
                 self._forget(at - n, why)
-        if given and (given[0] < n or self._inputs):
+        if given:
             self._lose(self._blame(given[0], why))
 
     def _forget(self, at: int, why: str) -> None:
@@ -290,7 +295,8 @@ class Resampler:
             inputs = []
         else:
             self._losses, self._made = max(self._losses - FORGIVEN, 0.0), self._made + 1
-        z = np.array([point[1] for point in points] + (inputs or self._no_inputs))
+        z, values = self._blank.copy(), [point[1] for point in points] + inputs
+        z[self._places[: len(values)]] = values
         return [Sample(z, k, self._episode, stamp, None, born)]
 
     def expire(self, now: float) -> list[Sample]:

@@ -1,0 +1,46 @@
+"""When a relay's commands are due, and which one was in force during a step. No I/O.
+
+A sample's **usual time** is its stamp plus the delay with which samples mostly arrive. Its command is on time within
+one period of that. A step's input is the command that was in force throughout the middle half of the step, by the same
+reckoning, and is unknown if there was no single one. So the usual delay is part of the plant that is learnt.
+"""
+
+import math
+from collections import deque
+
+from streamreach.sets.rounding import Floats
+
+DELAYS = 256  # samples by which the usual delay is judged
+COMMANDS = 64  # changes that are remembered
+OVERDUE = 1.9  # periods after a command, at which the stop takes its place
+
+
+class Beat:
+    def __init__(self, period: float) -> None:
+        self._period, self._delay = period, 0.0
+        self._delays = deque[float](maxlen=DELAYS)
+        self._changes = deque[tuple[float, Floats | None]](maxlen=COMMANDS)  # when each command came into force
+        self.due = -math.inf  # when the stop leaves, unless a sample comes
+
+    def arrive(self, t: float, now: float) -> None:
+        """A sample with this stamp. The usual delay is the lower quartile, as a backlog must not move it."""
+        self._delays.append(now - t)
+        self._delay = sorted(self._delays)[len(self._delays) // 4]
+
+    def is_on_time(self, t: float, now: float) -> bool:
+        return abs(now - t - self._delay) <= self._period
+
+    def leave(self, u: Floats | None, now: float, answer: bool) -> None:
+        """A command, or None if it is not known to have left. It is the answer to a sample, or else a stop."""
+        last = self._changes[-1][1] if self._changes else None
+        if u is None or last is None or (u != last).any():
+            self._changes.append((now, u))
+        self.due = now + self._period * (OVERDUE if answer else 1)
+
+    def applied(self, t: float) -> Floats | None:
+        """During the step that ends at this stamp."""
+        start, end = (t + self._delay - share * self._period for share in (0.75, 0.25))
+        for since, u in reversed(self._changes):
+            if since <= end:
+                return u if since <= start else None
+        return None
