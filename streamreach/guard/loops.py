@@ -95,7 +95,7 @@ class Circuit:
             probes[len(self.lift) :, -2, charge.signals] = allowed.before
         rate = np.full(len(allowed.unit), np.inf) if allowed.rate is None else allowed.rate
         precision = 0.0 if allowed.precision is np.float64 else allowed.grain
-        noisy, limits = np.flatnonzero(self.errors), np.vstack([allowed.inner, rate])
+        noisy, limits = np.flatnonzero(self.errors), np.array([*allowed.inner, rate])
         self._loop = Loop(
             charge.signals,
             noisy,

@@ -14,7 +14,8 @@ def test_after_a_monitor_is_made_none_of_its_steps_needs_another_kernel():
     code = """
         from numba.core.dispatcher import Dispatcher
         from streamreach import Monitor
-        from tests.support import draws, plants
+        from tests.guard import test_body
+        from tests.support import draws, hostile, plants
 
         def watched(method):
             def call(*given, **named):
@@ -39,6 +40,9 @@ def test_after_a_monitor_is_made_none_of_its_steps_needs_another_kernel():
         for seed in sorted(range(24), key=lambda seed: len(draws.draw(seed).features)):
             draws.faults_of(seed, 60), draws.guard_faults_of(seed, 40)
         plants.run(plants.cart(region=[{"name": "pit", "keep": "out", "lo": [0.2, 0.2]}]), jump)
+        test_body.drive(test_body.asking(), [[1.2, 0]] * 30)
+        for seed in range(12):
+            hostile.episode(seed, 12)
         assert not late, late
     """
     done = subprocess.run([sys.executable, "-c", dedent(code)], cwd=ROOT, capture_output=True, text=True)

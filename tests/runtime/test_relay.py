@@ -223,8 +223,9 @@ def test_over_mqtt_a_robot_stops_at_a_wall_and_the_broker_sends_the_stop_if_the_
         robot.send(json.dumps({"t": k * PERIOD, "points": seen(x, WALL).tolist()}).encode(), "bot/scan")
         state = dict(zip(PLANT["states"], x.tolist(), strict=True))
         robot.send(json.dumps(state | {"t": k * PERIOD}).encode(), "bot/odom")
-        time.sleep(max(began + k * PERIOD - time.monotonic(), 0))
+        time.sleep(max(began + (k - 0.5) * PERIOD - time.monotonic(), 0))
         x, late = move(x, late), np.multiply(heard[-1], [0.001, 1])
+        time.sleep(max(began + k * PERIOD - time.monotonic(), 0))
         rooms.append(room(x, WALL))
     assert 0 < min(rooms) < 0.15 and rooms[-1] > 0.3 and 75 < len(heard) - count < 100, runtime.output
     assert [1200, 0] in heard
