@@ -12,7 +12,7 @@ import streamreach
 from streamreach.cli import main
 from streamreach.formats.configs.endpoints import FleetConfig, validated
 from streamreach.formats.configs.loading import Config, load_config
-from streamreach.monitor.settings import Section
+from streamreach.monitor.sections import Section
 from tests.support.servers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

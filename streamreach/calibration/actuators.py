@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.calibration.candidates import Candidate, at
-from streamreach.monitor.settings import Plant
+from streamreach.monitor.sections import Plant
 from streamreach.sets.rounding import Floats
 
 DELAYS = 7  # dead times that are tried, from none on

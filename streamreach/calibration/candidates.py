@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.monitor.settings import Plant
+from streamreach.monitor.sections import Plant
 from streamreach.sets.rounding import Floats
 
 STATE_LAGS = (1, 2, 3, 4, 6, 8, 12, 16)

@@ -12,7 +12,7 @@ from streamreach.calibration.proposals import Proposer
 from streamreach.calibration.record import Record
 from streamreach.calibration.steering import SIGNIFICANT, significance
 from streamreach.learning import minimax
-from streamreach.monitor.settings import Plant
+from streamreach.monitor.sections import Plant
 from streamreach.sets.rounding import Floats
 from streamreach.terms.basis import Basis
 from streamreach.terms.expressions import Term

@@ -10,7 +10,7 @@ from streamreach.calibration.proposals import PLAINNESS, Proposer
 from streamreach.calibration.record import HELD_OUT, Record
 from streamreach.calibration.steering import SIGNIFICANT, moved, significance
 from streamreach.learning import minimax
-from streamreach.monitor.settings import Plant
+from streamreach.monitor.sections import Plant
 from streamreach.sets.rounding import Floats
 from streamreach.sets.vertices import optima
 from streamreach.terms.basis import Basis

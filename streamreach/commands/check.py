@@ -17,7 +17,8 @@ from streamreach.formats.messages.payloads import Document
 from streamreach.formats.signals.fields import Fields
 from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import Settings, Signal
+from streamreach.monitor.sections import Signal
+from streamreach.monitor.settings import Settings
 from streamreach.runtime.intake import is_held, opened, sources_of
 from streamreach.runtime.plants import Plants
 from streamreach.runtime.relay import TOUCHING, Relay

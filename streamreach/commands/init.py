@@ -13,7 +13,7 @@ from streamreach.formats.configs.loading import inline
 from streamreach.formats.logs.options import folded
 from streamreach.formats.logs.survey import Found
 from streamreach.formats.logs.tables import DAY, SERIAL_DATES
-from streamreach.monitor.settings import RESERVED, nearest
+from streamreach.monitor.sections import RESERVED, nearest
 
 ROLES = {
     "t": re.compile(

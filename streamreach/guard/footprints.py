@@ -9,17 +9,19 @@ import numpy as np
 from streamreach.compiling.jit import kernel
 from streamreach.errors import ConfigError
 from streamreach.sets.rounding import Floats
+from streamreach.terms.basis import Mask
 
-SIDES = 24  # of the polygon about a round body
+SIDES = 24  # of the polygon that stands for a round body where it is drawn
 GRAIN = 2e-4  # metres: covers the rounding here, and that of points on the wire
 NEAR = 0.1  # metres beyond its reach, within which a point counts as near
 
 
 class Footprint(NamedTuple):
-    """A convex polygon in the body's frame."""
+    """A convex polygon in the body's frame, or a circle about its origin."""
 
     faces: Floats  # rows (a, b, c) of a forward + b left <= c, with a normal of length one
-    reach: float  # of its furthest corner
+    reach: float  # of its furthest corner, or its radius
+    round: bool
 
     @classmethod
     def of(cls, corners: Sequence[Sequence[float]] | None, radius: float | None) -> "Footprint":
@@ -28,7 +30,7 @@ class Footprint(NamedTuple):
             assert radius is not None
             angles = np.arange(SIDES) * 2 * np.pi / SIDES
             faces = np.column_stack([np.cos(angles), np.sin(angles), np.full(SIDES, radius)])
-            return cls(faces, radius / math.cos(math.pi / SIDES))
+            return cls(faces, float(radius), True)
         import shapely
 
         if (hull := shapely.MultiPoint(corners).convex_hull).area == 0:
@@ -36,7 +38,13 @@ class Footprint(NamedTuple):
         ring = np.array(shapely.geometry.polygon.orient(hull).exterior.coords)
         sides = np.diff(ring, axis=0)
         normals = sides[:, ::-1] * [1, -1] / np.hypot(*sides.T)[:, None]
-        return cls(np.column_stack([normals, (normals * ring[1:]).sum(axis=1)]), float(np.hypot(*ring.T).max()))
+        faces = np.column_stack([normals, (normals * ring[1:]).sum(axis=1)])
+        return cls(faces, float(np.hypot(*ring.T).max()), False)
+
+    def holds(self, points: Floats) -> Mask:
+        if self.round:
+            return np.hypot(*points.T) <= self.reach
+        return np.asarray((points @ self.faces[:, :2].T <= self.faces[:, 2]).all(axis=1))
 
     def corners(self) -> Floats:
         pairs = np.stack([self.faces, np.roll(self.faces, -1, axis=0)], axis=1)
@@ -53,14 +61,14 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drifted: float, d
     """How many poses, from the first on, are proved to touch no point; and the clearance of each one's middle,
     which is infinite where no point is near.
 
-    `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may have `drifted`, and move by
-    `drift` in each step. A body that is turned by up to t more lies within reach t of itself, so a point is clear if
-    it is that far beyond a face.
+    `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may have `drifted` by the first,
+    and move by `drift` in each step. A body that is turned by up to t more lies within reach t of itself, so a point is
+    clear if it is that far beyond a face.
     """
     steps, faces, near, count, far = poses.shape[1], footprint.faces, np.empty_like(points), 0, 0.0
     for step in range(steps):
         forward, left = max(-poses[0, step, 0], poses[1, step, 0]), max(-poses[0, step, 1], poses[1, step, 1])
-        far = max(far, math.hypot(forward, left) + footprint.reach + drifted + drift * (step + 1) + NEAR)
+        far = max(far, math.hypot(forward, left) + footprint.reach + drifted + drift * step + NEAR)
     for at in range(len(points)):
         if not points[at, 0] ** 2 + points[at, 1] ** 2 > far * far:
             near[count, 0], near[count, 1], count = points[at, 0], points[at, 1], count + 1
@@ -68,20 +76,23 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drifted: float, d
     for step in range(steps):
         lo, hi = poses[0, step], poses[1, step]
         forward, left, turn = (lo[0] + hi[0]) / 2, (lo[1] + hi[1]) / 2, (lo[2] + hi[2]) / 2
-        moved = drifted + drift * (step + 1)
+        moved = drifted + drift * step
         slack, last = footprint.reach * (hi[2] - lo[2]) / 2 + moved + GRAIN, np.inf
         for face in range(len(faces)):
             a = math.cos(turn) * faces[face, 0] - math.sin(turn) * faces[face, 1]
             b = math.sin(turn) * faces[face, 0] + math.cos(turn) * faces[face, 1]
             turned[face, 0], turned[face, 1], turned[face, 2] = a, b, faces[face, 2] + a * forward + b * left
             turned[face, 3] = (abs(a) * (hi[0] - lo[0]) + abs(b) * (hi[1] - lo[1])) / 2 + slack
-        circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + moved + NEAR
+        circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + moved + GRAIN
         for at in range(count):
-            if not (near[at, 0] - forward) ** 2 + (near[at, 1] - left) ** 2 > circle * circle:
-                clearance, clear = -np.inf, False
-                for face in range(len(faces)):
-                    beyond = turned[face, 0] * near[at, 0] + turned[face, 1] * near[at, 1] - turned[face, 2]
-                    clearance, clear = max(clearance, beyond), clear or beyond > turned[face, 3]
-                last, safe = min(last, clearance), safe if clear else min(safe, step)
+            squared = (near[at, 0] - forward) ** 2 + (near[at, 1] - left) ** 2
+            if squared > (circle + NEAR) ** 2:
+                continue
+            clear = squared > circle * circle
+            clearance = math.sqrt(squared) - footprint.reach if footprint.round else -np.inf
+            for face in range(0 if footprint.round else len(faces)):
+                beyond = turned[face, 0] * near[at, 0] + turned[face, 1] * near[at, 1] - turned[face, 2]
+                clearance, clear = max(clearance, beyond), clear or beyond > turned[face, 3]
+            last, safe = min(last, clearance), safe if clear else min(safe, step)
         clearances[step] = last
     return safe, clearances

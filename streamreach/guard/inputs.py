@@ -32,6 +32,11 @@ class Allowed:
         self.bounds = np.hstack([self.inner, faces[:, -2:].T, [-rates, rates]])
         self.solid = np.r_[self.hi > self.lo, ~self._flat, rates > 0]  # the limits that leave any room
 
+    def eased(self) -> "Allowed":
+        """With a little more room in the box, so that a proof's rounding carries no input on a limit beyond it."""
+        room = np.outer([-1, 1], (1e-8 + 4 * self.grain) * (self.unit + np.abs(self.middle)))
+        return Allowed(np.array([self.lo, self.hi]) + room, self.inner + room, self.faces, self.rate, self.precision)
+
     def _rounded(self, plan: Floats) -> Floats:
         return plan if self.precision is np.float64 else plan.astype(self.precision).astype(float)
 

@@ -58,7 +58,7 @@ def unsteered(charge: Charge, states: Iterable[int]) -> list[str]:
 
 
 def _depths(charge: Charge) -> Ints:
-    """For each signal, how many samples back it can matter to a region; -1 if it never does."""
+    """For each signal, how many samples back it can matter to a region or move a body; -1 if it never does."""
     problem, moves = charge.problem, influences(charge)
     offsets, signals = problem.basis.graph.variables.T
     depths = np.full(len(problem.basis.signals), -1)
@@ -66,6 +66,9 @@ def _depths(charge: Charge) -> Ints:
         depths[np.flatnonzero(region.polytope.A.any(axis=0))] = 0
     for _ in range(problem.states):
         used = moves[depths[: problem.states] >= 0].any(axis=0)
+        np.maximum.at(depths, signals[used], -offsets[used])
+    if charge.body:
+        used = moves[charge.body.pose].any(axis=0) & ~np.isin(signals, charge.body.pose)
         np.maximum.at(depths, signals[used], -offsets[used])
     depths[charge.signals] = np.maximum(depths[charge.signals], int(charge.rate is not None))
     return depths

@@ -24,10 +24,11 @@ from streamreach.sets.rounding import Floats
 
 NO_REST = "the model does not show that the body comes to rest when it is told to stop, so it may only crawl"
 TOO_NEAR = "no stop is proved short of every obstacle and limit"
-AWAY = "; the wish passes, as it leads away"
+NO_WAY = "no part of the wish is proved to stop short of every obstacle and limit"
+AWAY = "; the body may crawl, as the wish leads no nearer"
 HALVINGS = 4
-RETREAT = 6  # steps for which a wish that leads away may be held
-SWAY = 1e-3  # metres by which a path that leads away may first come nearer
+SWAY = 1e-3  # metres by which a path that ends no nearer may first come nearer
+SAME = 1e-6  # metres within which two clearances are the same
 RETRY = 20  # transitions between two searches for a haven, while those fail
 POSES = 8  # most that are published of a stop
 FAR = 1e6  # stands in for the limits of states that have none
@@ -36,23 +37,32 @@ FAR = 1e6  # stands in for the limits of states that have none
 class Stop(NamedTuple):
     offsets: Floats
     proved: bool
-    clearances: Floats  # of the central path at each step, from points and limits
-    path: Floats  # its poses
+    box: Floats  # of its tube from now on, over the circuit's axes
+    poses: Floats  # (2, steps, 3), as `sweep` takes them
+
+
+def _slowed(u: Floats, most: Floats) -> Floats:
+    """On its own arc, to within these sizes."""
+    over = (np.abs(u) > most) & (u != 0)
+    return u * (most[over] / np.abs(u[over])).min(initial=1)
 
 
 class Stopping:
     def __init__(self, charge: Charge) -> None:
         assert charge.body is not None
         self._charge, self._body, n, allowed = charge, charge.body, charge.problem.states, charge.allowed
-        self._circuit, pose = Circuit(charge, spare=2), charge.body.pose
-        moves = influences(charge)[pose].any(axis=0)
+        eased, pose = replace(charge, allowed=allowed.eased()), charge.body.pose
+        self._circuit, (lags, signals) = Circuit(eased, spare=2), charge.problem.basis.graph.variables.T
+        moves = influences(charge)[pose]
+        # A pose that follows from its own past has a speed that no state shows, and that the haven would leave out.
+        self._coasts = bool((moves & (signals == np.c_[pose]) & (lags < 0)).any())
         named = [at for at in range(n) if any(own.polytope.A[:, at].any() for own in charge.regions)]
-        motion = np.isin(np.arange(n), np.setdiff1d(np.r_[charge.problem.basis.graph.variables[moves, 1], named], pose))
+        motion = np.isin(np.arange(n), np.setdiff1d(np.r_[signals[moves.any(axis=0)], named], pose))
         bounds = np.where(motion, FAR, np.inf)
         self._motion = Circuit(
-            replace(charge, regions=[Region("", False, Polytope.box(-bounds, bounds), 0)], standoff=0)
+            replace(eased, regions=[Region("", False, Polytope.box(-bounds, bounds), 0)], standoff=0)
         )
-        self._stop = np.clip(allowed.rest, *(allowed.inner + np.outer([1e-8, -1e-8], allowed.unit)))
+        self._stop = allowed.rest
         self._gain = np.zeros((len(self._stop), *self._circuit.size))
         self._central: tuple[Central | None, list[Central]] = None, []
         self._found: tuple[Haven | None, bool] = None, False  # and whether it is proved for the whole model set
@@ -65,14 +75,21 @@ class Stopping:
         self._circuit.learn(z)
 
     def crawl(self, present: Present) -> Floats:
-        """The wish on its own arc, slowed to the crawl."""
-        share = (self._body.crawl / np.maximum(np.abs(present.wish), 1e-300)).min(initial=1)
-        return self._charge.allowed.near(share * present.wish, present.before)
+        wish = self._allowed_wish(present)
+        return self._charge.allowed.near(_slowed(wish, self._body.crawl), present.before)
+
+    def _allowed_wish(self, present: Present) -> Floats:
+        """A direction that is not allowed at all is left out, and the rest keeps its arc."""
+        lo, hi = self._charge.allowed.lo, self._charge.allowed.hi
+        most = np.where(present.wish < 0, -lo, hi)
+        return _slowed(np.where(most > 0, present.wish, 0), most)
 
     def _haven_for(self, lanes: list[Central]) -> Haven | None:
         charge, circuit = self._charge, self._motion
         z = np.r_[np.zeros(charge.problem.states), charge.input_box.mean(axis=0)]
         z[charge.signals] = self._stop
+        if self._coasts:
+            return None
         if not len(circuit.relevant):
             return self._stopped_inputs()
         havens = Havens(circuit, lanes[0], z, parked=True)
@@ -129,40 +146,62 @@ class Stopping:
             if not found:
                 entry, offsets = max(tube.states.shape[1] - 1, 1), tube.offsets
                 offsets[entry:] = self._stop
-            box = tube.states[:, min(1, tube.states.shape[1] - 1) :].copy()
+            box = tube.states.copy()
             box[:, -1] += np.outer([-1, 1], np.abs(circuit.lift) @ extents)
-            poses, steps = self._poses(box, present.window), box.shape[1]
-            clear, clearances = sweep(self._body.footprint, poses, points, self._body.drifted, self._body.drift)
-            if circuit.wary:
-                middle = box.mean(axis=0, keepdims=True).repeat(2, axis=0)
-                room = (walls := walls_of(circuit.wary, middle, middle)).room(middle)
-                np.minimum.at(clearances, walls.steps, room)
-            proved = tube.met and clear == steps == safe_steps(circuit.wary, box) == circuit.allowed_steps(tube, 1)
-            found.append(Stop(offsets[: entry + 1], proved, clearances, poses.mean(axis=0)))
+            poses, steps = self._poses(box, present.window), box.shape[1] - 1
+            clear = self._sweep(poses, points)[0] > steps
+            proved = tube.met and clear and steps == safe_steps(circuit.wary, box[:, 1:].copy())
+            found.append(Stop(offsets[: entry + 1], proved and steps == circuit.allowed_steps(tube, 1), box, poses))
         return found[0]._replace(proved=all(own.proved for own in found))
 
+    def _sweep(self, poses: Floats, points: Floats) -> tuple[int, Floats]:
+        return sweep(self._body.footprint, poses, points, self._body.drifted, self._body.drift)
+
+    def _leads_no_nearer(self, going: Stop, stopped: Stop, points: Floats) -> bool:
+        """To anything that it is not proved to keep clear of, by the central path.
+
+        Each hazard is judged by itself, so that one which is passed already hides no other: the points within the
+        footprint, which must come out, the other points, and each face of a region.
+        """
+        steps, inside = going.box.shape[1], self._body.footprint.holds(points)
+        poses = np.concatenate([going.poses, stopped.poses[:, -1:]], axis=1)
+        box = np.concatenate([going.box, stopped.box[:, -1:]], axis=1)
+        hazards = []  # whether each is proved clear, its clearances, and by how much they must grow
+        for own, gain in ((points[inside], SAME), (points[~inside], -SAME)):
+            clear, clearances = self._sweep(poses, own)
+            hazards.append((clear >= steps, clearances, gain))
+        middle = box.mean(axis=0, keepdims=True).repeat(2, axis=0)
+        walls = walls_of(self._circuit.wary, middle, middle)
+        by_face = np.argsort(walls.steps, kind="stable").reshape(steps + 1, -1).T
+        for least, central in zip(walls.room(box)[by_face], walls.room(middle)[by_face], strict=True):
+            hazards.append(((least[:steps] > 0).all(), central, -SAME))
+        return all(
+            proved or (gaps[:steps].min() >= gaps[0] - SWAY and gaps[-2] >= gaps[-1] + gain)
+            for proved, gaps, gain in hazards
+        )
+
     def _best(self, present: Present, lanes: list[Central], haven: Haven, points: Floats) -> tuple[Stop, str | None]:
-        def tried(share: float, held: int = 1) -> Stop:
-            u = present.wish if share == 1 else self._stop + share * (present.wish - self._stop)
-            own = self._tried(present, lanes, haven, u, held, points)
+        wish = self._allowed_wish(present)
+
+        def tried(share: float) -> Stop:
+            u = wish if share == 1 else self._stop + share * (wish - self._stop)
+            own = self._tried(present, lanes, haven, u, 1, points)
             if own.proved and share and self._body.overrun:
-                return own._replace(proved=self._tried(present, lanes, haven, u, held + 1, points).proved)
+                return own._replace(proved=self._tried(present, lanes, haven, u, 2, points).proved)
             return own
 
         if (wished := tried(1)).proved:
             return wished, None
-        best = tried(0)
-        now, nearest = wished.clearances[0], wished.clearances.min()
-        away = nearest >= now - SWAY and wished.clearances[-1] > best.clearances[-1] + 1e-6
-        if away and (held := tried(1, RETREAT)).proved:  # one step's way may be less than its tube's growth
-            return held, None
-        if not best.proved:
-            return (wished, TOO_NEAR + AWAY) if away else (best, TOO_NEAR)
-        share = 0.0
-        for halving in range(1, HALVINGS + 1):
+        best, share = tried(0), 0.0
+        for halving in range(1, HALVINGS + 1) if best.proved else ():
             if (own := tried(share + 0.5**halving)).proved:
                 best, share = own, share + 0.5**halving
-        return best, None
+        if share:
+            return best, None
+        crawling = self._tried(present, lanes, haven, self.crawl(present), 1, points)
+        if (crawling.offsets[0] != best.offsets[0]).any() and self._leads_no_nearer(crawling, best, points):
+            return crawling._replace(proved=False), (NO_WAY if best.proved else TOO_NEAR) + AWAY
+        return best, NO_WAY if best.proved else TOO_NEAR
 
     def propose(self, present: Present, points: Floats) -> Proposal:
         with np.errstate(all="ignore"):  # what is not finite passes no check
@@ -174,7 +213,8 @@ class Stopping:
             best, reason = self._best(present, lanes, haven, points)
         if lanes is not present.lanes:
             reason = f"{reason or 'the stop is not proved for the whole model set'}{CENTRAL}"
-        steps = 0 if reason else math.inf
+        steps = math.inf if best.proved and lanes is present.lanes else 0
         policy = Policy(best.offsets, steps, True, self._charge.given, self._gain, present.window)
-        path = best.path[:: -(len(best.path) // POSES + 1)][::-1]
+        path = best.poses[:, 1:].mean(axis=0)
+        path = path[:: -(len(path) // POSES + 1)][::-1]
         return Proposal(policy, best.offsets, reason, path=path if np.isfinite(path).all() else None)

@@ -45,6 +45,8 @@ def allowed_of(
         (fallback := np.array(guard.fallback)[chosen])[None], None
     ):
         raise ConfigError("guard.fallback needs a number for each input, within forecast.inputs")
+    if settings.body and settings.body.solid and (fallback != allowed.rest).any():
+        raise ConfigError("a body falls back on the stop that its proofs end in; remove guard.fallback")
     return allowed, fallback
 
 

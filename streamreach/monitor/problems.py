@@ -8,7 +8,8 @@ import numpy as np
 
 from streamreach.errors import ConfigError, SetError
 from streamreach.learning.problem import Fact, Problem
-from streamreach.monitor.settings import Direct, Plant, Rows, Settings, position
+from streamreach.monitor.sections import Direct, Plant, Rows, position
+from streamreach.monitor.settings import Settings
 from streamreach.sets.checks import numbers
 from streamreach.sets.rounding import Floats
 from streamreach.terms.angles import winding

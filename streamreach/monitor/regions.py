@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamreach.errors import ConfigError, SetError
-from streamreach.monitor.settings import Plant, RegionSpec, position
+from streamreach.monitor.sections import Plant, RegionSpec, position
 from streamreach.reach.safety import Region
 from streamreach.sets.checks import numbers
 from streamreach.sets.polytope import Polytope

@@ -11,7 +11,7 @@
 from enum import StrEnum
 
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import Stream
+from streamreach.monitor.sections import Stream
 
 LAST = (1 << 63) - 1  # of the steps that are counted here
 

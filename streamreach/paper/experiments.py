@@ -15,7 +15,7 @@ from streamreach.formats.configs.loading import load_config
 from streamreach.monitor.monitor import Monitor
 from streamreach.monitor.problems import basis_of
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import SetSpec
+from streamreach.monitor.sections import SetSpec
 from streamreach.monitor.warmup import warm_up
 from streamreach.paper import baselines
 from streamreach.sets.cpmz import CPMZ

@@ -12,30 +12,37 @@ from streamreach.sets.rounding import Floats
 
 DELAYS = 256  # samples by which the usual delay is judged
 COMMANDS = 64  # changes that are remembered
-OVERDUE = 1.9  # periods after a command, at which the stop takes its place
+OVERDUE = 1.9  # periods after a sample's usual time, at which the stop takes the place of its command
+DRIFT = 5e-4  # seconds a second by which two clocks may part: the fastest that NTP slews one
 
 
 class Beat:
     def __init__(self, period: float) -> None:
-        self._period, self._delay = period, 0.0
+        self._period, self._delay, self._t = period, 0.0, math.inf
         self._delays = deque[float](maxlen=DELAYS)
         self._changes = deque[tuple[float, Floats | None]](maxlen=COMMANDS)  # when each command came into force
         self.due = -math.inf  # when the stop leaves, unless a sample comes
 
     def arrive(self, t: float, now: float) -> None:
-        """A sample with this stamp. The usual delay is the lower quartile, as a backlog must not move it."""
+        """A sample with this stamp. The usual delay is the lower quartile, and grows no faster than clocks drift.
+
+        So no backlog becomes usual, however long it lasts. Stamps that go back are of a new clock.
+        """
+        if t < self._t:
+            self._delays.clear()
+        most = self._delay + DRIFT * (t - self._t) if self._delays else math.inf
         self._delays.append(now - t)
-        self._delay = sorted(self._delays)[len(self._delays) // 4]
+        self._delay, self._t = min(sorted(self._delays)[len(self._delays) // 4], most), t
 
     def is_on_time(self, t: float, now: float) -> bool:
         return abs(now - t - self._delay) <= self._period
 
-    def leave(self, u: Floats | None, now: float, answer: bool) -> None:
-        """A command, or None if it is not known to have left. It is the answer to a sample, or else a stop."""
+    def leave(self, u: Floats | None, now: float, t: float | None) -> None:
+        """A command, or None if it is not known to have left. It answers the sample stamped `t`, or else is a stop."""
         last = self._changes[-1][1] if self._changes else None
         if u is None or last is None or (u != last).any():
             self._changes.append((now, u))
-        self.due = now + self._period * (OVERDUE if answer else 1)
+        self.due = now + self._period if t is None else min(now, t + self._delay) + OVERDUE * self._period
 
     def applied(self, t: float) -> Floats | None:
         """During the step that ends at this stamp."""

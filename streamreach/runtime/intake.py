@@ -10,7 +10,8 @@ from streamreach.formats.configs.endpoints import FleetConfig, Source
 from streamreach.formats.configs.loading import Config
 from streamreach.formats.messages import payloads, topics
 from streamreach.formats.messages.payloads import Document
-from streamreach.monitor.settings import Settings, Signal
+from streamreach.monitor.sections import Signal
+from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Inbox, Link
 

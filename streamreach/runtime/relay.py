@@ -139,16 +139,16 @@ class Relay:
         if self._troubles:
             idle = all(own.startswith("the wish") and "cannot" not in own for own in self._troubles)
             report = report._replace(level="warn" if idle else "error", text="; ".join(self._troubles))
-        return self._leave(u, report, True)
+        return self._leave(u, report, t)
 
     def _stop_for(self, why: str) -> None:
-        self._leave(self._stop, Report("error", f"it stops, as {why}"), False)
+        self._leave(self._stop, Report("error", f"it stops, as {why}"))
 
-    def _leave(self, u: Floats, report: Report, answer: bool) -> None:
+    def _leave(self, u: Floats, report: Report, t: float | None = None) -> None:
         if self._ended:
             return
         left = not self._shadow and self.commander.command(u)
-        self._beat.leave(u if left else None, self.commander.now(), answer)
+        self._beat.leave(u if left else None, self.commander.now(), t)
         report = report._replace(text="shadow: " * self._shadow + report.text)
         self.commander.tell(report, self.surroundings.frame if self.surroundings else "")
         notable = report.level == "error" or (self._shadow and report.command and report.command["changed"])
@@ -172,6 +172,6 @@ class Relay:
                 async with alongside(self._watch()):
                     yield
             finally:
-                self._leave(self._stop, Report("warn", "it stops, as streamreach has shut down"), False)
+                self._leave(self._stop, Report("warn", "it stops, as streamreach has shut down"))
                 self._ended = True
                 await self.commander.drain()

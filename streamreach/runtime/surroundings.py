@@ -61,5 +61,4 @@ class Surroundings:
         return np.concatenate(found).view(float).reshape(-1, 2)
 
     def touches(self, points: Floats) -> bool:
-        faces = self._footprint.faces
-        return bool((points @ faces[:, :2].T <= faces[:, 2]).all(axis=1).any())
+        return bool(self._footprint.holds(points).any())

@@ -100,7 +100,77 @@ def test_moving_obstacles_and_regions_are_kept_from_too():
     assert 1.1 <= drive(asking(fenced), [[1.2, 0]] * 60)[0].min() < 1.2
 
 
+def known(terms, theta, **more):
+    """A monitor that is told the model, which has no noise."""
+    model = {"monomials": terms, "theta": theta}
+    return monitor_of(ROBOT | {"model": model, "noise": {"process": {"radius": 1e-6}}} | more)
+
+
+@pytest.mark.parametrize("source", ["v", "speed"])
+def test_a_past_value_that_moves_the_pose_directly_is_waited_for(source):
+    theta = np.zeros((5, 7))
+    theta[:3, :3], theta[0, 3], theta[2, 4], theta[3, 5], theta[4, 6] = np.eye(3), 0.1, 0.1, 1, 1
+    monitor = known(["east", "north", "heading", f"{source}[-4]", "turn", "v", "w"], theta.tolist())
+    x, past, lasted = np.zeros(5), [0.0] * 4, 0
+    for k in range(60):
+        command = monitor.guard(x, [1.2 * (k > 5), 0], obstacles=seen(x, WALL)).command
+        past, lasted = [*past, command["u"][0] if source == "v" else x[3]], lasted + command.get("lasting", 0)
+        x = np.array([x[0] + 0.1 * past[-5], 0, 0, command["u"][0], 0])
+    assert 2.5 < x[0] < 2.6 and lasted > 50
+
+
+def test_a_pose_that_follows_from_its_own_past_is_not_called_parked():
+    theta = np.zeros((5, 5))
+    theta[:3, :3], theta[0] = np.eye(3), [1.9, 0, 0, -0.9, 0.01]
+    monitor = known(["east", "north", "heading", "east[-1]", "v"], theta.tolist())
+    commands = [monitor.guard(np.zeros(5), [wish, 0], obstacles=[]).command for wish in (0, 0, 1)]
+    assert not commands[-1]["lasting"] and "only crawl" in commands[-1]["reason"]
+
+
+@pytest.mark.parametrize("hazard", ["own part", "region"])
+def test_a_hazard_that_is_passed_already_hides_no_wall(hazard):
+    yard = {"region": [{"name": "yard", "keep": "in", "lo": {"east": 9}}]}
+    ask, part = asking(ROBOT | yard if hazard == "region" else ROBOT), [[-0.15, 0]] * (hazard == "own part")
+    rooms, commands = drive(lambda x, wish, points: ask(x, wish, [*points, *part]), [[1.2, 0]] * 170)
+    assert 0 < rooms.min() < 0.2 and not any(own["lasting"] for own in commands)
+    assert max(own["u"][0] for own in commands) == pytest.approx(0.18)
+
+
+def resting(config, wish, points):
+    ask = asking(config)
+    return [ask(np.zeros(5), own, points) for own in ([0, 0], [0, 0], wish)][-1]
+
+
+def test_close_beside_a_wall_it_may_crawl_along_but_not_turn_in():
+    wall = np.column_stack([np.linspace(-1, 1, 400), np.full(400, 0.203)])
+    assert resting(ROBOT, [1, 0], wall - [0, 0.002])["u"] == pytest.approx([0.18, 0])
+    command = resting(ROBOT, [1, 1], wall)
+    assert command["u"] == [0, 0] and "is proved" in command["reason"]
+
+
+def test_a_round_body_turns_on_the_spot_however_near_a_wall():
+    round_one = ROBOT | {"body": {"pose": PLANT["states"][:3], "radius": 0.3}}
+    assert resting(round_one, [0, 1], [[0.302, 0]])["u"][1] >= 0.15
+    assert resting(round_one, [0, 1], [[0.35, 0]])["u"] == [0, 1]
+
+
+def test_a_point_within_the_footprint_now_is_no_safe_start():
+    monitor, x = run(ROBOT, wandering())[0], np.array([0, 0, 0, 1.0, 0])
+    for points in ([], [], [[-0.19, 0]]):
+        command, x = monitor.guard(x, [1, 0], episode="run", obstacles=points).command, move(x, [1, 0])
+    assert not command["lasting"]
+
+
+def test_a_wish_beyond_the_limits_keeps_its_arc_and_a_stop_on_a_limit_is_exactly_zero():
+    forward = ROBOT | {"forecast": {"inputs": {"lo": [0, -1], "hi": [1.2, 1]}}}
+    assert resting(forward, [1.2, 2], [])["u"] == pytest.approx([0.6, 1])
+    command = resting(forward, [0, 0], [])
+    assert command["lasting"] and not np.any([command["u"], *command["plan"]])
+
+
 def test_without_a_model_it_only_crawls():
+    straight = monitor_of(ROBOT | {"body": ROBOT["body"] | {"crawl": [0.2, 0]}})
+    assert straight.guard(np.zeros(5), [1.0, 0], obstacles=[]).command["u"] == [0.2, 0]
     monitor = monitor_of(ROBOT | {"body": ROBOT["body"] | {"crawl": [0.2, 0.5]}})
     command = monitor.guard(np.zeros(5), [1.0, 0.5], obstacles=[]).command
     assert command["u"] == pytest.approx([0.2, 0.1]) and "crawl" in command["reason"]
@@ -117,6 +187,7 @@ def test_malformed_obstacles_are_refused(points):
     ("change", "cause"),
     [
         ({"guard": {}}, "needs guard.lasting"),
+        ({"guard": {"lasting": True, "fallback": [-0.1, 0]}}, "remove guard.fallback"),
         ({"body": ROBOT["body"] | {"radius": 1}}, "either"),
         ({"body": ROBOT["body"] | {"obstacle_speed": 1}}, "stream.period"),
         ({"body": {"pose": ["east", "east", "heading"]}}, "three different"),

@@ -61,9 +61,19 @@ def test_rays_are_read_as_rep_117_says():
     found = points(laser([2, np.inf, np.nan, -np.inf, 0.0, 0.05, 11, 10]))
     np.testing.assert_allclose(found, [[2, 0], [0, -0.1], [0, -10]], atol=1e-12)
     assert points(laser([np.inf] * 4)).shape == (0, 2)
-    for ranges in ([np.nan, 0.0], []):
-        with pytest.raises(MessageError, match="none of its rays"):
-            points(laser(ranges))
+
+
+@pytest.mark.parametrize(
+    ("message", "cause"),
+    [
+        *((laser(ranges), "none of its rays") for ranges in ([np.nan, 0.0], [], [11, 12])),
+        *((laser([1, 2], range_max=most), "range_max") for most in (0, np.nan)),
+        (SimpleNamespace(**vars(laser([])) | {"ranges": [SimpleNamespace(echoes=[1.0])]}), "not plain numbers"),
+    ],
+)
+def test_a_scan_that_shows_nothing_is_not_free_space(message, cause):
+    with pytest.raises(MessageError, match=cause):
+        points(message)
 
 
 def test_the_range_in_which_a_scanner_is_blind_counts_as_part_of_the_body():
@@ -113,9 +123,30 @@ def test_a_step_has_the_command_that_was_in_force_in_its_middle_or_none():
         beat.arrive(k, now := 100 + k + delay)
         applied.append(None if (u := beat.applied(k)) is None else u[0])
         timely.append(beat.is_on_time(k, now))
-        beat.leave(np.array([k]), now, True)
+        beat.leave(np.array([k]), now, k)
     assert applied == [None, 0, 1, 2, 3, 4, None, 6, 7, 7, 7, 10, 11]
     assert [k for k, own in enumerate(timely) if not own] == [8, 9]
+
+
+def test_a_backlog_never_becomes_the_usual_delay_but_drift_and_a_new_clock_do():
+    beat = Beat(0.1)
+
+    def timely(stamps, delays):
+        pairs = zip(stamps, stamps + delays, strict=True)
+        return [beat.arrive(t, now) or beat.is_on_time(t, now) for t, now in pairs]
+
+    stamps = np.arange(30_000) / 10
+    assert all(timely(stamps, 100 + 1e-4 * stamps))
+    assert not any(timely(3000 + stamps[:3000], 102.3))
+    assert all(timely(stamps[:10], 4000))
+
+
+def test_the_stop_for_a_lost_sample_is_not_put_off_by_a_late_one_before_it():
+    beat = Beat(1.0)
+    for k, delay in enumerate([0.1] * 8 + [1.0]):
+        beat.arrive(k, k + delay)
+        beat.leave(np.ones(1), k + delay, k)
+    assert beat.due == pytest.approx(8 + 0.1 + 1.9)
 
 
 def test_a_relayed_stop_is_also_proved_for_a_command_that_stays_a_step_too_long():

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, model_validator
 
 from streamreach.errors import ConfigError
-from streamreach.monitor.settings import Name, Positive, Section, Topic
+from streamreach.monitor.sections import Name, Positive, Section, Topic
 
 Checked = TypeVar("Checked", bound=Section)
 LOGIN = {"username", "password_file", "password_env", "ca_file", "cert_file", "key_file"}

@@ -18,7 +18,8 @@ from streamreach.formats.logs.options import LogOptions
 from streamreach.formats.signals.fields import BOOKKEEPING
 from streamreach.monitor.design import Design
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import RESERVED, Settings, nearest
+from streamreach.monitor.sections import RESERVED, nearest
+from streamreach.monitor.settings import Settings
 
 PATH_KEYS = (
     "path",

@@ -12,7 +12,7 @@ from streamreach.formats.logs.ulogs import from_ulog
 from streamreach.formats.messages.payloads import BAD, BARE
 from streamreach.formats.signals.fields import RECEIVED, Fields, NoState
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import Signal
+from streamreach.monitor.sections import Signal
 
 PATIENCE = 100  # unreadable messages with which a topic may begin, before the config is blamed
 

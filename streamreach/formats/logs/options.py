@@ -18,7 +18,8 @@ from streamreach.formats.configs.endpoints import File
 from streamreach.formats.signals.fields import BOOKKEEPING
 from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.sample import Episode, Sample
-from streamreach.monitor.settings import Number, Section, Settings, nearest
+from streamreach.monitor.sections import Number, Section, nearest
+from streamreach.monitor.settings import Settings
 
 logger = logging.getLogger("streamreach")
 

@@ -15,8 +15,8 @@ from streamreach.formats.logs.lines import Lines
 from streamreach.formats.logs.options import Job, Place
 from streamreach.formats.signals.fields import BOOKKEEPING, Fields, NoState
 from streamreach.monitor.sample import Sample
+from streamreach.monitor.sections import Signal
 from streamreach.monitor.sequence import Arrival, Sequencer
-from streamreach.monitor.settings import Signal
 
 BETWEEN = re.compile(r"[\s,\[]*")
 COMMENTS = ("//", "#")

@@ -7,7 +7,8 @@ import numpy as np
 from streamreach.errors import MessageError
 from streamreach.formats.signals.paths import follow, members, number_of, steps_of
 from streamreach.monitor.sample import vector
-from streamreach.monitor.settings import Settings, Signal
+from streamreach.monitor.sections import Signal
+from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 
 

@@ -12,7 +12,8 @@ from streamreach.formats.messages import topics
 from streamreach.formats.messages.payloads import BAD, BARE, Document, check_nesting
 from streamreach.formats.signals.paths import follow, is_list, members, number_of, steps_of, time_of
 from streamreach.monitor.sample import WIRE_POINTS, Sample, make_sample, points_of, vector, with_wish
-from streamreach.monitor.settings import Settings, Signal
+from streamreach.monitor.sections import Signal
+from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 
 BOOKKEEPING = ("k", "t", "episode")

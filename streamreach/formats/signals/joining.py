@@ -6,7 +6,8 @@ import numpy as np
 
 from streamreach.formats.signals.resampling import Resampler
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.settings import Settings, Stream
+from streamreach.monitor.sections import Stream
+from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 
 DEPTH = 32  # steps that one topic may run ahead of another

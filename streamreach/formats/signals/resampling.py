@@ -22,7 +22,8 @@ import numpy as np
 from streamreach.formats.signals import tracks
 from streamreach.formats.signals.tracks import CLOSE, DEPTH, ON_STEP, Input, State, step_of
 from streamreach.monitor.sample import Episode, Sample
-from streamreach.monitor.settings import Settings, Signal
+from streamreach.monitor.sections import Signal
+from streamreach.monitor.settings import Settings
 
 FOLLOW = 0.2  # the share of a reading's lateness by which aligned steps move towards it
 PATIENCE = 5  # periods for which a regular input that has left out a step may still send it

@@ -68,13 +68,18 @@ def _of_rays(message: Any, mount: Floats, footprint: Footprint) -> tuple[Floats,
     """
     names = ("angle_min", "angle_increment", "time_increment", "range_min")
     first, increment, pace, least = (vector(name, getattr(message, name), 1)[0] for name in names)
-    ranges = np.array(message.ranges, float)
+    try:
+        ranges, most = np.array(message.ranges, float), float(message.range_max)
+    except (TypeError, ValueError):
+        raise MessageError("its ranges are not plain numbers; give a LaserScan") from None
     if len(ranges) > RAYS:
         raise MessageError(f"it has {len(ranges):,} rays, over the limit of {RAYS:,}")
-    near, measured = ranges == -np.inf, (ranges >= least) & (ranges > 0)
-    if not (near | measured).any():
+    if not most > least:
+        raise MessageError(f"its range_max, {most:g}, is not above its range_min, {least:g}")
+    near, measured = ranges == -np.inf, (ranges >= least) & (ranges > 0) & (ranges <= most) & (ranges < np.inf)
+    if not (measured | np.isinf(ranges)).any():
         raise MessageError("none of its rays has a reading")
-    rays = np.flatnonzero(near | (measured & (ranges <= message.range_max) & (ranges < np.inf)))
+    rays = np.flatnonzero(near | measured)
     angles, ranges = first + increment * rays, np.where(near, least, ranges)[rays]
     origin, directions = mount[:2, 3], np.column_stack([np.cos(angles), np.sin(angles)]) @ mount[:2, :2].T
     unseen = least - footprint.depth(origin, directions)
