@@ -37,7 +37,8 @@ def fit(regressors: Floats, target: Floats) -> tuple[Floats, float]:
     """The coefficients whose largest residual is least, and that residual."""
     residuals = minimax.residuals(minimax.span(regressors), target.copy())
     lengths = np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
-    return np.linalg.lstsq(regressors / lengths, target - residuals)[0] / lengths, float(np.abs(residuals).max())
+    weights = np.linalg.lstsq(regressors / lengths, target - residuals, rcond=None)[0] / lengths
+    return weights, float(np.abs(residuals).max())
 
 
 def bound_of(problem: Problem, record: Record, centred: bool, upto: int | None = None) -> Bound:

@@ -63,7 +63,7 @@ def _outliers(problem: Problem, record: Record, bound: Bound) -> list[Outlier]:
         white = minimax.span(regressors := np.column_stack([terms[:, problem.own[state]], np.ones(len(terms))]))
         kept, removed = np.ones(len(starts), bool), []
         for _ in range(SUSPECTS):
-            fit = np.linalg.lstsq(white[kept], target[kept])[0]
+            fit = np.linalg.lstsq(white[kept], target[kept], rcond=None)[0]
             removed.append(int(np.where(kept, np.abs(target - white @ fit), 0).argmax()))
             kept[removed[-1]] = False
             if (without := minimax.least_bound(regressors[kept], target[kept])) < MUCH_BETTER * least[state]:
@@ -100,7 +100,7 @@ def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
 
     def misses(rows: Ints) -> Floats:
         white = minimax.span(regressors[rows])
-        return targets[rows] - white @ np.linalg.lstsq(white, targets[rows])[0]
+        return targets[rows] - white @ np.linalg.lstsq(white, targets[rows], rcond=None)[0]
 
     rows, floor = np.arange(len(targets)), 1e-9 * np.linalg.norm(targets, axis=0) + 1e-300
     whole = misses(rows)

@@ -1,6 +1,7 @@
 """For each state, a few lists of terms that fit its change. Which is best for a guard is decided in control.py."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -117,13 +118,24 @@ class Options:
     def _is_exact(self, terms: list[str], target: Floats) -> bool:
         return self._error(terms, target) <= 1.5 * EXACT * np.abs(target).max()
 
+    def _priced(self, terms: list[str], target: Floats) -> float:
+        price = np.prod([CURVED if self._offers[text].candidate.cost >= 2 else PLAIN for text in terms])
+        return float(price * self._error(terms, target))
+
+    def _merged(self, terms: list[str]) -> Iterator[list[str]]:
+        """Beside the input itself, a saturation and a dead band fit alike, and the other of them may do alone."""
+        for plain, shape in permutations(terms, 2):
+            other = shape.removeprefix(f"{plain} - ") if shape.startswith(f"{plain} - ") else f"{plain} - {shape}"
+            if other in self._offers:
+                yield [other if text == shape else text for text in terms if text != plain]
+
     def _lists(self, pool: tuple[list[str], Proposer], target: Floats) -> list[list[str]]:
         """The best first, and then shorter ones; last the longest whose terms are all no chance."""
         (texts, proposer), found, clear = pool, [(list[str](), self._error([], target))], []
         for chosen in proposer.lists(target, self._longest):
             terms = [texts[at] for at in sorted(chosen)]
-            price = np.prod([CURVED if self._offers[text].candidate.cost >= 2 else PLAIN for text in terms])
-            found.append((terms, price * self._error(terms, target)))
+            lists = ((own, self._priced(own, target)) for own in (terms, *self._merged(terms)))
+            found.append(min(lists, key=lambda pair: pair[1]))
             plain = all(self._offers[text].candidate.cost < 2.1 for text in terms)
             if (
                 plain

@@ -35,7 +35,7 @@ def significance(kept: Floats, offered: Floats, target: Floats) -> Floats:
     white = minimax.span(np.column_stack([np.ones(len(target)), kept - kept.mean(axis=0)]))
     both = np.column_stack([offered, target])
     both -= both.mean(axis=0)
-    rest = both - white @ np.linalg.lstsq(white, both)[0]
+    rest = both - white @ np.linalg.lstsq(white, both, rcond=None)[0]
     lengths = np.linalg.norm(rest, axis=0)
     rest /= np.where(lengths > 1e-6 * np.linalg.norm(both, axis=0), lengths, np.inf)  # else it is rounding
     explained = np.square(rest[:, -1] @ rest[:, :-1])

@@ -61,7 +61,7 @@ def without_rank(problem: Problem, law: Law, data: Floats) -> Contradiction | No
         return (np.abs(weights @ targets) - np.abs(weights) @ rounding) / np.abs(weights).sum()
 
     with np.errstate(all="ignore"):
-        guess = np.r_[-np.linalg.lstsq(regressors[rows[:-1]].T, regressors[-1])[0], 1]
+        guess = np.r_[-np.linalg.lstsq(regressors[rows[:-1]].T, regressors[-1], rcond=None)[0], 1]
         cancels = np.all(np.abs(guess @ regressors[rows]) <= 1e-9 * np.abs(guess) @ np.abs(regressors[rows]))
         if not cancels or not np.any(needed(guess) > radii):
             return None

@@ -48,7 +48,7 @@ def first_dependent(basis: Basis, own: Ints, regressors: Floats) -> tuple[int, s
     first = int(np.argmax(diagonal <= RANK))
     if diagonal[first] > RANK:
         return None
-    weights = np.linalg.lstsq(columns[:, :first], columns[:, first])[0]
+    weights = np.linalg.lstsq(columns[:, :first], columns[:, first], rcond=None)[0]
     others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
     if not others or others == ["1"]:
         return order[first], f"{names[first]} has {'not varied' if others else 'always been zero'}"

@@ -235,7 +235,7 @@ class Learner:
         return np.fmin(room, cap)
 
     def _reframe_batch(self, store: Store) -> Contradiction | None:
-        if np.square(store.triangles @ store.frames.mT).sum(axis=(1, 2)).max() < 2 * self.problem.size:
+        if np.square(store.triangles @ store.frames.swapaxes(1, 2)).sum(axis=(1, 2)).max() < 2 * self.problem.size:
             return None
         return self._reframe(store)
 

@@ -72,7 +72,8 @@ class Setting:
             for part in (pairs, pairs[: count // 2], pairs[count // 2 :])
         )
         probes = np.random.default_rng(0).normal(size=(4 * len(self.basis), len(self.basis.variables)))
-        fitted = np.linalg.lstsq(self.basis(probes), np.array([found.dynamics(z[:n], z[n:]) for z in probes]))[0]
+        nexts = np.array([found.dynamics(z[:n], z[n:]) for z in probes])
+        fitted = np.linalg.lstsq(self.basis(probes), nexts, rcond=None)[0]
         self.theta, self._linear = fitted.T.round(10), linear
 
     def columns(self, data: paper.Data) -> tuple[Floats, Floats]:

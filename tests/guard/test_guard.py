@@ -200,8 +200,8 @@ def test_each_simulator_s_driver_breaks_out_alone_and_not_under_the_guard(plant)
     class Local:
         monitor, episode, forecast = monitor_of(plant.guarded_config()), 0, None
 
-        def step(self, x, wish, timeout):
-            return self.monitor.guard(x, wish, episode=self.episode).command
+        def step(self, x, wish, timeout, obstacles):
+            return self.monitor.guard(x, wish, episode=self.episode, obstacles=obstacles).command
 
         def reset(self):
             self.episode += 1
