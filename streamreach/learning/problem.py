@@ -212,4 +212,6 @@ class Problem:
     @cached_property
     def renewal(self) -> int:
         """Once the model set changes slowly, forecasts get a new one only every so many samples."""
-        return max(self.share, min(self.blocks[0] * self.blocks[1] * self.capacity // 15_000, 8))
+        entries = self.blocks[0] * self.blocks[1] * self.capacity
+        dearer = 8 if self.sensor.any() else 1  # each new one then has to be loaded into the forecast's solvers
+        return max(self.share, min(dearer * entries // 12_000, 8))

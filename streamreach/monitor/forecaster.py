@@ -109,7 +109,8 @@ class Forecaster:
     def _iterated(self, jobs: list[Job]) -> Reach:
         """The last steps of the course, as many as the horizon has. There is a job for each lane."""
         whole, self._read = self._read or self.anchor is not None, False
-        trace = worst = self._predictor.trace(jobs[0], whole)
+        rough = None if self._planned else self._predictor.rough(jobs[0])  # a plan leaves little width to hide it in
+        trace = worst = rough or self._predictor.trace(jobs[0], whole)
         box = trace.box
         for job in jobs[1:]:
             other = self._predictor.trace(job, False)
@@ -124,7 +125,7 @@ class Forecaster:
                 jobs[0].task.record.course.known.copy(),
                 None if self._inputs is None else self._inputs.copy(),
             )
-            tube = Later(self._tube, jobs[0], trace if whole or len(trace.values) else None, known, inputs, box)
+            tube = Later(self._tube, jobs[0], trace if len(trace.values) else None, known, inputs, box)
         return Reach(box, max(worst.steps - past, 0), tube, term and f"{term} may be outside its domain")
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:

@@ -23,6 +23,7 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings
+from streamreach.reach.propagation import roughly
 from streamreach.sets.cpz import CPZ
 
 TOY: dict[str, Any] = {
@@ -55,6 +56,12 @@ def _forecasting() -> None:
     minimax.least_bound(np.eye(3)[:, :1], np.arange(3.0))
 
 
+def _large() -> None:
+    design = Design(Settings.model_validate(TOY | {"model": TOY["model"] | KNOWN}))
+    models = Engine(design).supervisor.lanes()[0]
+    roughly(design.predictors[0].job(models, design.start, np.zeros((1, 2)), 0, 1).task.handle)
+
+
 def _guarding(lasting: bool = False) -> None:
     engine = _run(1, model=KNOWN, region=[WALL | {"budget": 0}], guard={"lasting": lasting})
     engine.command(Sample(np.array([-1, np.nan]), 0, 1, wish=np.ones(1)))
@@ -83,6 +90,7 @@ class Exercise(NamedTuple):
 EXERCISES = {
     "learning": Exercise(lambda: _run(12, answer=False), lambda design: True),
     "forecasting": Exercise(_forecasting, lambda design: True, apart=True),
+    "large": Exercise(_large, lambda design: design.predictors[0].large, apart=True),
     "tight": Exercise(
         lambda: _run(1, model=KNOWN | {"monomials": ["x^2", "u"]}, forecast={"effort": "tight"}),
         lambda design: design.settings.forecast.effort == "tight",

@@ -13,7 +13,7 @@ from streamreach.reach import layout as columns
 from streamreach.reach.facets import Solvers, over_facets, solvers_for
 from streamreach.reach.images import by_intervals
 from streamreach.reach.layout import Layout
-from streamreach.reach.propagation import propagate
+from streamreach.reach.propagation import propagate, roughly
 from streamreach.reach.task import Course, Task, Terms, Trace, hold
 from streamreach.reach.tightening import second_order
 from streamreach.reach.tube import Limits, Term, Tube, listed
@@ -23,6 +23,8 @@ from streamreach.sets.rounding import Floats
 from streamreach.terms.graph import with_sole_uses
 
 NO_TERMS = np.zeros(0), np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
+MANY = 200  # coefficients, from which the model's factors take most of a forecast's time
+SLIGHT = 0.06  # the share of a last box that may stand for those factors, boxed. It is then about half that wider
 RELOAD = 256  # forecasts
 SECOND_ORDER_STEPS = 32  # that pass costs the cube of its depth
 
@@ -106,6 +108,7 @@ class Predictor:
         # With sensor noise the model's box stays far wider than its polytope, so even a fast forecast needs that.
         self._depth = {"plain": 0, "fast": int(problem.sensor.any() and problem.theta is None)}.get(effort, 1 << 30)
         self._needs_values = bool(self._depth or problem.basis.lag)
+        self.large = bool(problem.own.sum() >= MANY and problem.basis.total and not self._needs_values)
         self._noises: dict[CPZ, tuple[Shape, Floats]] = {}
         self._skeletons: dict[tuple[Shape, Shape, int, int], Skeleton] = {}
 
@@ -146,6 +149,13 @@ class Predictor:
             if self._keep:
                 by_intervals(task, trace)
         return trace
+
+    def rough(self, job: Job) -> Trace | None:
+        """For a large model, a trace without values at a fraction of the cost, if its boxes are nearly as narrow."""
+        if not self.large:
+            return None
+        box, lost = roughly(job.task.handle)
+        return Trace(*NO_TERMS, box, box.shape[1], -1) if lost <= SLIGHT else None
 
     def _skeleton(self, job: Job) -> Skeleton:
         layout, steps = columns.layout_of(job.task.record), job.task.record.course.steps

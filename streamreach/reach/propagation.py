@@ -3,6 +3,8 @@
 Every quantity is a row of coefficients on one shared list of terms, each a monomial in factors and so within [-1, 1].
 The model keeps its factors over the whole horizon. What a step cannot keep exact is bounded and added to its n fresh
 terms, which also carry box noise. Later steps map those linearly: nothing is boxed twice.
+
+In a layout without the model's factors, those go into the fresh terms too, as if the model could change at each step.
 """
 
 from typing import NamedTuple
@@ -51,6 +53,7 @@ class Room(NamedTuple):
     scratch: Floats  # two rows of an entry for each state or term
     fresh: Floats
     rounding: Floats
+    boxed: Floats  # the share of `fresh` that stands for the model's factors, summed over the steps
 
 
 @leaf
@@ -183,10 +186,10 @@ def _apply_nominal(task: Task, sheet: Sheet, step: int, out: Floats, rounding: F
 
 
 @leaf
-def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: Floats, lines: Floats) -> None:
-    """Add the model's factors times the centre of h. `fresh` bounds the rest and the noise, by column of mix."""
-    models, white, white_spread = task.models, scratch[0], scratch[1]
-    still = _is_still(task, sheet)
+def _apply_doubt(task: Task, layout: Layout, sheet: Sheet, room: Room) -> None:
+    """Add the model's factors times the centre of h. room.fresh bounds the rest and the noise, by column of mix."""
+    models, out, lines, still = task.models, room.out, room.lines, _is_still(task, sheet)
+    white, white_spread = room.scratch[0], room.scratch[1]
     for row in range(len(out)):
         own, picks = models.rows[row], models.picks[row, : models.rows[row]["size"]]
         radius, rest, first = models.radius[row], task.course.fresh[row], MODEL + own["first"]
@@ -200,7 +203,12 @@ def _apply_doubt(task: Task, sheet: Sheet, out: Floats, fresh: Floats, scratch: 
                     )
                 white[k], white_spread[k] = lines[k % 4, 0], forms.spread_in(lines, k % 4, sheet.width)
             rest += radius[k] * white_spread[k] + models.row_sizes[row, k] * sheet.bounds[picks[k]]["error"]
-        fresh[row] = rest
+        if not layout.model:
+            boxed = dot_and_size(radius, white, len(picks))[1]
+            room.fresh[row] = rest + boxed
+            room.boxed[row] += boxed / max(rest + boxed, TINY)
+            continue
+        room.fresh[row] = rest
         for i in range(len(out)):
             weight, factors = models.mix[i, row], out[i, first:]
             for k in range(len(picks) if weight != 0 else 0):
@@ -224,7 +232,7 @@ def _add_noise(task: Task, layout: Layout, step: int, out: Floats, fresh: Floats
 def apply_model(task: Task, layout: Layout, sheet: Sheet, room: Room, step: int) -> None:
     """room.out = M h + W, from the forms of h on the sheet."""
     _apply_nominal(task, sheet, step, room.out, room.rounding)
-    _apply_doubt(task, sheet, room.out, room.fresh, room.scratch, room.lines)
+    _apply_doubt(task, layout, sheet, room)
     _add_noise(task, layout, step, room.out, room.fresh, room.rounding)
 
 
@@ -286,6 +294,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
         _mark_even(task.noise, noise_at(layout, time // layout.stride), trace.even)
     for i in range(layout.fresh):
         forms.clear(room.out, i, width_before(layout, task.course.steps))
+        room.boxed[i] = 0.0
     for even in trace.even:
         mixed |= even != 0
 
@@ -323,7 +332,7 @@ def room_for(task: Task, whole: bool) -> tuple[Trace, Room]:
     layout, steps, nodes, keep = layout_of(task), task.course.steps, len(task.graph.nodes), task.keep
     (n, m), total = task.models.nominal.shape, width_before(layout, steps)
     pairs, even, box = np.zeros((total, 2), np.int64), np.zeros(total, np.int64), np.empty((2, steps, n))
-    rows, scratch = aligned(nodes + n + 4, padded(total)), np.empty((4, max(n, m)))
+    rows, scratch = aligned(nodes + n + 4, padded(total)), np.empty((5, max(n, m)))
     values = np.empty(values_before(layout, steps) + padded(1) if whole else 0)
     return Trace(values, pairs, even, box, steps, -1), Room(
         forms=rows[:nodes],
@@ -337,6 +346,7 @@ def room_for(task: Task, whole: bool) -> tuple[Trace, Room]:
         scratch=scratch,
         fresh=scratch[2],
         rounding=scratch[3],
+        boxed=scratch[4],
     )
 
 
@@ -354,3 +364,23 @@ def propagate(handle: Handle[Task], whole: bool) -> tuple[Floats, int, int, tupl
             trace.box[0, step, i], trace.box[1, step, i] = ANYTHING
     terms = (trace.values[: values_before(layout, done)], trace.pairs, trace.even) if whole else None
     return trace.box, done, undefined, terms
+
+
+@kernel
+def roughly(handle: Handle[Task]) -> tuple[Floats, float]:
+    """The boxes without the model's factors, which are most of a large model's columns.
+
+    With them, the largest share of a last radius that comes from boxing those factors: an estimate of what is lost.
+    """
+    task, full = handle.record, layout_of(handle.record)
+    layout = Layout(0, full.start, full.inputs, full.stride, full.products, full.noise, full.fresh)
+    trace, room = room_for(task, False)
+    steps, lost = task.course.steps, 0.0
+    if run(task, layout, trace, room)[0] < steps:
+        return trace.box, np.inf
+    for i in range(layout.fresh):
+        boxed = 0.0
+        for step in range(steps):
+            boxed += dot_and_size(room.out[i, fresh_at(layout, step) :], room.boxed, layout.fresh)[1] / steps
+        lost = max(lost, boxed / max(room.spreads[-1, i], TINY))
+    return trace.box, lost

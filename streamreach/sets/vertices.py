@@ -15,7 +15,8 @@ from streamreach.compiling.lanes import LANES
 from streamreach.sets.certificates import FEASIBLE, PIVOT, certify
 from streamreach.sets.rounding import Floats, Ints
 
-TOUCHING = 1e-7  # a point this near a bound is taken to be on it
+STRESS = 8.0  # on slabs over the box's axes. To mend violated slabs first takes under half the pivots at forty axes
+TOUCHING = 1e-6  # a point this near a bound is taken to be on it
 LOW, HIGH, SCALE, EXCESS, DUAL, NORMALS = range(6)  # rows of a table; DUAL is a result, and NORMALS the first of d
 MIDDLE, RADIUS, SCALED, POINT, AT, ROOM, ENTRY, COST, EDGES = range(9)  # rows of a basis; POINT is a result
 SLABS, AXES, WORK, LIMIT = range(4)  # counters: the problem's size, multiply-adds so far, most pivots in a solve
@@ -58,7 +59,7 @@ def restart(walk: Walk) -> None:
 
 @leaf
 def load(walk: Walk, slabs: Floats, count: int, box: Floats) -> None:
-    """Each slab is scaled by its range over the box."""
+    """Each slab is scaled to a range of STRESS over the box."""
     table, basis, d = walk.table, walk.basis, len(slabs) - 2
     walk.counters[SLABS], walk.counters[AXES] = count, d
     walk.counters[WORK] += 4 * d * (count + d + 16)
@@ -78,8 +79,9 @@ def load(walk: Walk, slabs: Floats, count: int, box: Floats) -> None:
         lanes.store(table, SCALE, f, scales)
     for f in range(count):
         lo, hi = slabs[d, f] - table[EXCESS, f], slabs[d + 1, f] - table[EXCESS, f]
-        table[SCALE, f] = scale = 1 / (table[SCALE, f] if table[SCALE, f] > 1e-300 else max(lo, max(-hi, 1e-300)))
-        table[LOW, f], table[HIGH, f] = min(max(lo * scale, -2.0), 2.0), min(max(hi * scale, -2.0), 2.0)
+        scale = 1 / (table[SCALE, f] if table[SCALE, f] > 1e-300 else max(lo, max(-hi, 1e-300)))
+        table[LOW, f], table[SCALE, f] = STRESS * min(max(lo * scale, -2.0), 2.0), STRESS * scale
+        table[HIGH, f] = STRESS * min(max(hi * scale, -2.0), 2.0)
     for f in range(0, count, LANES):
         scales = lanes.load(table, SCALE, f)
         for k in range(d):

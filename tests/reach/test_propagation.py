@@ -5,6 +5,7 @@ import pytest
 
 from streamreach import CPZ, MessageError, SetError, load_config, load_monitor, paper, save_monitor
 from streamreach.paper.algorithms import monomials
+from streamreach.reach import predictor
 from streamreach.terms.basis import Basis
 from tests.support.plants import QUADRATIC, THETA, bent, cart, misses, monitor_of, run, samples, scalar, width
 from tests.support.sets import exact
@@ -138,3 +139,32 @@ def test_the_papers_mode_keeps_its_step_through_a_bad_sample_and_a_restart(tmp_p
     save_monitor(monitor, tmp_path / "state")
     assert load_monitor(tmp_path / "state").step([9], k=9).lo[0, 0] == pytest.approx(9.9, abs=0.02)
     assert load_monitor(tmp_path / "state").step([9]).status == "learning"
+
+
+def test_a_large_model_gets_quick_boxes_that_hold_its_runs_and_are_nearly_as_narrow(monkeypatch):
+    rng, n = np.random.default_rng(0), 15
+    theta = np.c_[0.9 * np.linalg.qr(rng.normal(size=(n, n)))[0], 0.3 * rng.normal(size=(n, 1))]
+    config = {
+        "plant": {"states": [f"x{i}" for i in range(n)], "inputs": ["u"]},
+        "model": {"basis": "linear"},
+        "noise": {"process": {"radius": 0.01}},
+        "forecast": {"horizon": 5, "inputs": {"radius": 1.0}},
+    }
+    quick, reading, x = monitor_of(config), monitor_of(config), np.zeros(n)
+    monkeypatch.setattr(predictor, "MANY", 10**6)
+    full = monitor_of(config)
+    for u in rng.uniform(-1, 1, (1500, 1)):
+        start, (ours, read, theirs) = x, (monitor.step(x, u) for monitor in (quick, reading, full))
+        if read.status == "ok" and rng.random() < 0.02:
+            assert len(list(read.sets)) == 5
+        if ours.status == "ok":
+            np.testing.assert_array_equal([ours.lo, ours.hi], [read.lo, read.hi])
+            assert np.mean(ours.hi[-1] - ours.lo[-1]) <= 1.04 * np.mean(theirs.hi[-1] - theirs.lo[-1])
+        x = theta @ np.r_[x, u] + rng.uniform(-0.01, 0.01, n)
+
+    assert np.all(ours.hi[-1] > theirs.hi[-1])  # so the quick way was taken
+    powers = [np.linalg.matrix_power(theta[:, :n], k) for k in range(5)]
+    middle = powers[4] @ theta @ np.r_[start, u]
+    radius = sum(0.01 * np.abs(power).sum(axis=1) for power in powers)
+    radius += sum(np.abs(power @ theta[:, n]) for power in powers[:4])
+    assert np.all((ours.lo[-1] <= middle - radius) & (middle + radius <= ours.hi[-1]))
