@@ -10,7 +10,7 @@ from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival, Sequencer
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats, Ints
-from streamreach.terms.angles import TURN
+from streamreach.terms.angles import TURN, whole_turns
 from streamreach.terms.basis import Basis
 
 ROWS = 200_000  # the latest rows that are used
@@ -34,8 +34,8 @@ class Record:
             self.unwrap(plant.states.index(name))
 
     def unwrap(self, state: int) -> None:
-        turns = np.cumsum(np.r_[0, np.where(np.diff(self.runs) == 0, np.rint(np.diff(self.z[:, state]) / TURN), 0)])
-        self.z[:, state] -= TURN * (turns - turns[np.searchsorted(self.runs, self.runs)])
+        turns = np.cumsum(np.r_[0, np.where(np.diff(self.runs) == 0, whole_turns(np.diff(self.z[:, state])), 0)])
+        self.z[:, state] -= whole_turns(turns - turns[np.searchsorted(self.runs, self.runs)])
 
     def wraps(self, state: int, turn: float = TURN) -> bool:
         """Whether a state keeps within one turn, and jumps by about a turn where it otherwise moves little."""

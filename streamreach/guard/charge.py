@@ -18,7 +18,7 @@ from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats, Ints
 
 
-class Body(NamedTuple):
+class SolidBody(NamedTuple):
     pose: list[int]  # among the states: east, north and the heading
     footprint: Footprint
     drift: float  # the most that an obstacle moves in a step
@@ -41,7 +41,7 @@ class Charge:
     known: Floats  # (2, signals): where the noise bound has been seen to hold; infinite where it is trusted throughout
     margin: float  # proofs hold for noise of this many times its bound
     standoff: float
-    body: Body | None
+    body: SolidBody | None
 
     @cached_property
     def spans(self) -> Floats:

@@ -12,7 +12,7 @@ from streamreach.guard import gains
 from streamreach.guard.central import Central
 from streamreach.guard.gains import Tuning
 from streamreach.guard.linear import NEWTON, linearised, room_at, steady
-from streamreach.guard.loops import Circuit, Tube
+from streamreach.guard.loops import Circuit, LoopTube
 from streamreach.guard.walls import safe_steps
 from streamreach.sets.rounding import EPS, Floats, gamma, inverse_defect
 
@@ -23,7 +23,7 @@ REGROW = 32  # havens, after which the next larger size is tried again
 class Haven(NamedTuple):
     offset: Floats
     goal: Floats  # as a `Run` takes it: a window that meets it is in the haven
-    states: Floats  # how far its round goes from the resting point, on the axes of a `Tube`
+    states: Floats  # how far its round goes from the resting point, on the axes of a `LoopTube`
     inputs: Floats
     proved: bool
 
@@ -82,7 +82,7 @@ class Havens:
         goal[:, self._held], goal[:, -2], goal[:, -1] = rows, rows @ center - reach, rows @ center + reach
         return goal
 
-    def _is_safe(self, tube: Tube) -> bool:
+    def _is_safe(self, tube: LoopTube) -> bool:
         times, states = tube.states.shape[1] - 1, np.ascontiguousarray(tube.states[:, :-1])
         return tube.met and self._circuit.allowed_steps(tube, 0) == times == safe_steps(self._circuit.regions, states)
 

@@ -19,7 +19,7 @@ WORK = 12_000_000  # about the multiply-adds of the longest proof; a large model
 LEEWAY = 0.05  # of an input's range, which trimming for one lane leaves for the others
 
 
-class Tube(NamedTuple):
+class LoopTube(NamedTuple):
     """What one proof has found. Time counts from its start."""
 
     states: Floats  # (2, times, axes), over the axes of the lifted regions
@@ -156,15 +156,15 @@ class Circuit:
         earliest: int = 1,
         trim: int = 0,
         shape: Floats | None = None,
-    ) -> Tube:
+    ) -> LoopTube:
         """`trim` is for how many lanes the offsets are to be moved into the limits. See `Run` for the others."""
         offsets, shape = np.array(offsets, order="C"), self._no_shape if shape is None else shape
         run = Run(window.ravel(), shape, gain.reshape(len(gain), -1), offsets, given, trim > 0, goal, earliest)
         ranges, last, met = close_loop(lane.task.handle, self._shared_loop if trim > 1 else self._loop, run)
         axes = len(self.lift)
-        return Tube(ranges[:, : last + 1, :axes], ranges[:, : last + 1, axes:], offsets, met)
+        return LoopTube(ranges[:, : last + 1, :axes], ranges[:, : last + 1, axes:], offsets, met)
 
-    def allowed_steps(self, tube: Tube, first: int) -> int:
+    def allowed_steps(self, tube: LoopTube, first: int) -> int:
         """The first time, from `first` on, at which an input may pass a limit. The last time does not count.
 
         Limits that leave no room are not checked here. With such there is no gain, and offsets are held to them.
@@ -173,7 +173,7 @@ class Circuit:
         kept = ((least <= lo) & (hi <= most) | ~self.charge.allowed.solid).all(axis=1)
         return first + (len(kept) if kept.all() else int(kept.argmin()))
 
-    def safe_steps(self, tube: Tube) -> tuple[int, int]:
+    def safe_steps(self, tube: LoopTube) -> tuple[int, int]:
         """Of a policy whose first input is allowed: those that are safe, and those that also keep the standoff."""
         states, allowed = np.ascontiguousarray(tube.states[:, 1:]), self.allowed_steps(tube, 1)
         wary = safe_steps(self.wary, states)

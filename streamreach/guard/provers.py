@@ -8,11 +8,11 @@ import numpy as np
 from streamreach.guard.central import Path
 from streamreach.guard.charge import Present
 from streamreach.guard.havens import Haven, Havens
-from streamreach.guard.loops import Circuit, Tube
+from streamreach.guard.loops import Circuit, LoopTube
 from streamreach.guard.programs import Local, knots_for
 from streamreach.guard.search import Attempt, lengthened
 from streamreach.guard.walls import walls_of
-from streamreach.reach.predictor import hull
+from streamreach.reach.predictor import box_around
 from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats
 
@@ -23,20 +23,20 @@ CREEP = 200  # steps: a limit that would take longer to reach is not being appro
 
 
 class Evidence(NamedTuple):
-    tube: Tube  # its ranges cover all lanes
+    tube: LoopTube  # its ranges cover all lanes
     intended: Floats  # the offsets before trimming
     settled: bool  # whether trimming has left it near the intended path
     haven: Haven | None = None
     need: int = 0  # steps
 
 
-def _hull(tubes: list[Tube]) -> Tube:
+def _hull(tubes: list[LoopTube]) -> LoopTube:
     if len(tubes) == 1:
         return tubes[0]
     times = min(tube.states.shape[1] for tube in tubes)
-    states = hull([tube.states[:, :times] for tube in tubes])
-    inputs = hull([tube.inputs[:, :times] for tube in tubes])
-    return Tube(states, inputs, tubes[0].offsets, all(tube.met for tube in tubes))
+    states = box_around([tube.states[:, :times] for tube in tubes])
+    inputs = box_around([tube.inputs[:, :times] for tube in tubes])
+    return LoopTube(states, inputs, tubes[0].offsets, all(tube.met for tube in tubes))
 
 
 def _last_change(offsets: Floats) -> int:
@@ -51,7 +51,7 @@ class _Prover:
         self._trims = bool(circuit.charge.allowed.solid.all())
         self.regions: Sequence[Region] = circuit.wary
 
-    def _run(self, lane: int, offsets: Floats, goal: Floats, earliest: int = 1, trim: bool = False) -> Tube:
+    def _run(self, lane: int, offsets: Floats, goal: Floats, earliest: int = 1, trim: bool = False) -> LoopTube:
         lanes, window, gain = self._present.lanes, self._present.window, self._havens.gain
         return self._circuit.run(
             lanes[lane], window, gain, offsets, self._given, goal, earliest, (trim and self._trims) * len(lanes)
@@ -69,7 +69,7 @@ class _Prover:
             plan[1:] = allowed.along(held + 1e-8 * (allowed.middle - held), plan[0])
         return plan
 
-    def _tube_of(self, base: Attempt, end: Haven | None) -> tuple[Floats, Tube]:
+    def _tube_of(self, base: Attempt, end: Haven | None) -> tuple[Floats, LoopTube]:
         """A loop that has run away under trimmed inputs says nothing, so that is run again without."""
         evidence = base.evidence
         if evidence.settled:

@@ -282,8 +282,7 @@ class Learner:
             return None
         block, rows = (0, range(problem.states)) if problem.joint else (face, range(face, face + 1))
         data = store.behind(block)
-        store.tallies[block] = 0
-        store.unsettle(block)
+        store.reopen(block)
         if not store.rows["axes"][block]:  # a row without terms has nothing to build
             return None
         if len(data) and frames.bound_rows(problem, self._law, self._facts, store, data, rows):

@@ -34,7 +34,7 @@ ATTEMPTS = 200  # at widening for one transition, before starting afresh
 
 
 @dataclass(frozen=True)
-class Policy:
+class FalsifiedPolicy:
     action: str = "halt"  # or "relearn", "widen", "tolerate"
     margin: float = 1.15
     outliers: int = 0
@@ -64,7 +64,7 @@ def _lane(turn: int, count: int) -> int:
 class Supervisor:
     """Model 0 is the one-step model."""
 
-    def __init__(self, problems: Sequence[Problem], policy: Policy) -> None:
+    def __init__(self, problems: Sequence[Problem], policy: FalsifiedPolicy) -> None:
         self.problems, self.policy = problems, policy
         self.turns = [0] * len(problems)  # how many transitions each model has had; the first is the clock
         self.generations = [self._generation()]

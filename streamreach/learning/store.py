@@ -106,8 +106,9 @@ class Store(NamedTuple):
         data = self.kept.sources[self.entries(block)]
         return np.unique(data[np.isfinite(data[:, 0])], axis=0)
 
-    def unsettle(self, block: int) -> None:
-        """Forget all that was worked out from this block's slabs, but for its box."""
+    def reopen(self, block: int) -> None:
+        """Drop a block's slabs, with all that was worked out from them but the box. Only so may models come back."""
+        self.tallies[block] = 0
         self.stale[block, : 2 * self.rows["axes"][block]] = UNSET
         self.spans[:, self.rows["block"] == block] = [[[-WIDE]], [[WIDE]]]
 
@@ -141,5 +142,5 @@ def blank(rows: Table, center: Floats, frames: Floats, capacity: int, width: int
         stale=np.zeros((blocks, 2 * axes), np.int64),
     )
     for block in range(blocks):
-        store.unsettle(block)
+        store.reopen(block)
     return store

@@ -61,7 +61,11 @@ def _dot(weights: Floats, values: Floats, picks: Ints, size: int) -> float:
 
 @leaf
 def _by_spans(store: Store, row: int, picks: Ints, effects: Floats, offset: float) -> float:
-    """A bound on |offset + Phi[row] @ effects[picks]|."""
+    """A bound on |offset + Phi[row] @ effects[picks]|.
+
+    It is sound while the spans hold every model that is still possible. Cuts keep that true, and `Store.reopen`, the
+    one way by which models become possible again, makes them unbounded.
+    """
     lo, hi, size = offset, offset, abs(offset)
     for j in range(store.rows[row]["size"]):
         a, b = store.spans[0, row, j] * effects[picks[j]], store.spans[1, row, j] * effects[picks[j]]

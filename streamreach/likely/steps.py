@@ -160,7 +160,7 @@ def _take(memory: Memory, z: Floats) -> None:
     """Make a sample the newest. An absent input is taken as held, and a run starts as if it had stood still."""
     recent, pending, last, fresh = memory.recent, memory.pending, len(memory.recent) - 1, memory.clock[RUN] == 0
     for i in memory.angles:
-        shift = TURN * np.rint((z[i] - recent[last, i]) / TURN)
+        shift = TURN * np.rint((z[i] - recent[last, i]) / TURN)  # whole_turns, which a kernel cannot call
         if not fresh and shift != 0:
             for row in range(len(recent)):
                 recent[row, i] += shift

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamreach import limits
 from streamreach.errors import ConfigError
-from streamreach.learning.policy import Policy
+from streamreach.learning.policy import FalsifiedPolicy
 from streamreach.likely.tracker import Outline
 from streamreach.monitor.checks import input_faces
 from streamreach.monitor.problems import direct_problem, one_step_problem
@@ -44,7 +44,9 @@ class Design:
         )
         self.initial = forecast.initial.build(plant.states, "forecast.initial") if forecast.initial else None
         falsified = settings.falsified
-        self.policy = Policy(falsified.policy, falsified.margin, falsified.outliers, model.window, falsified.recover)
+        self.policy = FalsifiedPolicy(
+            falsified.policy, falsified.margin, falsified.outliers, model.window, falsified.recover
+        )
         self.regions = [region_of(spec, plant) for spec in settings.region]
         directs = sorted(settings.direct, key=lambda direct: direct.step)
         first = one_step_problem(settings)

@@ -13,11 +13,11 @@ from streamreach.monitor.forecast import Later
 from streamreach.monitor.history import History
 from streamreach.reach import rates
 from streamreach.reach.bends import Bent, bent
-from streamreach.reach.predictor import Job, facets_of, hull, meet
+from streamreach.reach.predictor import Job, box_around, cut_step, facets_of
 from streamreach.reach.task import Trace
-from streamreach.reach.tube import Limits, Tube
+from streamreach.reach.tube import Constraint, Tube
 from streamreach.sets.rounding import Floats
-from streamreach.terms.angles import TURN
+from streamreach.terms.angles import TURN, whole_turns
 
 
 @dataclass(slots=True)
@@ -46,7 +46,7 @@ class Forecaster:
         self._planned = False  # whether `_known` holds a plan
         self._inputs = None if design.pace is None else np.zeros((design.horizon * design.inputs, 1 + design.inputs))
         self._jobs: list[tuple[list[ModelSet], list[Job]]] = [([], [])] * len(design.problems)
-        self._facets: tuple[ModelSet | None, list[Limits]] = None, []
+        self._facets: tuple[ModelSet | None, list[Constraint]] = None, []
         # Handing over a forecast's sets takes time, so that waits until they are read, unless the last ones were.
         self._read = False  # whether a tube was made since the last forecast
         self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
@@ -114,7 +114,7 @@ class Forecaster:
         box = trace.box
         for job in jobs[1:]:
             other = self._predictor.trace(job, False)
-            box, worst = hull([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
+            box, worst = box_around([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
         if past := box.shape[1] - self._design.horizon:
             box = np.ascontiguousarray(box[:, past:])
         term = self._design.problems[0].basis.name_of(worst.undefined) if worst.undefined >= 0 else None
@@ -156,7 +156,7 @@ class Forecaster:
             return self._iterated(jobs)
         slack = design.sensor[angles] + 1e-6
         least, most = np.ceil((reported - slack - hi) / TURN), np.floor((reported + slack - lo) / TURN)
-        known[0, angles] = TURN * np.where(least <= most, least, np.rint((reported - (lo + hi) / 2) / TURN))
+        known[0, angles] = np.where(least <= most, TURN * least, whole_turns(reported - (lo + hi) / 2))
         reach = self._iterated(jobs)
         if np.any(least < most):
             reach.box[1][:, angles] += (TURN + 1e-6) * np.maximum(most - least, 0)
@@ -169,7 +169,7 @@ class Forecaster:
             return
         if lanes := self._supervisor.lanes(model):
             jobs = self._jobs_for(model, lanes)
-            if meet(box, problem.step - 1, hull([design.predictors[model].trace(job).box for job in jobs])):
+            if cut_step(box, problem.step - 1, box_around([design.predictors[model].trace(job).box for job in jobs])):
                 reach.direct.append(model)
             else:
                 reach.clash = problem.step

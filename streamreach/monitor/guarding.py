@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamreach.errors import ConfigError
-from streamreach.guard.charge import Body, Charge
+from streamreach.guard.charge import Charge, SolidBody
 from streamreach.guard.footprints import Footprint
 from streamreach.guard.guard import Guard
 from streamreach.guard.inputs import Allowed
@@ -50,11 +50,11 @@ def allowed_of(
     return allowed, fallback
 
 
-def _body_of(settings: Settings, allowed: Allowed) -> Body | None:
+def _body_of(settings: Settings, allowed: Allowed) -> SolidBody | None:
     if not (body := settings.body) or not body.solid:
         return None
     chosen, period = [settings.plant.inputs.index(name) for name in settings.chosen], settings.stream.period or 0
-    return Body(
+    return SolidBody(
         pose=[settings.plant.states.index(name) for name in body.pose],
         footprint=Footprint.of(body.footprint, body.radius),
         drift=body.obstacle_speed * period,
@@ -86,7 +86,7 @@ def charge_of(design: Design, precision: type = np.float64) -> Charge:
     )
 
 
-class Outlook:
+class Foresight:
     def __init__(self, design: Design, forecaster: Forecaster, history: History) -> None:
         self._given, self._forecaster, self._history = design.given, forecaster, history
 
@@ -99,4 +99,4 @@ class Outlook:
 
 
 def guard_of(design: Design, forecaster: Forecaster, history: History, precision: type = np.float64) -> Guard:
-    return Guard(charge_of(design, precision), Outlook(design, forecaster, history))
+    return Guard(charge_of(design, precision), Foresight(design, forecaster, history))

@@ -9,7 +9,7 @@ import numpy as np
 from streamreach.compiling.jit import leaf
 from streamreach.learning.problem import Problem
 from streamreach.sets.rounding import Floats, Ints
-from streamreach.terms.angles import TURN
+from streamreach.terms.angles import whole_turns
 
 
 @leaf
@@ -43,8 +43,9 @@ class History:
     def append(self, z: Floats) -> Floats | None:
         """Returns what was added to the earlier values of the angles, if one of them wrapped around."""
         rows, shift = self.rows, None
-        if len(self._angles) and self.length and (turns := np.rint((z - rows[-1])[self._angles] / TURN)).any():
-            rows[:, self._angles] += (shift := TURN * turns)
+        if len(self._angles) and self.length and (turns := whole_turns((z - rows[-1])[self._angles])).any():
+            rows[:, self._angles] += turns
+            shift = turns
         if self.length and isnan(rows.item(-1)):  # the last sample lacked its input
             self.clear()
         push(rows, z)

@@ -16,7 +16,7 @@ from streamreach.reach.layout import Layout
 from streamreach.reach.propagation import propagate, roughly
 from streamreach.reach.task import Course, Task, Terms, Trace, hold
 from streamreach.reach.tightening import second_order
-from streamreach.reach.tube import Limits, Term, Tube, listed
+from streamreach.reach.tube import Constraint, Term, Tube, listed
 from streamreach.sets import monomials as mono
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
@@ -24,7 +24,7 @@ from streamreach.terms.graph import with_sole_uses
 
 NO_TERMS = np.zeros(0), np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
 MANY = 200  # coefficients, from which the model's factors take most of a forecast's time
-SLIGHT = 0.06  # the share of a last box that may stand for those factors, boxed. It is then about half that wider
+BOXED = 0.06  # the share of a last box that may stand for those factors, boxed. It is then about half that wider
 RELOAD = 256  # forecasts
 SECOND_ORDER_STEPS = 32  # that pass costs the cube of its depth
 
@@ -36,7 +36,7 @@ class Shape:
     numbers: Terms
     factors: int = 0
     terms: list[Term] = field(default_factory=list)
-    constraints: list[Limits] = field(default_factory=list)
+    constraints: list[Constraint] = field(default_factory=list)
 
     @property
     def is_box(self) -> bool:
@@ -52,7 +52,7 @@ class Shape:
         even = mono.is_even(points.monomials).astype(np.int64)
         even[0] = 0
         limits = [
-            Limits(listed(rows.monomials[1:], ids), rows.coefficients[1:].T.ravel(), *[-rows.coefficients[0]] * 2)
+            Constraint(listed(rows.monomials[1:], ids), rows.coefficients[1:].T.ravel(), *[-rows.coefficients[0]] * 2)
             for rows in constraints
         ]
         return cls(Terms(points.coefficients.T.copy(), even), len(ids), listed(points.monomials[1:], ids), limits)
@@ -90,7 +90,7 @@ class Skeleton(NamedTuple):
 
     factors: int
     terms: list[Term]
-    constraints: list[Limits]
+    constraints: list[Constraint]
     widths: list[int]
 
 
@@ -155,7 +155,7 @@ class Predictor:
         if not self.large:
             return None
         box, lost = roughly(job.task.handle)
-        return Trace(*NO_TERMS, box, box.shape[1], -1) if lost <= SLIGHT else None
+        return Trace(*NO_TERMS, box, box.shape[1], -1) if lost <= BOXED else None
 
     def _skeleton(self, job: Job) -> Skeleton:
         layout, steps = columns.layout_of(job.task.record), job.task.record.course.steps
@@ -173,7 +173,7 @@ class Predictor:
             count += shape.factors
         return Skeleton(count, terms, constraints, [columns.width_before(layout, step + 1) for step in range(steps)])
 
-    def tube(self, facets: list[Limits], job: Job, trace: Trace, box: Floats) -> Tube:
+    def tube(self, facets: list[Constraint], job: Job, trace: Trace, box: Floats) -> Tube:
         """The last steps of a one-step model's trace, as many as `box` has."""
         steps = trace.box.shape[1]
         key = job.start, job.noise, len(trace.even), steps
@@ -191,14 +191,14 @@ class Predictor:
         return Tube(factors, terms, widths[past : trace.steps], values, facets + constraints, box)
 
 
-def hull(boxes: list[Floats]) -> Floats:
+def box_around(boxes: list[Floats]) -> Floats:
     if len(boxes) == 1:
         return boxes[0]
     return np.array([np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]])
 
 
 @leaf
-def meet(box: Floats, step: int, other: Floats) -> bool:
+def cut_step(box: Floats, step: int, other: Floats) -> bool:
     """Cut a step of a box to the only step of another, unless they have no point in common."""
     for i in range(box.shape[2]):
         if other[0, 0, i] > box[1, step, i] or other[1, 0, i] < box[0, step, i]:
@@ -212,11 +212,11 @@ def _shifted(terms: list[Term], offset: int) -> list[Term]:
     return [[factor + offset for factor in term] for term in terms]
 
 
-def facets_of(models: Models) -> list[Limits]:
+def facets_of(models: Models) -> list[Constraint]:
     """The model set's slabs, as constraints on the first factors of a tube."""
     blocks = zip(models.rows[["first", "axes"]].tolist(), models.slabs, models.counts.tolist(), strict=False)
     return [
-        Limits([[first + k] for k in range(d)], slabs[:d, :count].T.ravel(), slabs[d, :count], slabs[d + 1, :count])
+        Constraint([[first + k] for k in range(d)], slabs[:d, :count].T.ravel(), slabs[d, :count], slabs[d + 1, :count])
         for (first, d), slabs, count in blocks
         if count
     ]

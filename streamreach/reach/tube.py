@@ -17,11 +17,11 @@ from streamreach.sets.polynomial import Polynomial
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import Floats, Ints, middles
 
-LOOSE = 1000  # a state whose terms are this many times as wide as its box is given as the box
+USELESS = 1000  # a state whose terms are this many times as wide as its box is given as the box
 Term = list[int]  # the factors multiplied, counted from zero; a factor stands once for each power
 
 
-class Limits(NamedTuple):
+class Constraint(NamedTuple):
     """lo <= matrix @ terms <= hi, with the matrix flattened row by row."""
 
     terms: list[Term]
@@ -55,7 +55,7 @@ class Tube(Sequence[CPZ]):
     terms: list[Term]
     widths: list[int]
     values: Floats
-    constraints: list[Limits]
+    constraints: list[Constraint]
     box: Floats
 
     @classmethod
@@ -110,7 +110,7 @@ class Tube(Sequence[CPZ]):
         step = range(len(self))[step]
         (monomials, shared), coefficients, width = self._shared, self.rows(step).T, self.widths[step]
         lo, hi = self.box[:, step]
-        loose = np.abs(coefficients[1:]).sum(axis=0) > LOOSE * (hi - lo) + 1e-12 * np.abs(hi)
+        loose = np.abs(coefficients[1:]).sum(axis=0) > USELESS * (hi - lo) + 1e-12 * np.abs(hi)
         coefficients = np.where(loose, 0.0, coefficients)
         points = Polynomial(coefficients, monomials[:width]).select(np.r_[True, coefficients[1:].any(axis=1)])
         body = reduction.pruned(shared._replace(points=points))

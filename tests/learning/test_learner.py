@@ -269,6 +269,19 @@ def test_with_sensor_noise_ten_states_end_far_narrower_than_their_range():
     assert np.median(widths[-100:]) < 2
 
 
+def test_bounds_on_single_coefficients_do_not_outlive_a_widening():
+    sections = {"noise": {"process": {"radius": 0.01}, "measurement": {"radius": 0.002}}}
+    monitor, _ = run(cart(**sections), samples(300))
+    (learner,) = monitor._engine.supervisor.learners()
+    narrow = learner.store.spans[:, 0].copy()
+    assert np.all((narrow[1] - narrow[0])[:2] < 0.1)  # those of the two sensed states
+    assert learner.widen(0, 0.5) is None
+    spans, center = learner.store.spans[:, 0], learner.store.center[0]
+    models = center + learner.store.corners[0] @ learner.store.frame(0)
+    assert np.any((models < narrow[0]) | (narrow[1] < models))
+    assert np.all((spans[0] <= models + 1e-6) & (models - 1e-6 <= spans[1]))
+
+
 def test_a_large_first_batch_is_spread_over_later_steps_and_none_of_it_is_lost():
     (monitor, theta, rng), x, waiting = large(20, 2, 0.9, model={"batch": 2000}), np.zeros(20), []
     for u in rng.uniform(-1, 1, (2050, 2)):

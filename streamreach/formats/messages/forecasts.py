@@ -15,7 +15,7 @@ from streamreach.formats.messages import payloads
 from streamreach.formats.messages.payloads import Document
 from streamreach.monitor.forecast import Forecast, Later
 from streamreach.monitor.sample import episode_of, integer, vector
-from streamreach.reach.tube import Limits, Tube
+from streamreach.reach.tube import Constraint, Tube
 from streamreach.sets.rounding import Floats
 
 VERSION = 1
@@ -146,7 +146,7 @@ def _tube(sets: Document, box: Floats) -> Tube:
         hi = _doubles(block, "hi", len(lo))
         if len(lo) ** 2 > limits.SET_BYTES // 8 or (lo > hi).any():
             raise MessageError("sets: a constraint has too many rows, or lo above hi")
-        constraints.append(Limits(own, _doubles(block, "matrix", len(lo) * len(own)), lo, hi))
+        constraints.append(Constraint(own, _doubles(block, "matrix", len(lo) * len(own)), lo, hi))
     return Tube(factors, terms, widths, _doubles(sets, "values", box.shape[2] * sum(widths)), constraints, box)
 
 

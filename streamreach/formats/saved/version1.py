@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamreach.formats.saved.engines import Saved, meaning_of, shaped, whole
-from streamreach.learning.policy import Policy
+from streamreach.learning.policy import FalsifiedPolicy
 from streamreach.learning.problem import Problem
 from streamreach.monitor.design import Design
 
@@ -45,7 +45,7 @@ def _learner(usual: Problem, old: Saved | None) -> Saved:
     }
 
 
-def _lanes(problem: Problem, policy: Policy, stage: Saved, clock: int, allowed: float) -> list[Saved | None]:
+def _lanes(problem: Problem, policy: FalsifiedPolicy, stage: Saved, clock: int, allowed: float) -> list[Saved | None]:
     """A direct model had a clock of its own. This is its oldest generation that spans at most `allowed` steps."""
     count = whole(stage["count"])
     pace = max(clock - problem.step + 1, 0) / max(count, 1)  # steps for each of its transitions
