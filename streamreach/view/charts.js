@@ -135,7 +135,8 @@ export function drawTube(canvas, plant, state, last) {
   view.draw(measured, { stroke: colour("text"), width: 1.3 });
   if (now.x) view.dot(0, now.x[state]);
   view.text(`${plant.states[state]}  ${now.x ? Number(now.x[state].toPrecision(5)) : ""}`, view.left + 8, view.top + 10, colour("text"));
-  for (const [name, value, obstacle] of near) {
+  // A region with a limit on each side is named once.
+  for (const [name, value, obstacle] of new Map(near.map((limit) => [limit[0], limit])).values()) {
     const height = view.y(value) + (view.y(value) < view.top + 16 ? 9 : -8);
     view.text(name, obstacle ? view.x(0) : view.width * 0.3, height, colour("bad"), obstacle ? "left" : "center");
   }

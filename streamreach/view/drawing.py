@@ -18,6 +18,7 @@ from streamreach.sets.rounding import Floats
 
 SHOWN = 5  # most steps drawn
 PIECES = 12, 96  # of an outline: the fewest, and for the widest set
+SPLITTING = 0.02  # seconds for each set; a coarser outline is better than a late one
 
 
 def settle_in() -> None:
@@ -48,7 +49,7 @@ def projection(message: bytes, dims: Sequence[int], regions: Sequence[Region]) -
         try:
             region = forecast.sets[step] if forecast.sets else CPZ.box(forecast.lo[step], forecast.hi[step])
             pieces = max(PIECES[0], int(PIECES[1] * np.nan_to_num(sizes[step]) ** 2))
-            rings = [ring.tolist() for polygon in outline(region[list(dims)], pieces) for ring in polygon]
+            rings = [ring.tolist() for polygon in outline(region[list(dims)], pieces, SPLITTING) for ring in polygon]
         except (StreamreachError, IndexError, np.linalg.LinAlgError):
             break
         shapes.append({"step": step + 1, "rings": rings})

@@ -4,6 +4,8 @@ It encloses the set up to the rounding of the drawing, and closes in on it as th
 """
 
 import heapq
+import math
+import time
 from itertools import count
 
 import numpy as np
@@ -26,11 +28,11 @@ def _frame(generators: Floats) -> Floats:
     return (axes / np.sqrt(np.maximum(lengths, 1e-12 * lengths[0]))).T / extent
 
 
-def _cells(search: Search, budget: int) -> list[Floats]:
+def _cells(search: Search, budget: int, seconds: float) -> list[Floats]:
     """Cells that cover the members, split where the enclosure error is largest."""
     axes, order, finished = np.eye(2), count(), list[Floats]()
     heap: list[tuple[float, int, Floats, Floats]] = []
-    cells, extent = [search.root], search.scales[:2].max()
+    cells, extent, end = [search.root], search.scales[:2].max(), time.monotonic() + seconds
     for _ in range(4 * budget):
         for cell in cells:
             bounds, _, _, blame = relaxation.bound_cell(search.program, cell, axes)
@@ -38,7 +40,7 @@ def _cells(search: Search, budget: int) -> list[Floats]:
                 blame = blame / extent + (search.nonlinearity(cell) if len(search.program.tied) else 0)
                 error = (blame / np.maximum(cell[1] - cell[0], 1e-300)).sum() / 4
                 heapq.heappush(heap, (-error, next(order), cell, blame))
-        if not heap or len(heap) + len(finished) >= budget or -heap[0][0] < FINE:
+        if not heap or len(heap) + len(finished) >= budget or -heap[0][0] < FINE or time.monotonic() > end:
             break
         _, _, cell, blame = heapq.heappop(heap)
         if not (cells := list(search.halves(cell, blame))):
@@ -68,8 +70,11 @@ def _hull(normals: Floats, supports: Floats) -> shapely.Geometry:
     return shapely.multipoints(corners.round(7)).convex_hull.buffer(2e-5, quad_segs=1)
 
 
-def outline(plane: CPZ, budget: int = 400) -> list[list[Floats]]:
-    """Polygons, each as its outer ring (anticlockwise) and then its holes. Empty for a set proved empty."""
+def outline(plane: CPZ, budget: int = 400, seconds: float = math.inf) -> list[list[Floats]]:
+    """Polygons, each as its outer ring (anticlockwise) and then its holes. Empty for a set proved empty.
+
+    Cells are split for at most those `seconds`. Drawing them takes a few times as long.
+    """
     if not plane.generators.any():
         return [] if plane.is_empty() else [[np.array([plane.center] * 4)]]
     frame = _frame(np.array(plane.generators))
@@ -77,8 +82,8 @@ def outline(plane: CPZ, budget: int = 400) -> list[list[Floats]]:
     if len(searches) > 1:  # each is nearly straight, so one piece will do
         cells = [(search, search.root) for search in searches]
     else:
-        cells = [(searches[0], cell) for cell in _cells(searches[0], budget)]
-    sides = 256 if len(cells) < 4 else 24
+        cells = [(searches[0], cell) for cell in _cells(searches[0], budget, seconds)]
+    sides = 24 if len(cells) >= 4 else 64 if budget < 100 else 256
     union = shapely.union_all([_piece(*cell, sides) for cell in cells])
     back, polygons = np.linalg.inv(frame).T, []
     for part in shapely.get_parts(union.simplify(5e-6)):
