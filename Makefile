@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint drill drill-fleet drill-guard bench
+.PHONY: demo test test-long lint drill drill-fleet drill-guard bench
 
 demo: .venv/installed
 	$(BIN)/streamreach demo rover
 
 test: .venv/installed-test
 	$(BIN)/streamreach compile
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal -m "not long"
+
+test-long: .venv/installed-test
+	$(BIN)/streamreach compile
+	$(BIN)/pytest -n 3 --dist worksteal -m long
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.compiling.jit import kernel
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.errors import ConfigError
 from streamreach.sets.rounding import Floats
 from streamreach.terms.basis import Mask
 
 SIDES = 24  # of the polygon that stands for a round body where it is drawn
 GRAIN = 2e-4  # metres: covers the rounding here, and that of points on the wire
-NEAR = 0.1  # metres beyond its reach, within which a point counts as near
+NEAR = 0.1  # metres beyond where the body may be, within which a point counts as near
 
 
 class Footprint(NamedTuple):
@@ -56,19 +56,30 @@ class Footprint(NamedTuple):
         return (np.maximum(room, 0) / np.maximum(pace, 1e-12)).min(axis=1) * (room >= 0).all()
 
 
+@leaf
+def _distance(first: float, second: float, cosine: float) -> float:
+    """Of a point so far beyond two faces, whose normals have this cosine: to their corner, or else to the first."""
+    if first > cosine * second and second > cosine * first and max(first, second) > 0 and abs(cosine) < 1 - 1e-9:
+        return math.sqrt(first * first + (second - cosine * first) ** 2 / (1 - cosine * cosine))
+    return first
+
+
 @kernel
 def sweep(footprint: Footprint, poses: Floats, points: Floats, drifted: float, drift: float) -> tuple[int, Floats]:
-    """How many poses, from the first on, are proved to touch no point; and the clearance of each one's middle,
-    which is infinite where no point is near.
+    """How many poses, from the first on, are proved to touch no point; and the clearance of each one's middle: the
+    distance to the nearest point, negative for one within, and capped where none is near.
 
     `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may have `drifted` by the first,
     and move by `drift` in each step. A body that is turned by up to t more lies within reach t of itself, so a point is
     clear if it is that far beyond a face.
     """
-    steps, faces, near, count, far = poses.shape[1], footprint.faces, np.empty_like(points), 0, 0.0
+    steps, faces, near, count = poses.shape[1], footprint.faces, np.empty_like(points), 0
+    way, sight = 0.0, 0.0  # the furthest middle; and the largest clearance that is told, the same for all steps
     for step in range(steps):
-        forward, left = max(-poses[0, step, 0], poses[1, step, 0]), max(-poses[0, step, 1], poses[1, step, 1])
-        far = max(far, math.hypot(forward, left) + footprint.reach + drifted + drift * step + NEAR)
+        lo, hi = poses[0, step], poses[1, step]
+        way = max(way, math.hypot(lo[0] + hi[0], lo[1] + hi[1]) / 2)
+        sight = max(sight, math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + drifted + drift * step + NEAR)
+    far = way + footprint.reach + sight
     for at in range(len(points)):
         if not points[at, 0] ** 2 + points[at, 1] ** 2 > far * far:
             near[count, 0], near[count, 1], count = points[at, 0], points[at, 1], count + 1
@@ -77,7 +88,7 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drifted: float, d
         lo, hi = poses[0, step], poses[1, step]
         forward, left, turn = (lo[0] + hi[0]) / 2, (lo[1] + hi[1]) / 2, (lo[2] + hi[2]) / 2
         moved = drifted + drift * step
-        slack, last = footprint.reach * (hi[2] - lo[2]) / 2 + moved + GRAIN, np.inf
+        slack, last = footprint.reach * (hi[2] - lo[2]) / 2 + moved + GRAIN, sight
         for face in range(len(faces)):
             a = math.cos(turn) * faces[face, 0] - math.sin(turn) * faces[face, 1]
             b = math.sin(turn) * faces[face, 0] + math.cos(turn) * faces[face, 1]
@@ -86,13 +97,16 @@ def sweep(footprint: Footprint, poses: Floats, points: Floats, drifted: float, d
         circle = footprint.reach + math.hypot(hi[0] - lo[0], hi[1] - lo[1]) / 2 + moved + GRAIN
         for at in range(count):
             squared = (near[at, 0] - forward) ** 2 + (near[at, 1] - left) ** 2
-            if squared > (circle + NEAR) ** 2:
+            if squared > (footprint.reach + sight) ** 2:
                 continue
             clear = squared > circle * circle
             clearance = math.sqrt(squared) - footprint.reach if footprint.round else -np.inf
+            before = turned[-1, 0] * near[at, 0] + turned[-1, 1] * near[at, 1] - turned[-1, 2]
             for face in range(0 if footprint.round else len(faces)):
                 beyond = turned[face, 0] * near[at, 0] + turned[face, 1] * near[at, 1] - turned[face, 2]
-                clearance, clear = max(clearance, beyond), clear or beyond > turned[face, 3]
+                cosine = faces[face, 0] * faces[face - 1, 0] + faces[face, 1] * faces[face - 1, 1]
+                clearance, clear = max(clearance, _distance(beyond, before, cosine)), clear or beyond > turned[face, 3]
+                before = beyond
             last, safe = min(last, clearance), safe if clear else min(safe, step)
         clearances[step] = last
     return safe, clearances

@@ -4,6 +4,7 @@ A haven is {rest + shape @ y : |y| <= 1}, over the entries of a window that can 
 constant offset. docs/guarantee.md gives the proof.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,8 @@ class Havens:
         self.gain = np.zeros((len(room), *circuit.size))
         self.gain.reshape(len(room), -1)[:, circuit.entries] = self._tuning.gain * room[:, None]
         self.settle, self.in_sight = self._tuning.settle, bool(self._tuning.sizes)
+        # A parked body is taken to stay where its round ends. In one time constant at full pace, it rolls all its way.
+        self._shortest = min(math.ceil(self.settle / -math.log(gains.SETTLED)), circuit.longest // 2) if parked else 1
         self._held, self._sum = circuit.entries[linear.held], self.gain.sum(axis=1)
         self._size, self._made, self._z = 0, 0, z.copy()
         self._last: Haven | None = None
@@ -94,7 +97,10 @@ class Havens:
             self._goal(rest, shape[self._held]),
             np.tile(offset, (min(2 * self.settle + 9, circuit.longest), 1)),
         )
-        tubes = [circuit.run(lane, rest, self.gain, offsets, circuit.anywhere, goal, shape=shape) for lane in lanes]
+        tubes = [
+            circuit.run(lane, rest, self.gain, offsets, circuit.anywhere, goal, self._shortest, shape=shape)
+            for lane in lanes
+        ]
         states, inputs = (np.abs(own - own[:, :1].mean(axis=0)).max(axis=(0, 1)) for own in tubes[0][:2])
         return Haven(offset, goal, states, inputs, all(map(self._is_safe, tubes))), tubes[0].met
 

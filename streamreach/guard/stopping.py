@@ -198,7 +198,7 @@ class Stopping:
                 best, share = own, share + 0.5**halving
         if share:
             return best, None
-        crawling = self._tried(present, lanes, haven, self.crawl(present), 1, points)
+        crawling = self._tried(present, lanes, haven, self.crawl(present), 1 + self._body.overrun, points)
         if (crawling.offsets[0] != best.offsets[0]).any() and self._leads_no_nearer(crawling, best, points):
             return crawling._replace(proved=False), (NO_WAY if best.proved else TOO_NEAR) + AWAY
         return best, NO_WAY if best.proved else TOO_NEAR

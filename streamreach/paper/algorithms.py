@@ -34,9 +34,12 @@ class Data(NamedTuple):
 def _right_inverse(regressors: Floats) -> Floats | None:
     """The pseudoinverse of a matrix of full row rank. Scaling the rows first changes it only by rounding less."""
     lengths = np.linalg.norm(regressors, axis=1)
-    if not lengths.all() or np.linalg.matrix_rank(regressors / lengths[:, None], rtol=1e-11) < len(regressors):
+    if not lengths.all():
         return None
-    return np.linalg.pinv(regressors / lengths[:, None], rtol=0) / lengths
+    scaled = regressors / lengths[:, None]
+    if np.linalg.matrix_rank(scaled, 1e-11 * np.linalg.norm(scaled, 2)) < len(regressors):
+        return None
+    return np.linalg.pinv(scaled, 0) / lengths
 
 
 def model_set(successors: ArrayLike, regressors: ArrayLike, noise: CPZ) -> CPMZ:

@@ -7,6 +7,8 @@ from matplotlib.image import imread
 from streamreach import load_config
 from tests.support.plants import bent, linear, samples, table
 
+pytestmark = pytest.mark.floors
+
 
 def test_init_and_calibrate_lead_from_a_log_to_forecasts(command, tmp_path):
     lines = [f"{row['k'] * 0.02:.2f};{row['x'][0]};{row['x'][1]};{row['u'][0]};5;note" for row in samples(600)]

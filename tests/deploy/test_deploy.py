@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tomllib
 
+import pytest
 import yaml
 from matplotlib.image import imread
 
@@ -75,6 +76,7 @@ def test_systemd_rates_the_unit_as_well_hardened():
     assert rating.returncode == 0 and "Unknown" not in rating.stderr, rating.stdout + rating.stderr
 
 
+@pytest.mark.long
 def test_a_wheel_compiles_and_runs_the_demo_outside_the_checkout_without_writing_to_itself(processes):
     folder = processes.folder
     for name in ("streamreach", "simulators"):

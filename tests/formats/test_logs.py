@@ -225,6 +225,14 @@ def test_a_missing_extra_is_named(read, monkeypatch):
         read(b"\x89HDF")
 
 
+def test_an_extra_that_is_there_but_cannot_load_gives_its_own_reason(read, monkeypatch, tmp_path):
+    (tmp_path / "h5py.py").write_text("raise ImportError('it needs another NumPy')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "h5py", raising=False)
+    with pytest.raises(LogError, match="it needs another NumPy"):
+        read(b"\x89HDF")
+
+
 def test_several_files_are_episodes_and_plans_stay_within_one(read):
     rows = read(PLAIN, GERMAN)
     assert [row.episode for row in rows] == [1, 1, 1, 2, 2, 2]

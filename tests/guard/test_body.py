@@ -12,6 +12,8 @@ from tests.support.clients import Push, exchange, subscribed
 from tests.support.plants import monitor_of, run
 from tests.support.servers import tcp
 
+pytestmark = pytest.mark.floors
+
 CORNERS = [[0.4, 0.2], [-0.2, 0.2], [-0.2, -0.2], [0.4, -0.2]]
 NOISE = np.array([2e-4, 2e-4, 2e-4, 2e-3, 2e-3])
 PLANT = {"name": "bot", "states": ["east", "north", "heading", "speed", "turn"], "inputs": ["v", "w"]}
@@ -210,6 +212,24 @@ def test_no_pose_within_the_bounds_touches_a_point_that_is_called_clear(shape):
             poses, cleared = middle + radius * rng.choice([-1, 1], (8, 3)), cleared + 1
             assert not any(outline.intersects(shapely.Point(seen(pose, point)[0])) for pose in poses)
     assert 150 < cleared < 350
+
+
+def test_clearances_are_true_distances_and_do_not_depend_on_how_sure_each_pose_is():
+    rng, outline = np.random.default_rng(2), shapely.Polygon(CORNERS)
+    for point in rng.uniform(-0.7, 0.7, (300, 1, 2)):
+        poses = np.array([[[0, 0, 0], [-0.3, -0.3, 0]], [[0, 0, 0], [0.3, 0.3, 0]]], float)
+        sure, unsure = sweep(Footprint.of(CORNERS, None), poses, point, 0.0, 0.0)[1]
+        distance = outline.distance(shapely.Point(point[0]))
+        assert sure == unsure and max(sure, 0) == pytest.approx(min(distance, 0.1 + np.hypot(0.3, 0.3)))
+
+
+def test_it_may_back_away_from_a_wall_that_passes_close_by_a_corner():
+    corner = np.array(max(CORNERS))
+    points = corner + 0.001 * np.array([np.cos(0.3), np.sin(0.3)]) + np.outer(np.arange(-50, 50) / 1e3, [0.3, -0.955])
+    monitor = run(ROBOT, wandering())[0]
+    for wish in ([0, 0], [0.5, 0], [0, 0], [-0.5, 0]):
+        command = monitor.guard(np.zeros(5), wish, episode="run", obstacles=points).command
+        assert np.sign(command["u"][0]) == min(np.sign(wish[0]), 0), command
 
 
 @pytest.mark.parametrize("lasting", [False, True])

@@ -7,6 +7,8 @@ from streamreach.guard import guard
 from streamreach.guard.havens import Havens
 from tests.support import hostile
 
+pytestmark = pytest.mark.long
+
 SEEDS = range(24)
 
 

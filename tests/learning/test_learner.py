@@ -9,6 +9,8 @@ from streamreach import CPZ, paper
 from streamreach.formats.saved import engines
 from tests.support.plants import QUADRATIC, THETA, bent, cart, misses, monitor_of, run, samples, scalar, stream, width
 
+pytestmark = pytest.mark.floors
+
 
 def transitions(rows):
     z, following = zip(*((a["x"] + a["u"], b["x"]) for a, b in pairwise(rows)), strict=True)

@@ -8,6 +8,8 @@ import pytest
 from streamreach import load_monitor, save_monitor
 from tests.support.draws import draw, faults_of, guard_faults_of
 
+pytestmark = pytest.mark.long
+
 SEEDS = range(int(os.environ.get("DRAWS", 96)))
 
 

@@ -9,6 +9,8 @@ from streamreach.paper.experiments import REFINED, Setting, experiments, table
 from tests.support.plants import THETA, samples
 from tests.support.sets import parabola
 
+pytestmark = pytest.mark.floors
+
 NOISE, INPUTS, START = CPZ([0, 0], 0.01 * np.eye(2)), CPZ([0], [[1]]), CPZ([1, 1], 0.1 * np.eye(2))
 
 
@@ -52,6 +54,7 @@ def test_the_quick_baseline_gives_the_boxes_of_the_method_as_described():
     np.testing.assert_allclose(quick[1], baselines.box(state))
 
 
+@pytest.mark.long
 def test_in_every_experiment_the_sets_hold_the_trajectories_and_the_true_model():
     results = list(experiments(share=0.02))
     for experiment in results:

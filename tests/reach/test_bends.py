@@ -12,6 +12,8 @@ from streamreach.reach.envelopes import Pieces, envelope
 from streamreach.reach.slices import Direction, support
 from streamreach.view.outline import outline
 
+pytestmark = pytest.mark.floors
+
 HORIZON, NOISE = 10, 2e-3
 PLANTS = {  # the terms of each state's change with their true weights, and the start
     "parabola": ({"a": {"u": 0.2}, "b": {"a^2": 0.4, "b": -0.5}}, [0.1, 0]),

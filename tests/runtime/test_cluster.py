@@ -39,6 +39,7 @@ def test_shares_are_even_cover_everything_and_move_little(held):
     assert plan(12, shares) == shares
 
 
+@pytest.mark.long
 def test_a_small_fleet_drill(processes):
     require("nats-server")
     assert asyncio.run(drill(processes, 24))[0] == []

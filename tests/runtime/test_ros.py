@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.plants import cart
 from tests.support.ros import confined
 
@@ -10,6 +12,7 @@ def test_a_robot_is_served_over_ros_2_and_gives_the_same_samples_live_as_from_it
     assert scenario.wait(200) == 0 and "the scenario held" in scenario.output, scenario.output
 
 
+@pytest.mark.long
 def test_the_robot_guide_leads_to_a_robot_that_stops_at_a_wall_and_when_a_topic_is_cut(processes):
     scenario = confined(processes, "tests.runtime.ros_guarded")
     assert scenario.wait(270) == 0 and "the scenario held" in scenario.output, scenario.output

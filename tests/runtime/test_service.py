@@ -227,6 +227,7 @@ def test_an_address_in_use_is_named(live, processes):
     assert second.wait(60) == 1 and "Address already in use" in second.output and "Traceback" not in second.output
 
 
+@pytest.mark.long
 def test_a_short_fault_drill(processes):
     assert faults.drill(processes, kills=2, garbage=3000) == []
 

@@ -21,7 +21,7 @@ def reading(place: Place, what: str, extra: str) -> Iterator[None]:
     """These libraries raise many kinds of error for a broken file."""
     try:
         yield
-    except ImportError:
+    except ModuleNotFoundError:
         raise place.lacks_extra(f"this is {what}, which", extra) from None
     except LogError:
         raise
