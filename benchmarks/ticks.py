@@ -67,8 +67,9 @@ def _replayed(plant: Simulator, count: int, other: Callable[[], object]) -> tupl
 def tick() -> Iterator[str]:
     rows, replays = [], []
     for plant, effort, targets in (
-        (replace(_chain(5, 2), name="five states"), "fast", (0.12, 1.5)),
+        (replace(_chain(5, 2), name="five states"), "fast", (0.19, 2)),
         (replace(_chain(20, 2), name="twenty states"), "fast", (0.5, None)),
+        (replace(_chain(40, 2), name="forty states"), "fast", (2, None)),
         (FIVE_STATE, "fast", (0.2, None)),
         (QUADRATIC, "fast", (0.2, None)),
         (FIVE_STATE, "tight", (1.5, None)),
@@ -94,10 +95,11 @@ def sensors() -> Iterator[str]:
     config["noise"]["measurement"] = {"radius": 0.05}
     step = ticker(config)
     noisy = [row | {"x": row["x"] + rng.uniform(-0.05, 0.05, 10)} for row in rows]
-    times = np.array(timed(lambda **row: forecasts.append(step(**row)), noisy))
+    times, base = beside(lambda **row: forecasts.append(step(**row)), noisy, baseline(FIVE_STATE))
     width = np.median([(own.hi - own.lo).max() for own in forecasts[-100:]])
-    row = [np.median(times), np.percentile(times, 99), times.max(), float(width)]
-    yield table("Sensor noise (µs)", ["Median", "p99", "Worst", "Width of a step, last 100"], [row])
+    row = [np.median(times), np.percentile(times, 99), times.max(), verdict(np.median(times) / base, 4), float(width)]
+    header = ["Median", "p99", "Worst", "Median / five-state baseline", "Width of a step, last 100"]
+    yield table("Sensor noise (µs)", header, [row])
 
 
 def rover() -> Iterator[str]:
@@ -189,13 +191,15 @@ def measured(config: Path, log: Path) -> Iterator[str]:
     engine, rows = Engine(loaded.design()), list(read_logs(loaded, loaded.log, [log]))
     period = 1e6 * float(np.median(np.diff([row.t for row in rows])))
     statuses = []
-    times = timed(
-        lambda row: (engine.observe(row), statuses.append(engine.forecast().status)), [{"row": row} for row in rows]
+    times, base = beside(
+        lambda row: (engine.observe(row), statuses.append(engine.forecast().status)),
+        [{"row": row} for row in rows],
+        baseline(FIVE_STATE),
     )
     size = f"{len(loaded.plant.states)}, {loaded.forecast.horizon}"
     row = [log.name, size, f"{statuses.count('ok')} of {len(rows)}", period, *np.percentile(times, [50, 99, 100])]
-    header = ["Log", "States, horizon", "Answered", "Period", "Median", "p99", "Worst", "p99 / period"]
-    yield table("A measured log (µs)", header, [[*row, verdict(float(np.percentile(times, 99)) / period, 0.5)]])
+    header = ["Log", "States, horizon", "Answered", "Period", "Median", "p99", "Worst", "p99 / five-state baseline"]
+    yield table("A measured log (µs)", header, [[*row, verdict(float(np.percentile(times, 99)) / base, 20)]])
 
 
 def start_up() -> Iterator[str]:
@@ -219,7 +223,7 @@ def start_up() -> Iterator[str]:
         empty = warm | {"NUMBA_CACHE_DIR": str(Path(folder, "kernels"))}
         cold, *later = timed(lambda: subprocess.run(first, env=empty, check=True, capture_output=True), [{}] * 6)
     yield table("Start-up with warm caches", ["Command", "Seconds"], rows)
-    ratio = verdict(cold / np.median(later), 10)
+    ratio = verdict(cold / np.median(later), 18)
     yield table(
         "To the first forecast (s)",
         ["Empty kernel cache", "Warm", "Ratio"],

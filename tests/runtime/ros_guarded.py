@@ -21,6 +21,7 @@ from nav_msgs.msg import Odometry
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import LaserScan
+from std_msgs.msg import String
 from visualization_msgs.msg import MarkerArray
 
 from tests.support.servers import Processes, until
@@ -48,6 +49,7 @@ class Robot(threading.Thread):
             deque([""], 50),
             9,
         )
+        self.shadowed = False  # then its commands are its own, and it waits for each forecast
         self.odometry = node.create_publisher(Odometry, "/odom", 10)
         self.scanner = node.create_publisher(LaserScan, "/scan", qos_profile_sensor_data)
         self.clock = None if REAL_TIME else node.create_publisher(Clock, "/clock", 1)
@@ -64,7 +66,8 @@ class Robot(threading.Thread):
 
     def obey(self, message):
         self.u = np.array([message.twist.linear.x, message.twist.angular.z])
-        self.answered.set()
+        if not self.shadowed:
+            self.answered.set()
 
     def hear(self, message):
         self.told.extend(own.message for own in message.status if own.name.endswith("guard"))
@@ -188,6 +191,8 @@ def shadowed(processes, robot):
     robot.go_on(1.5)
     robot.x = np.array([2.0, 0, 0, 0, 0])
     runtime = processes.streamreach("run", "rig.toml").says("ready on")
+    robot.node.create_subscription(String, "/streamreach/plant/forecasts", lambda _: robot.answered.set(), 10)
+    robot.shadowed = True
     until(lambda: robot.told[-1].startswith("shadow: the wish passes"), 60, lambda: (robot.told, runtime.output))
     assert robot.node.count_publishers("/cmd_vel") == 1
     robot.wish = [0.8, 0]

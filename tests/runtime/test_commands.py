@@ -56,6 +56,7 @@ def test_the_client_drops_a_plan_whose_model_was_contradicted_and_starts_anew_af
             guard.step([np.nan, 0], [0], 10)
         assert guard.step([0.1, 0], [0], 10)["certified"]
         guard.step([0.2, 0], [0], 0)  # its reply, which tells of the contradiction, comes too late
+        guard._sending.result(10)  # the next step would call it back, were it not sent yet
         assert guard.step([0.2, 0], [0], 10)["steps"] == 0
 
 

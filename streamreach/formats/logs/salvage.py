@@ -122,6 +122,7 @@ def from_sqlite(path: Path) -> Iterator[Raw]:
             file.seek(28)
             file.write(pages.to_bytes(4))
         with closing(sqlite3.connect(copy)) as database, suppress(sqlite3.DatabaseError):  # which marks the cut
+            database.execute("PRAGMA writable_schema = ON")  # or else a table that begins after the cut hides all
             definitions = {}
             with suppress(sqlite3.DatabaseError):  # older bags have none
                 query = "SELECT topic_type, encoded_message_definition, encoding FROM message_definitions"
