@@ -1,9 +1,10 @@
 """The robot guide, followed with a simulated robot as an rclpy node. test_ros.py runs this, confined.
 
-The robot keeps simulated time and waits for each command, so a busy machine changes nothing. With REAL_TIME set in the
+The robot keeps simulated time and waits for each answer, so a busy machine changes nothing. With REAL_TIME set in the
 environment it keeps the wall's time.
 """
 
+import json
 import os
 import signal
 import threading
@@ -49,12 +50,13 @@ class Robot(threading.Thread):
             deque([""], 50),
             9,
         )
-        self.shadowed = False  # then its commands are its own, and it waits for each forecast
+        self.served, self.promised = False, None  # whether `run` is there, and its command for this step
         self.odometry = node.create_publisher(Odometry, "/odom", 10)
         self.scanner = node.create_publisher(LaserScan, "/scan", qos_profile_sensor_data)
         self.clock = None if REAL_TIME else node.create_publisher(Clock, "/clock", 1)
         self.driver = node.create_publisher(TwistStamped, "/cmd_vel", 1)
         node.create_subscription(TwistStamped, "/cmd_vel", self.obey, 1)
+        node.create_subscription(String, "/streamreach/plant/forecasts", self.follow, 10)
         node.create_subscription(DiagnosticArray, "/diagnostics", self.hear, 50)
         # No wheel has tf2_msgs, so each link is a bare TransformStamped.
         for parent, child, forward, axis in (("base", "mast", MOUNT, "z"), ("mast", "laser", 0.0, "x")):
@@ -66,8 +68,16 @@ class Robot(threading.Thread):
 
     def obey(self, message):
         self.u = np.array([message.twist.linear.x, message.twist.angular.z])
-        if not self.shadowed:
+        if not self.served or self.u.tolist() == self.promised:
             self.answered.set()
+
+    def follow(self, message):
+        """A command alone may be a stop that answers no sample. So wait for the one that the forecast tells of."""
+        if abs((forecast := json.loads(message.data))["t"] - self.t) < PERIOD / 2:
+            relayed = self.driver.msg_type is Twist and "command" in forecast
+            self.promised = forecast["command"]["u"] if relayed else self.u.tolist()
+            if self.u.tolist() == self.promised:
+                self.answered.set()
 
     def hear(self, message):
         self.told.extend(own.message for own in message.status if own.name.endswith("guard"))
@@ -108,6 +118,7 @@ class Robot(threading.Thread):
                 if scan and "scan" not in self.cut:
                     self.scanner.publish(scan)
                 scan = self.scan()
+            self.promised = None
             self.answered.clear()
             if "odom" not in self.cut:
                 self.report()
@@ -159,6 +170,7 @@ def guarded(processes, robot):
     check = processes.streamreach("check", "rig.toml")
     assert check.wait(60) == 0 and "ok      scan on /scan" in check.output, check.output
     runtime = processes.streamreach("run", "rig.toml").says("ready on")
+    robot.served = True
     robot.node.create_subscription(MarkerArray, "/streamreach/plant/footprint", lambda own: markers.append(own), 1)
     until(lambda: robot.told[-1].startswith("the wish passes"), 60, lambda: (robot.told, runtime.output))
 
@@ -180,6 +192,7 @@ def guarded(processes, robot):
         robot.cut = set()
     until(lambda: robot.x[3] < -0.7, 30, lambda: robot.told)
     assert runtime.end(signal.SIGINT) == 0 and "Traceback" not in runtime.output, runtime.output
+    robot.served = False
     until(lambda: not robot.u.any() and "shut down" in robot.told[-1], 10, lambda: (robot.u, robot.told))
     print(runtime.output)
 
@@ -191,8 +204,7 @@ def shadowed(processes, robot):
     robot.go_on(1.5)
     robot.x = np.array([2.0, 0, 0, 0, 0])
     runtime = processes.streamreach("run", "rig.toml").says("ready on")
-    robot.node.create_subscription(String, "/streamreach/plant/forecasts", lambda _: robot.answered.set(), 10)
-    robot.shadowed = True
+    robot.served = True
     until(lambda: robot.told[-1].startswith("shadow: the wish passes"), 60, lambda: (robot.told, runtime.output))
     assert robot.node.count_publishers("/cmd_vel") == 1
     robot.wish = [0.8, 0]
