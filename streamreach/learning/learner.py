@@ -16,6 +16,7 @@ from streamreach.sets.rounding import Floats
 
 SETTLE = 64  # most transitions for which forecasts use the previous frame while the new box is tightened
 GLITCH = 30  # times a signal's usual deviation
+RECENT = 64  # of so many transitions, one may be too recent to show in a forecast
 EAGER = 100  # transitions, up to which every cut shows in the next forecast
 FIRST = 60  # times the budget of one sample, for the rare steps that start a box afresh
 CALL = 30_000  # multiply-adds that take as long as a call of a kernel
@@ -143,9 +144,14 @@ class Learner:
         if self._settling:
             self._settling, outcome = 0 if store.settled else self._settling - 1, CUT
         self._outdated |= outcome == CUT
-        if self._outdated and not self._settling and (count < EAGER or (count + problem.step) % problem.renewal == 0):
+        if self._outdated and not self._settling and self._is_due(count):
             self._models, self._outdated = None, False
         return None, work
+
+    def _is_due(self, count: int) -> bool:
+        """Whether forecasts get a new model set. The more slowly it changes, the longer one may serve."""
+        interval = max(self.problem.share, min(self.problem.renewal, count // RECENT))
+        return count < EAGER or (count + self.problem.step) % interval == 0
 
     def _catch_up(self, store: Store, budget: int) -> Contradiction | None:
         """Intersect with waiting transitions, as far as the budget goes."""

@@ -211,7 +211,7 @@ class Problem:
 
     @cached_property
     def renewal(self) -> int:
-        """Once the model set changes slowly, forecasts get a new one only every so many samples."""
+        """The most samples between two model sets that forecasts get, for the cost of making one."""
         entries = self.blocks[0] * self.blocks[1] * self.capacity
         dearer = 8 if self.sensor.any() else 1  # each new one then has to be loaded into the forecast's solvers
-        return max(self.share, min(dearer * entries // 12_000, 8))
+        return min(dearer * entries // 6000, 12)
