@@ -116,9 +116,10 @@ class Actuators:
         for place in np.argsort(errors):
             if not errors[place] < (1 - WORTH) * (rest @ rest) or len(seen) == BEST:
                 return
-            if self._shapes[place].state and not errors[place] < RATE_WORTH * (rest @ rest):
+            shape = self._shapes[place]
+            if shape.state and not errors[place] < RATE_WORTH * (rest @ rest):
                 continue
-            if (kind := ((shape := self._shapes[place]).text, shape.rest, shape.lo == -shape.hi)) in seen:
+            if (kind := (shape.text, shape.rest, shape.lo == -shape.hi)) in seen:
                 continue
             seen.add(kind)
             if shape.lo == -shape.hi:

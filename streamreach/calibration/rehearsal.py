@@ -97,8 +97,9 @@ def _stop_of(charge: Charge, lanes: list[Central], record: Record) -> Stop:
     pose, starts, planner = charge.body.pose, record.starts(1, charge.lag), Stopping(replace(charge, regions=[]))
     moves = (record.z[starts + 1] - record.z[starts])[:, pose[:2]]
     row = starts[(fastest := int(np.hypot(*moves.T).argmax()))]
-    window, u = record.z[row - charge.lag : row + 1], record.z[row - (charge.rate is not None), charge.signals]
-    present = Present(window, charge.allowed.rest, None if charge.rate is None else u, lanes, 0, 0, 0, id)
+    window = record.z[row - charge.lag : row + 1]
+    before = None if charge.rate is None else record.z[row - 1, charge.signals]
+    present = Present(window, charge.allowed.rest, before, lanes, 0, 0, 0, id)
     angle = np.arctan2(*moves[fastest, ::-1]) - window[-1, pose[2]] + np.linspace(-1.5, 1.5, 300)
     ring = np.column_stack([np.cos(angle), np.sin(angle)])
     if (reason := planner.propose(present, ring[:0]).reason) == NO_REST:

@@ -83,4 +83,5 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
             _rebase(table, old, new)
     heading = "".join(f"{MARK}{line}\n" for line in report)
     directs = "".join(map(_direct, result.changes["direct"]))
-    return f"{heading}\n{tomlkit.dumps(document).rstrip()}\n{DIRECTS * bool(directs)}{directs}"
+    text = f"{heading}\n{tomlkit.dumps(document).rstrip()}\n"
+    return text + DIRECTS + directs if directs else text

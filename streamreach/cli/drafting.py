@@ -82,10 +82,9 @@ def init(
         plant, recording = tomllib.loads(text)["plant"], "run.jsonl" if source else log
         listed = ", ".join(plant["inputs"]) or "none; name any with --inputs"
         click.echo(f"wrote {out}\n  states: {', '.join(plant['states'])}\n  inputs: {listed}", err=True)
-        relay = ["--relay"] * ("wish" in tomllib.loads(text).get("guard", {}))
-        steps = [["record", str(out), *relay, "--out", recording]] * bool(source) + [
-            ["calibrate", str(out), recording, "--out", "rig.toml"]
-        ]
+        relay = ["--relay"] if "wish" in tomllib.loads(text).get("guard", {}) else []
+        steps = [["record", str(out), *relay, "--out", recording]] if source else []
+        steps.append(["calibrate", str(out), recording, "--out", "rig.toml"])
         click.echo(
             f"Check those{', set the limits in it' * guard}, then: "
             + " && ".join(shlex.join(["streamreach", *own]) for own in steps),

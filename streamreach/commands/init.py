@@ -269,7 +269,7 @@ def _toml(name: str, table: dict[str, Any], notes: dict[str, str]) -> str:
     lines = [
         tomlkit.dumps({key: value}).rstrip() + f"  # {notes.get(key)}" * (key in notes) for key, value in plain.items()
     ]
-    text = "\n".join([f"\n[{name}]", *lines, ""]) * bool(lines)
+    text = "\n".join([f"\n[{name}]", *lines, ""]) if lines else ""
     for key, inner in table.items():
         if key not in plain and inner:
             text += f"\n[{name}.{key}]\n" + tomlkit.dumps(
@@ -357,7 +357,7 @@ def draft(
     text = (
         "# A draft. Which signals are states and which are inputs is a guess from their names: check it.\n"
         "# There is no [model], so `streamreach calibrate` chooses one.\n"
-        + f"# Left out: {', '.join(map(repr, unused))}\n" * bool(unused)
+        + (f"# Left out: {', '.join(map(repr, unused))}\n" if unused else "")
         + "".join(_toml(name, table, notes) for name, table in sections.items())
         + (robot.sections() if robot else "")
         + (_guard_sections(where, names, plant, "resample" in sections["stream"]) if guard and not robot else "")

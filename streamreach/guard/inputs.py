@@ -76,7 +76,9 @@ class Allowed:
 
     def along(self, plan: Floats, before: Floats | None) -> Floats:
         """An allowed plan near this one."""
-        if self.hold(plan := self._rounded(plan), before) or self.hold(plan := np.clip(plan, *self.inner), before):
+        if self.hold(plan := self._rounded(plan), before):
+            return plan
+        if self.hold(plan := np.clip(plan, *self.inner), before):
             return plan
         rows = []
         for u in plan:

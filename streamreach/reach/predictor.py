@@ -129,9 +129,9 @@ class Predictor:
         self, models: ModelSet, start: Shape, known: Floats, now: int, steps: int, inputs: Floats | None = None
     ) -> Job:
         """`known` and `now` are as in a Course. `inputs` replaces the input set's coefficients, for each time."""
-        if (own := self._noises.get(terms := models.noise.terms)) is None:
-            self._noises[terms] = own = Shape.of(terms), terms.center[None].copy()
-        noise, offsets = own
+        if (terms := models.noise.terms) not in self._noises:
+            self._noises[terms] = Shape.of(terms), terms.center[None].copy()
+        noise, offsets = self._noises[terms]
         course = Course(known, now, steps, self._problem.step, self._blur, offsets, self._slop, models.fresh)
         free = self._inputs.numbers if inputs is None else self._inputs.numbers._replace(coefficients=inputs)
         task = Task(self._graph, models.numbers, start.numbers, free, noise.numbers, course, self._keep)

@@ -159,10 +159,11 @@ class Relay:
     async def _watch(self) -> None:
         stream, states = self._config.stream, self._config.plant.states
         topics = ", ".join(dict.fromkeys(filter(None, map(stream.topic_of, states))))
+        stale = f"the state on {topics} is stale" if topics else "the state is stale"
         while True:
             left = self._beat.due - self.commander.now()
             if not 0 < left < 3 * self._period:  # or else the clock has gone back
-                self._stop_for(f"the state{f' on {topics}' * bool(topics)} is stale")
+                self._stop_for(stale)
             await asyncio.sleep(min(max(left, 1e-3), self._period / 4))  # simulated time may run faster
 
     @asynccontextmanager

@@ -88,12 +88,13 @@ class Service(ExitStack):
     def hindrances(self) -> list[str]:
         """Why samples cannot be taken and answered now."""
         found = [f"{link.address}: {why}" for link in self.links if (why := link.hindrance)]
-        found += [self.keeper.hindrance] if self.keeper and self.keeper.hindrance else []
-        return (
-            found
-            + ["the last sample could not be handled"] * self.dispatcher.failing
-            + ["stopping"] * self.stopping.is_set()
-        )
+        if self.keeper and self.keeper.hindrance:
+            found.append(self.keeper.hindrance)
+        if self.dispatcher.failing:
+            found.append("the last sample could not be handled")
+        if self.stopping.is_set():
+            found.append("stopping")
+        return found
 
     async def run(self) -> None:
         """Until `stopping` is set. Then what is queued is learnt from, state is saved, and subscribers are told."""

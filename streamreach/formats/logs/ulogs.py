@@ -74,7 +74,7 @@ def from_ulog(place: Place, topics: Topics) -> Iterator[Received]:
     if log.dropouts:
         lost = sum(own.duration for own in log.dropouts) / 1e3
         place.note(f"its logger fell behind, and lost {lost:g} s of messages")
-    tables = {own.name + f"/{own.multi_id}" * bool(own.multi_id): own.data for own in log.data_list}
+    tables = {f"{own.name}/{own.multi_id}" if own.multi_id else own.name: own.data for own in log.data_list}
     check_topics(place, topics, tables)
     return heapq.merge(
         *(_messages(*own) for own in tables.items() if topics is None or own[0] in topics), key=lambda own: own[2]

@@ -204,7 +204,9 @@ def _places(document: Document, key: str, count: int) -> list[int]:
 def _command(document: Document) -> Document | None:
     if "command" not in document:
         return None
-    count = min(len(u := _typed(command := _typed(document, "command", dict), "u", list)), limits.INPUTS)
+    command = _typed(document, "command", dict)
+    u = _typed(command, "u", list)
+    count = min(len(u), limits.INPUTS)
     for row in [u, *_typed(command, "plan", list)]:
         vector("command", row, count)
     _typed(command, "certified", bool), _typed(command, "steps", int), _typed(command, "alarms", int)
