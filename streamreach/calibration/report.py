@@ -156,7 +156,7 @@ def _findings(config: Config, found: Findings) -> Iterator[str]:
     for state_at, _, samples, without in found.outliers:
         yield (
             f"Outliers: the bound of {states[state_at]} rests on the step to {' and to '.join(map(_where, samples))} "
-            f"alone; without, the least that fits is {without:.3g}. Without a counter, k counts rows from 0."
+            f"alone; without, the least that fits is {without:.3g}. Without a counter or a period, k counts rows."
         )
     for state, (terms, share) in found.better.items():
         yield (

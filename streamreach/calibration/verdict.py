@@ -35,7 +35,10 @@ def verdict(found: Rehearsal, states: list[str]) -> Iterator[str]:
         yield f"No guard can work: {obstacle}."
     elif found.stop:
         how = "It proves its stops" if found.stop.proved else "It goes by the central model, and proves nothing"
-        yield f"A guard can work. {how}. At the log's top speed it needs {found.stop.way:.2f} m ahead of its origin."
+        yield (
+            f"A guard can work. {how}. At the log's top speed it needs {found.stop.way:.2f} m ahead of its origin, "
+            "footprint included."
+        )
     elif not found.steering:
         yield "The guard has nothing to keep safe yet: add a [[region]] with your limits, and calibrate again."
     elif found.haven:

@@ -11,7 +11,7 @@ from streamreach.commands import robots
 from streamreach.errors import LogError
 from streamreach.formats.configs.loading import inline
 from streamreach.formats.logs.options import folded
-from streamreach.formats.logs.survey import Found
+from streamreach.formats.logs.survey import ROWS, Found
 from streamreach.formats.logs.tables import DAY, SERIAL_DATES
 from streamreach.monitor.sections import RESERVED, nearest
 
@@ -258,7 +258,10 @@ def _listing(signals: list[Found], names: dict[str, Found], states: int) -> list
         )
         span = f"{min(own.values):.4g} to {max(own.values):.4g}" if own.values else "no numbers"
         lines.append(f"  {own.label:44} {rate:>13}  {span:24} {roles.get(id(own), '')}".rstrip())
-    lines += [f"  and {len(shown) - 60} more"] * (len(shown) > 60)
+    if len(shown) > 60:
+        lines.append(f"  and {len(shown) - 60} more")
+    if any(max(own.rows, len(own.values)) >= ROWS for own in shown):
+        lines.append(f"  That is from the start of the log alone: {ROWS:,} rows at most.")
     if still := [own.label for own in signals if own.values and not (own in shown or CHATTER.search(own.label))]:
         lines.append(f"  Left out, as they never changed: {', '.join(still[:12])}" + ", ..." * (len(still) > 12))
     return lines
@@ -287,7 +290,7 @@ def _guard_sections(where: str, names: dict[str, Found], plant: dict[str, Any], 
     inputs = {"lo": [lo[name] for name in plant["inputs"]], "hi": [hi[name] for name in plant["inputs"]]}
     region = {key: inline({name: own[name] for name in limited}) for key, own in (("lo", lo), ("hi", hi))}
     return (
-        f"\n[forecast.inputs]  # SET THESE: the least and the most that the guard may command\n{tomlkit.dumps(inputs)}"
+        f"\n[forecast.inputs]\n# SET THESE: the least and the most that the guard may command\n{tomlkit.dumps(inputs)}"
         "\n[[region]]  # SET THESE: where the plant must stay. Take out the states that have no limit\n"
         + tomlkit.dumps({"name": "limits", "keep": "in"} | region)
         + "\n[guard]\nlasting = true\n"

@@ -28,7 +28,7 @@ class Robot(NamedTuple):
         """With the commands that were seen standing in for their limits."""
         most = [float(f"{max(map(abs, own.values)):.2g}") or 0.5 for own in self.inputs.values()]
         return (
-            "\n[forecast.inputs]  # SET THESE: the least and the most that the guard may command\n"
+            "\n[forecast.inputs]\n# SET THESE: the least and the most that the guard may command\n"
             + tomlkit.dumps({"lo": [-own for own in most], "hi": most})
             + "\n[body]\n"
             + tomlkit.dumps({"pose": list(POSE), "scans": self.scans})

@@ -29,6 +29,8 @@ AWAY = "; the body may crawl, as the wish leads no nearer"
 HALVINGS = 4
 SWAY = 1e-3  # metres by which a path that ends no nearer may first come nearer
 SAME = 1e-6  # metres within which two clearances are the same
+SPOT = 0.1  # a body turns on the spot if its origin moves less than this share of its furthest corner's way
+ELBOW = 0.02  # metres that must be free beyond its circle for that
 RETRY = 20  # transitions between two searches for a haven, while those fail
 POSES = 8  # most that are published of a stop
 FAR = 1e6  # stands in for the limits of states that have none
@@ -157,6 +159,16 @@ class Stopping:
     def _sweep(self, poses: Floats, points: Floats) -> tuple[int, Floats]:
         return sweep(self._body.footprint, poses, points, self._body.drifted, self._body.drift)
 
+    def _turns_on_the_spot(self, poses: Floats, points: Floats) -> bool:
+        """With room for its whole circle, by the central path. The last of the poses is where it would stop instead.
+
+        A corner then swings nearer to a wall, but this is the only way out for a body that cannot reverse.
+        """
+        path, reach = poses.mean(axis=0), self._body.footprint.reach
+        forward, left, turn = path[-2] - path[-1]
+        room = np.hypot(*points.T).min(initial=np.inf) - np.hypot(*path[:, :2].T).max() - reach
+        return bool(math.hypot(forward, left) < SPOT * reach * abs(turn) and room > ELBOW + self._body.drifted)
+
     def _leads_no_nearer(self, going: Stop, stopped: Stop, points: Floats) -> bool:
         """To anything that it is not proved to keep clear of, by the central path.
 
@@ -166,10 +178,11 @@ class Stopping:
         steps, inside = going.box.shape[1], self._body.footprint.holds(points)
         poses = np.concatenate([going.poses, stopped.poses[:, -1:]], axis=1)
         box = np.concatenate([going.box, stopped.box[:, -1:]], axis=1)
-        hazards = []  # whether each is proved clear, its clearances, and by how much they must grow
+        hazards = []  # whether each is clear, its clearances, and by how much they must grow
+        spins = self._turns_on_the_spot(poses, points)
         for own, gain in ((points[inside], SAME), (points[~inside], -SAME)):
             clear, clearances = self._sweep(poses, own)
-            hazards.append((clear >= steps, clearances, gain))
+            hazards.append((spins or clear >= steps, clearances, gain))
         middle = box.mean(axis=0, keepdims=True).repeat(2, axis=0)
         walls = walls_of(self._circuit.wary, middle, middle)
         by_face = np.argsort(walls.steps, kind="stable").reshape(steps + 1, -1).T

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -19,7 +18,7 @@ from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
 from streamreach.view.plots import plot_set, plot_tube
 
-USABLE = {"not allowed": "0.35", "too late": "#e8a798", "stops in time": "#b9d7ee", "lasts": "#5aa469"}
+USABLE = {"not allowed": "#595959", "too late": "#e8a798", "stops in time": "#b9d7ee", "lasts": "#5aa469"}
 PANELS = 12  # most states in the picture of held-out rows
 
 
@@ -109,13 +108,13 @@ def held_out(rows: Floats, actual: Floats, boxes: Floats, likely: Floats, names:
 
 
 def usable(planes: Sequence[Any], names: Sequence[str]) -> Figure:
-    """For each region, a grid of states, coloured by what a guard can prove from there."""
+    """For each region, a dot for each state that was tried, coloured by what a guard can prove from there."""
     figure = Figure(figsize=(max(4.2 * len(planes), 6.4), 4.2), layout="constrained")
     for (region, axes, values, cells), ax in zip(
         planes, figure.subplots(1, len(planes), squeeze=False)[0], strict=True
     ):
-        grid = (*values, cells.T) if len(axes) > 1 else (values[0], [0, 1], [cells, cells])
-        ax.pcolormesh(*grid, cmap=ListedColormap(list(USABLE.values())), vmin=-0.5, vmax=len(USABLE) - 0.5)
+        across, up = np.meshgrid(values[0], values[1] if len(axes) > 1 else [0], indexing="ij")
+        ax.scatter(across, up, s=90, c=np.array(list(USABLE.values()))[cells.astype(int).ravel()])
         ax.set(title=region, xlabel=names[axes[0]], **({"ylabel": names[axes[1]]} if len(axes) > 1 else {"yticks": []}))
     keys = [Patch(color=color, label=label) for label, color in USABLE.items()]
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)

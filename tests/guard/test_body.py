@@ -232,6 +232,17 @@ def test_it_may_back_away_from_a_wall_that_passes_close_by_a_corner():
         assert np.sign(command["u"][0]) == min(np.sign(wish[0]), 0), command
 
 
+@pytest.mark.parametrize(("spare", "turns"), [(0.04, True), (0.0, False)])
+def test_where_nothing_is_proved_it_may_turn_on_the_spot_if_its_circle_is_free(spare, turns):
+    vague = ROBOT | {"noise": {"process": {"radius": [0.03, 0.03, *NOISE[2:].tolist()]}}}
+    wall = np.c_[np.full(200, np.hypot(*np.transpose(CORNERS)).max() + spare), np.linspace(-1, 1, 200)]
+    monitor = run(vague, wandering())[0]
+    for wish in ([0, 0], [0.5, 0], [0, 1]):
+        command = monitor.guard(np.zeros(5), wish, episode="run", obstacles=wall).command
+        assert command["u"][0] == 0 and not command["lasting"]
+    assert (command["u"][1] > 0) == turns
+
+
 @pytest.mark.parametrize("lasting", [False, True])
 def test_calibration_lets_nothing_depend_on_the_place_or_the_heading(lasting):
     draft = {key: ROBOT[key] for key in ("plant", "forecast")} | {"body": {"pose": PLANT["states"][:3]}}
