@@ -91,6 +91,7 @@ def test_a_log_is_played_live_recorded_and_calibrated(command, processes):
 
 
 @pytest.mark.parametrize(("plant", "transport"), [("lti", "zmq"), ("polynomial", "mqtt")])
+@pytest.mark.long
 def test_simulate_run_and_watch_work_together(command, processes, request, plant, transport):
     inlet, outlet = (tcp(), tcp()) if transport == "zmq" else [request.getfixturevalue("broker").address] * 2
     text = command("simulate", plant, "--print-config").stdout.replace("zmq", transport)

@@ -39,6 +39,7 @@ def test_the_kernels_use_every_operation_on_lanes():
 
 
 @pytest.mark.parametrize("version", [KNOWN, UNKNOWN])
+@pytest.mark.long
 def test_both_sides_of_the_gate_give_the_same_results_keep_them_and_mend_a_damaged_cache(tmp_path, version):
     first = run(tmp_path, version)
     assert first["results"] == RESULTS and first["compiled"] == ["hold", "work"]

@@ -152,6 +152,7 @@ def test_without_regions_every_allowed_wish_lasts():
 
 
 @BOTH
+@pytest.mark.long
 def test_a_stabilising_wish_passes_while_its_effect_is_barely_known(lasting):
     def topple(x, u):
         return np.array([x[0] + 0.1 * x[1], x[1] + x[0] + 0.1 * u[0]])

@@ -5,10 +5,13 @@ import subprocess
 import sys
 from textwrap import dedent
 
+import pytest
+
 from streamreach.monitor import warmup
 from tests.support.servers import ROOT
 
 
+@pytest.mark.long
 def test_after_a_monitor_is_made_none_of_its_steps_needs_another_kernel():
     """In a new process, and with the simplest plants first."""
     code = """

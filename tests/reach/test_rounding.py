@@ -61,6 +61,7 @@ def test_noise_on_its_corners_gives_no_miss_and_no_false_alarm(effort, shape, sc
 
 
 @pytest.mark.parametrize("fault", ["stops at once", "garbles its multipliers", "always claims emptiness"])
+@pytest.mark.long
 def test_a_faulty_solver_costs_only_width(fault):
     """Numba is turned off so that the solver can be replaced under the kernels."""
     code = f"""

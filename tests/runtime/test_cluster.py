@@ -45,6 +45,7 @@ def test_a_small_fleet_drill(processes):
     assert asyncio.run(drill(processes, 24))[0] == []
 
 
+@pytest.mark.long
 def test_a_worker_is_not_ready_while_the_server_refuses_its_forecasts_and_comes_back(processes):
     address, port, conf = f"127.0.0.1:{free_port()}", free_port(), processes.folder / "one.conf"
     text = f'listen: {address}\njetstream {{ store_dir: "store" }}\nmax_payload: '
@@ -73,6 +74,7 @@ def test_a_worker_is_not_ready_while_the_server_refuses_its_forecasts_and_comes_
     until(lambda: asyncio.run(send()) or metric(port, "forecasts_total") > before + 5)
 
 
+@pytest.mark.long
 def test_a_new_worker_takes_a_share_mqtt_plants_are_served_and_old_state_never_wins(processes):
     require("nats-server")
     cluster = Nats(processes)

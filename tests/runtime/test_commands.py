@@ -70,10 +70,12 @@ def test_a_simulator_is_guarded_over_mqtt(processes, broker):
     assert rover.wait(100) == 0 and "70 steps, 0 violations; 6" in rover.output, rover.output
 
 
+@pytest.mark.long
 def test_lost_and_delayed_replies_make_no_false_transition_and_no_violation(processes):
     assert not drill(processes, 200)
 
 
+@pytest.mark.long
 def test_the_demo_s_driver_crashes_without_the_guard_and_not_with_it(processes):
     demo = processes.streamreach("demo", "rover", "--steps", 50, "--rate", 0)
     assert demo.wait(120) == 0 and "violated 'rock'" in demo.output and "50 steps, 0 violations" in demo.output
@@ -88,6 +90,7 @@ def test_the_glider_s_set_closes_in_on_its_true_runs(processes):
     assert (processes.folder / "out/glider.gif").read_bytes().startswith(b"GIF89a")
 
 
+@pytest.mark.long
 def test_the_client_holds_an_unstable_plant_by_itself_when_the_runtime_is_killed(processes):
     source, sink = tcp(), tcp()
     wiring = {"source": [{"zmq": source}], "sink": [{"zmq": sink}], "guard": {"commands": True, "lasting": True}}
@@ -105,6 +108,7 @@ def test_the_client_holds_an_unstable_plant_by_itself_when_the_runtime_is_killed
     assert tilts[19] > 0.15 and np.abs(tilts).max() < 0.5
 
 
+@pytest.mark.long
 def test_the_cart_pole_leaves_its_track_without_the_guard_and_every_command_lasts_with_it(processes):
     demo = processes.streamreach("demo", "cartpole", "--steps", 70, "--rate", 0)
     assert demo.wait(120) == 0 and "violated 'track'" in demo.output and "70 steps, 0 violations" in demo.output

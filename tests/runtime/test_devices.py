@@ -7,6 +7,7 @@ import time
 from datetime import UTC, datetime
 
 import numpy as np
+import pytest
 from asyncua import Server, ua
 from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
@@ -18,6 +19,7 @@ from tests.support.plants import cart
 from tests.support.servers import PASSWORD, Relay, free_port, tcp, until
 
 
+@pytest.mark.long
 def test_devices_go_from_init_to_forecasts(processes, broker):
     devices, stop = Mqtt(processes, broker.port), threading.Event()
     devices.send(b'{"state": "ON"}', "lab/valve", retain=True)
@@ -99,6 +101,7 @@ class Plc:
         self.do(self.server.write_attribute_value(self.nodes[name].nodeid, reading))
 
 
+@pytest.mark.long
 def test_opc_ua_with_a_login_quiet_values_bad_status_and_a_lost_connection(processes):
     plc, outlet = Plc(processes), tcp()
     (processes.folder / "password").write_text(PASSWORD)

@@ -15,6 +15,7 @@ from tests.support.plants import cart, run, samples
 from tests.support.servers import Broker, Relay, free_port, get, require, tcp, until
 
 
+@pytest.mark.long
 def test_a_controller_never_acts_on_a_stale_forecast(processes):
     require("mosquitto")
     assert freshness.drill(processes, 1.2) == []
@@ -87,6 +88,7 @@ def test_the_async_client_works_on_a_loop_that_cannot_watch_sockets(fake):
         assert runner.run(asyncio.wait_for(first(), 20)).k == 3
 
 
+@pytest.mark.long
 def test_a_sink_with_qos_1_keeps_up_over_a_slow_round_trip_and_a_paused_broker_is_not_ready(processes):
     require("mosquitto")
     broker, inlet, port = (

@@ -238,6 +238,7 @@ def test_init_recognises_a_robot_in_its_bag(processes):
     assert draft.plant.inputs == ["speed_cmd", "sideways_cmd", "turn_cmd"] and draft.stream.period == 0.06
 
 
+@pytest.mark.long
 def test_over_mqtt_a_robot_stops_at_a_wall_and_the_broker_sends_the_stop_if_the_runtime_dies(processes, broker):
     rows = (json.dumps(own | {"t": own["k"] * PERIOD}) for own in wandering())
     (processes.folder / "run.jsonl").write_text("\n".join(rows))

@@ -7,6 +7,7 @@ from tests.support.plants import cart
 from tests.support.ros import confined
 
 
+@pytest.mark.long
 def test_a_robot_is_served_over_ros_2_and_gives_the_same_samples_live_as_from_its_bag(processes):
     scenario = confined(processes, "tests.runtime.ros_robot")
     assert scenario.wait(200) == 0 and "the scenario held" in scenario.output, scenario.output

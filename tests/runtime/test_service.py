@@ -52,6 +52,7 @@ def test_the_live_runtime_gives_what_the_monitor_gives_and_passes_over_bad_messa
     until(lambda: subscriber.liveness() == "offline", 2)
 
 
+@pytest.mark.long
 def test_under_overload_it_learns_from_all_answers_the_newest_and_a_slow_subscriber_holds_nobody_up(live, processes):
     runtime, plant, subscriber, port = live()
     slow = processes.enter_context(zmq.Context.instance().socket(zmq.SUB))
@@ -191,6 +192,7 @@ def test_state_and_input_on_separate_topics_with_named_fields(processes, broker)
     assert receive_until(subscriber, 19)[-1].hi.tolist() == run(cart(), rows)[1][-1].hi.tolist()
 
 
+@pytest.mark.long
 def test_state_survives_a_kill_and_a_file_is_never_shared_or_overwritten_by_mistake(live, processes):
     runtime, plant, subscriber, port = live(state={"path": "cart.state"})
     path, rows = processes.folder / "cart.state", samples(120)

@@ -23,6 +23,7 @@ def problem(seed, scale=1.0):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+@pytest.mark.long
 def test_the_bounds_of_both_solvers_agree_with_highs_at_every_scale(scale):
     for seed in range(40):
         walk, (slabs, box, objective), best = problem(seed, scale)

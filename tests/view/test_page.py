@@ -104,6 +104,7 @@ def test_safe_at_risk_and_a_paused_runtime_are_told_apart_at_a_glance(processes,
     keep(page, "risk")
 
 
+@pytest.mark.long
 def test_watch_shows_a_fleet_and_a_click_opens_a_plant(processes, page):
     inlet, outlet, port = tcp(), tcp(), free_port()
     kinds = [{"match": "*", "config": processes.write(cart(stream={"silence": 300})).name}]
