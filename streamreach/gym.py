@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamreach.errors import ConfigError
-from streamreach.monitor.guarding import charge_of
+from streamreach.monitor.guarding import filter_spec_of
 from streamreach.monitor.monitor import Monitor
 
 try:
@@ -49,7 +49,7 @@ def _misfit(monitor: Monitor, space: gymnasium.spaces.Box) -> str | None:
     design = monitor._engine.design
     if design.input_set is None or design.inputs != space.low.size:
         return None  # the first step refuses these
-    lo, hi = charge_of(design, monitor._precision).allowed.inner
+    lo, hi = filter_spec_of(design, monitor._precision).allowed.inner
     chosen = np.delete(np.arange(design.inputs), design.given)
     if (lo < space.low.ravel()[chosen]).any() or (hi > space.high.ravel()[chosen]).any():
         return (

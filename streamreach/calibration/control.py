@@ -13,16 +13,17 @@ from streamreach.calibration.bounds import Bound, bound_of, fit
 from streamreach.calibration.draft import Draft
 from streamreach.calibration.options import Options
 from streamreach.calibration.record import Record
-from streamreach.guard import gains
-from streamreach.guard.calibrated import without_doubt
-from streamreach.guard.charge import Charge
-from streamreach.guard.linear import linearised, resting_point
-from streamreach.guard.loops import Circuit, unsteered
+from streamreach.guard.propose import gains
+from streamreach.guard.propose.linear import linearised, resting_point
+from streamreach.guard.propose.nominal import without_uncertainty
+from streamreach.guard.spec import FilterSpec
+from streamreach.guard.verify.closed_loop import ClosedLoop
+from streamreach.guard.verify.influence import unsteered
 from streamreach.learning.learner import FIRST, Learner
 from streamreach.learning.models import ModelSet
 from streamreach.learning.problem import Problem
 from streamreach.monitor.design import Design
-from streamreach.monitor.guarding import charge_of
+from streamreach.monitor.guarding import filter_spec_of
 from streamreach.monitor.problems import one_step_problem
 from streamreach.sets.cpz import CPZ
 
@@ -74,7 +75,7 @@ class Judge:
     def __init__(self, draft: Draft, record: Record) -> None:
         self._draft, self._record = draft, record
         self._states, self._middle = draft.settings().plant.states, np.nanmedian(record.z, axis=0)[: record.n]
-        self._charge = charge_of(Design(draft.settings(model=self.model([[]] * record.n))))
+        self._spec = filter_spec_of(Design(draft.settings(model=self.model([[]] * record.n))))
         self.scores: dict[str, float] = {}
 
     def model(self, rows: Rows) -> dict[str, Any]:
@@ -84,47 +85,47 @@ class Judge:
             "terms": {state: [*terms, "1"] for state, terms in zip(self._states, rows, strict=True)},
         }
 
-    def charge(self, rows: Rows) -> Charge:
-        return replace(self._charge, problem=one_step_problem(self._draft.settings(model=self.model(rows))))
+    def spec(self, rows: Rows) -> FilterSpec:
+        return replace(self._spec, problem=one_step_problem(self._draft.settings(model=self.model(rows))))
 
     def score(self, rows: Rows) -> float:
         if (key := repr(rows)) not in self.scores:
-            self.scores[key] = self._score(self.charge(rows)) if len(self.scores) < TRIALS else np.inf
+            self.scores[key] = self._score(self.spec(rows)) if len(self.scores) < TRIALS else np.inf
         return self.scores[key]
 
-    def _score(self, charge: Charge) -> float:
+    def _score(self, spec: FilterSpec) -> float:
         radius = np.array(
-            floored(bound_of(charge.problem, self._record, False), self._record).with_margin(SLACK)["radius"]
+            floored(bound_of(spec.problem, self._record, False), self._record).with_margin(SLACK)["radius"]
         )
-        charge = replace(charge, problem=replace(charge.problem, process=CPZ.box(-radius, radius)))
-        if (models := _learnt(charge.problem, self._record)) is None:
+        spec = replace(spec, problem=replace(spec.problem, process=CPZ.box(-radius, radius)))
+        if (models := _learnt(spec.problem, self._record)) is None:
             return np.inf
-        circuit, whole, central = Circuit(charge), charge.central(models), charge.central(without_doubt(models))
+        loop, whole, central = ClosedLoop(spec), spec.nominal(models), spec.nominal(without_uncertainty(models))
         try:
             with np.errstate(all="ignore"):
-                z = resting_point(circuit, central, self._middle)
+                z = resting_point(loop, central, self._middle)
                 sure, doubtful = (
-                    gains.least_use(linearised(circuit, own, z, LOOSER), charge.lag) for own in (central, whole)
+                    gains.least_use(linearised(loop, own, z, LOOSER), spec.lag) for own in (central, whole)
                 )
                 return sure * min(doubtful / sure, HOPELESS) ** 0.5 if 0 < sure < np.inf else np.inf
         except np.linalg.LinAlgError:
             return np.inf
 
 
-def limited(charge: Charge) -> list[int]:
+def limited(spec: FilterSpec) -> list[int]:
     """The states that a region names."""
-    return [at for at in range(charge.problem.states) if any(own.polytope.A[:, at].any() for own in charge.regions)]
+    return [at for at in range(spec.problem.states) if any(own.polytope.A[:, at].any() for own in spec.regions)]
 
 
 def _steered(rows: Rows, judge: Judge, options: Options) -> Rows:
     """With a term added for each limited state that no input reaches, where the log shows one that would."""
     for _ in range(len(rows)):
-        charge = judge.charge(rows)
-        signals, loose = charge.problem.basis.signals, unsteered(charge, range(len(rows)))
-        if not set(loose) & {signals[at] for at in limited(charge)}:
+        spec = judge.spec(rows)
+        signals, loose = spec.problem.basis.signals, unsteered(spec, range(len(rows)))
+        if not set(loose) & {signals[at] for at in limited(spec)}:
             break
-        steering = {*charge.signals.tolist(), *(at for at in range(len(rows)) if signals[at] not in loose)}
-        states = sorted((signals.index(name) for name in loose), key=lambda at: at not in limited(charge))
+        steering = {*spec.signals.tolist(), *(at for at in range(len(rows)) if signals[at] not in loose)}
+        states = sorted((signals.index(name) for name in loose), key=lambda at: at not in limited(spec))
         found = ((at, text) for at in states if (text := options.clearest(at, rows[at], steering)))
         if (added := next(found, None)) is None:
             break
@@ -141,9 +142,9 @@ def chosen(draft: Draft, record: Record, done: Callable[[float], None]) -> dict[
     judge, options = Judge(draft, record), Options(draft.settings().plant, record)
     offered = [options.of(state) for state in range(record.n)]
     rows = _steered([own[0] for own in offered], judge, options)
-    if not (states := limited(charge := judge.charge(rows))):
+    if not (states := limited(spec := judge.spec(rows))):
         return judge.model(rows)
-    loose = set(unsteered(charge, states))
+    loose = set(unsteered(spec, states))
 
     def changes(state: int) -> Iterator[tuple[Rows, float]]:
         yield from ((_steered(_with(rows, state, terms), judge, options), RIVAL) for terms in offered[state][1:])
@@ -153,9 +154,9 @@ def chosen(draft: Draft, record: Record, done: Callable[[float], None]) -> dict[
 
     for state in [*states, *(at for at in range(record.n) if at not in states)]:
         done(len(judge.scores) / TRIALS)
-        for other, share in changes(state) if state in Circuit(judge.charge(rows)).relevant else ():
+        for other, share in changes(state) if state in ClosedLoop(judge.spec(rows)).relevant else ():
             if not options.is_faithful(state, other[state]):
                 continue
-            if set(unsteered(judge.charge(other), states)) <= loose and judge.score(other) < share * judge.score(rows):
+            if set(unsteered(judge.spec(other), states)) <= loose and judge.score(other) < share * judge.score(rows):
                 rows = other
     return judge.model(rows)

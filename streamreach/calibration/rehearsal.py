@@ -8,16 +8,16 @@ import numpy as np
 
 from streamreach.calibration.control import limited
 from streamreach.calibration.record import Record
-from streamreach.guard.calibrated import Calibrated
-from streamreach.guard.central import Central
-from streamreach.guard.charge import Charge, Present
-from streamreach.guard.linear import resting_point
-from streamreach.guard.loops import Circuit, influences, reached
-from streamreach.guard.stopping import NO_REST, Stopping
-from streamreach.guard.walls import safe_steps
+from streamreach.guard.backup.planners import Planners
+from streamreach.guard.causes import Cause, Reason, root_of
+from streamreach.guard.propose.linear import resting_point
+from streamreach.guard.propose.nominal import NominalModel
+from streamreach.guard.spec import Aim, FilterSpec, Situation
+from streamreach.guard.verify.closed_loop import ClosedLoop
+from streamreach.guard.verify.influence import influences, reached
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
-from streamreach.monitor.guarding import charge_of
+from streamreach.monitor.guarding import filter_spec_of
 from streamreach.monitor.warmup import warm_up
 from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats
@@ -71,76 +71,83 @@ def _extent(region: Region, state: int, seen: Floats) -> tuple[float, float]:
     return lo - margin if lo > -np.inf else hi - margin / 4, hi + margin if hi < np.inf else lo + margin / 4
 
 
-def _axes(charge: Charge, region: Region) -> tuple[int, ...]:
+def _axes(spec: FilterSpec, region: Region) -> tuple[int, ...]:
     """The region's first two states; or its one, and one that moves it."""
-    named, n = np.flatnonzero(region.polytope.A.any(axis=0)).tolist(), charge.problem.states
-    return tuple(dict.fromkeys([*named, *np.flatnonzero(influences(charge)[named, :n].any(axis=0)).tolist()]))[:2]
+    named, n = np.flatnonzero(region.polytope.A.any(axis=0)).tolist(), spec.problem.states
+    return tuple(dict.fromkeys([*named, *np.flatnonzero(influences(spec)[named, :n].any(axis=0)).tolist()]))[:2]
 
 
-def _unseen(charge: Charge, seen: Floats) -> Iterator[tuple[str, float]]:
-    limits = np.hstack([np.outer([-np.inf, np.inf], np.ones(charge.problem.states)), charge.input_box])
-    for region in (region for region in charge.regions if not region.keep_out):
+def _unseen(spec: FilterSpec, seen: Floats) -> Iterator[tuple[str, float]]:
+    limits = np.hstack([np.outer([-np.inf, np.inf], np.ones(spec.problem.states)), spec.input_box])
+    for region in (region for region in spec.regions if not region.keep_out):
         lo, hi = region.polytope.axis_bounds()
         limits[0, : len(lo)], limits[1, : len(lo)] = (
             np.maximum(limits[0, : len(lo)], lo),
             np.minimum(limits[1, : len(lo)], hi),
         )
     for name, whole, covered in zip(
-        charge.problem.basis.signals, np.ptp(limits, axis=0), np.ptp(seen, axis=0), strict=True
+        spec.problem.basis.signals, np.ptp(limits, axis=0), np.ptp(seen, axis=0), strict=True
     ):
         if covered < whole / 2 < np.inf:
             yield name, float(covered / whole)
 
 
-def _stop_of(charge: Charge, lanes: list[Central], record: Record) -> Stop:
-    assert charge.body is not None
-    pose, starts, planner = charge.body.pose, record.starts(1, charge.lag), Stopping(replace(charge, regions=[]))
+def _stop_of(spec: FilterSpec, model_sets: list[NominalModel], record: Record) -> Stop:
+    assert spec.body is not None
+    pose, starts, planner = spec.body.pose, record.starts(1, spec.lag), Planners(replace(spec, regions=[]))
     moves = (record.z[starts + 1] - record.z[starts])[:, pose[:2]]
     row = starts[(fastest := int(np.hypot(*moves.T).argmax()))]
-    window = record.z[row - charge.lag : row + 1]
-    before = None if charge.rate is None else record.z[row - 1, charge.signals]
-    present = Present(window, charge.allowed.rest, before, lanes, 0, 0, 0, id)
+    window = record.z[row - spec.lag : row + 1]
+    before = None if spec.rate is None else record.z[row - 1, spec.signals]
+    situation = Situation(window, spec.allowed.rest, before, model_sets)
     angle = np.arctan2(*moves[fastest, ::-1]) - window[-1, pose[2]] + np.linspace(-1.5, 1.5, 300)
     ring = np.column_stack([np.cos(angle), np.sin(angle)])
-    if (reason := planner.propose(present, ring[:0]).reason) == NO_REST:
+
+    def reason_with(points: Floats) -> Reason:
+        seeing = situation._replace(obstacles=points)
+        found = planner.propose(seeing, lasting=False)
+        return (planner.retried_on_nominal(seeing, found) or found).reason
+
+    unhindered = reason_with(ring[:0])
+    if root_of(unhindered) is Cause.NO_REST:
         return Stop(None, False)
     near, far = 0.0, 2.0**7
     for _ in range(13):
-        clear = planner.propose(present, (middle := (near + far) / 2) * ring).reason == reason
-        near, far = (near, middle) if clear else (middle, far)
-    return Stop(far, reason is None)
+        middle = (near + far) / 2
+        near, far = (near, middle) if reason_with(middle * ring) == unhindered else (middle, far)
+    return Stop(far, not unhindered)
 
 
 def rehearsal(design: Design, record: Record) -> Rehearsal:
     warm_up([design])
-    charge, engine, names = charge_of(design), Engine(design, offline=False), design.settings.plant.signals
+    spec, engine, names = filter_spec_of(design), Engine(design, offline=False), design.settings.plant.signals
     for sample in record.samples[-ROWS:]:
         engine.observe(sample)
-    reaches = {names[signal]: reached(charge, [signal]) for signal in charge.signals}
-    steering = {names[at]: [name for name, own in reaches.items() if own[at]] for at in limited(charge)}
+    reaches = {names[signal]: reached(spec, [signal]) for signal in spec.signals}
+    steering = {names[at]: [name for name, own in reaches.items() if own[at]] for at in limited(spec)}
     seen = np.array([np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0)])
-    unseen, lanes = dict(_unseen(charge, seen)), list(map(charge.central, engine.supervisor.lanes()))
-    if lanes and charge.body:
-        stop = _stop_of(charge, lanes, record)
+    unseen, model_sets = dict(_unseen(spec, seen)), list(map(spec.nominal, engine.supervisor.lanes()))
+    if model_sets and spec.body:
+        stop = _stop_of(spec, model_sets, record)
         return Rehearsal({}, True, stop.proved, None, [], unseen, stop)
-    if not lanes or not charge.regions:
-        return Rehearsal(steering, bool(lanes), bool(lanes), None, [], unseen)
+    if not model_sets or not spec.regions:
+        return Rehearsal(steering, bool(model_sets), bool(model_sets), None, [], unseen)
     with np.errstate(all="ignore"):
-        rest = resting_point(Circuit(charge), lanes[0], np.nanmedian(record.z, axis=0)[: record.n])
-    planner, reasons = Calibrated(charge), list[str | None]()
+        rest = resting_point(ClosedLoop(spec), model_sets[0], np.nanmedian(record.z, axis=0)[: record.n])
+    planner, reasons = Planners(spec), list[Reason]()
 
     def tried(z: Floats) -> int:
-        if not safe_steps(charge.regions, np.array([[z[: record.n]]] * 2)):
+        if not spec.limits.safe_steps(np.array([[z[: record.n]]] * 2)):
             return BARRED
         planner.forget()
-        window, u = np.tile(z, (charge.lag + 1, 1)), z[charge.signals]
-        present = Present(window, u, None if charge.rate is None else u, lanes, 0, 0, 0, id)
-        reasons.append(reason := planner.whole(present, True).reason)
-        return LASTING if reason is None else STOPS if planner.central(present).policy.enough else UNUSABLE
+        window, u = np.tile(z, (spec.lag + 1, 1)), z[spec.signals]
+        situation = Situation(window, u, None if spec.rate is None else u, model_sets)
+        reasons.append(planner.whole.propose(situation, Aim.LASTING).reason)
+        return LASTING if not reasons[-1] else STOPS if planner.on_nominal(situation).policy.enough else UNUSABLE
 
     def plane(region: Region) -> Plane:
-        axes = _axes(charge, region)
-        count = min(round((CELLS / min(len(charge.regions), 3)) ** (1 / len(axes))), 24)
+        axes = _axes(spec, region)
+        count = min(round((CELLS / min(len(spec.regions), 3)) ** (1 / len(axes))), 24)
         ends = [_extent(region, at, seen) if region.polytope.A[:, at].any() else seen[:, at] for at in axes]
         values = [lo + (hi - lo) * (np.arange(count) + 0.5) / count for lo, hi in ends]
         points = np.tile(rest, (count ** len(axes), 1))
@@ -148,8 +155,6 @@ def rehearsal(design: Design, record: Record) -> Rehearsal:
         return Plane(region.name, axes, values, np.reshape([tried(z) for z in points], [count] * len(axes)))
 
     tried(rest)
-    planes = [plane(region) for region in charge.regions[:REGIONS]]
-    haven = None in reasons
-    return Rehearsal(
-        steering, True, haven, None if haven or not reasons else str(reasons[0]).split(";")[0], planes, unseen
-    )
+    planes = [plane(region) for region in spec.regions[:REGIONS]]
+    haven = () in reasons
+    return Rehearsal(steering, True, haven, None if haven or not reasons else reasons[0][0].text, planes, unseen)

@@ -1,1 +1,1 @@
-"""Find the input nearest to a wish that keeps every region safe. Any search may propose; only a forecast certifies."""
+"""The guard: a predictive safety filter. Start reading at filter.py, and then rules.py."""

@@ -161,6 +161,11 @@ class ModelSet:
         """By how much the models of its box may differ from the central one in each next state."""
         return np.abs(self.whitened(terms)).sum(axis=-1) @ np.abs(self.numbers.mix).T
 
+    def effect(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """Return what the second variables in place of the first do to each next state, and its uncertainty."""
+        before, after = self.terms_at(np.array([first, second]))
+        return (self.numbers.nominal * (after - before)).sum(axis=1), self.doubt_at(after - before)
+
     def width_at(self, variables: Floats) -> Floats:
         """Half that of one step, on average over these rows of variables."""
         return self.noise.radius + self.doubt_at(self.terms_at(variables)).sum(axis=0) / max(len(variables), 1)

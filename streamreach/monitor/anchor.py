@@ -5,6 +5,7 @@ no trace on a short episode. On a long one the anchor moves up by STRIDE steps a
 """
 
 from collections.abc import Callable
+from enum import Enum
 
 import numpy as np
 
@@ -20,7 +21,13 @@ TERMS = 40  # in a moved anchor, beyond twice the number of states
 DEGREE = 32  # of a term in a moved anchor
 EPISODES = 8  # whose starts are remembered, for samples that come late
 CATCH_UP = 4  # strides for one forecast
-LOST = "this episode began before the transitions that the model set rests on, so the initial set is lost"
+
+
+class Delay(Enum):
+    """Why the initial set has not been carried up to the present step."""
+
+    LOST = "this episode began before the transitions that the model set rests on, so the initial set is lost"
+    BEHIND = "the initial set is still being carried up to this step"
 
 
 class Episodes:
@@ -65,7 +72,7 @@ class Anchor:
     def rewind(self) -> None:
         self.shape, self.step, self.overflowed, self._retry = self._initial, 0, False, 0
 
-    def catch_up(self, models: ModelSet, elapsed: int, transitions: int, forgetful: bool) -> str | None:
+    def catch_up(self, models: ModelSet, elapsed: int, transitions: int, forgetful: bool) -> Delay | None:
         """Move towards this step of the episode, or say why it cannot be reached.
 
         The model set rests on the latest `transitions`. If earlier ones were forgotten, it says nothing of their steps.
@@ -73,13 +80,13 @@ class Anchor:
         if elapsed < self.step + STRIDE * self.overflowed or (self.overflowed and transitions > self._retry):
             self.rewind()
         if forgetful and not self.overflowed and elapsed - self.step > transitions:
-            return LOST
+            return Delay.LOST
         for _ in range(CATCH_UP):
             if elapsed - self.step >= 2 * STRIDE and not self.overflowed:
                 self._move(models)
                 self._retry = 2 * transitions  # by when the model set may be narrow enough
         reached = self.overflowed or elapsed - self.step < 2 * STRIDE
-        return None if reached else "the initial set is still being carried up to this step"
+        return None if reached else Delay.BEHIND
 
     def _move(self, models: ModelSet) -> None:
         trace = self._predictor.trace(job := self._predictor.job(models, self.shape, self._free, 0, STRIDE))

@@ -13,7 +13,7 @@ from math import isnan
 
 import numpy as np
 
-from streamreach.guard.guard import Moment
+from streamreach.guard.filter import Moment
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
 from streamreach.likely.tracker import Tracker
@@ -25,12 +25,14 @@ from streamreach.monitor.forecaster import Forecaster
 from streamreach.monitor.guarding import guard_of
 from streamreach.monitor.history import History
 from streamreach.monitor.journal import Journal
+from streamreach.monitor.memory import ModelMemory
 from streamreach.monitor.reporter import Reporter
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import LATE, NEXT, Arrival, Sequencer
 from streamreach.sets.rounding import Floats
 
 QUIET = (Arrival.NEXT, Arrival.FIRST, Arrival.RESUMED)
+REMEMBERED = 64  # While a log is learnt offline, its model sets are noted for the guard once in this many samples.
 
 
 class Engine:
@@ -41,7 +43,7 @@ class Engine:
         self.sequencer = Sequencer(design.settings.stream)
         self.episodes = Episodes(design.settings.forecast.first_k, design.may_start)
         self.history, self.supervisor = History(design.problems), Supervisor(design.problems, design.policy)
-        self.journal = Journal()
+        self.journal, self.memory = Journal(), ModelMemory(design.input_box)
         self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.rate)
         self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)
@@ -58,10 +60,13 @@ class Engine:
             self._learn_offline()
 
     def _learn_offline(self) -> None:
-        for sample in self.design.settings.offline_samples():
+        for at, sample in enumerate(self.design.settings.offline_samples()):
             self.observe(sample)
+            if at % REMEMBERED == 0 and self.design.regions:
+                self.memory.latest = self.supervisor.lanes()
         self.break_stream()
         self.counts.clear()
+        self.journal.alarms, self.memory.latest = 0, self.supervisor.lanes()
         self.episodes.origins.clear()
         events, _ = self.journal.hand_over()
         self.journal.events.extend(event for event in events if event["kind"] == "falsified")
@@ -159,6 +164,7 @@ class Engine:
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
         if left >= 0:
             journal.note("state_left", head, state=design.settings.plant.states[left])
+            self._raise_alarm()
         if outside:
             journal.note("input_left", head)
         if self._partial and (term := problem.basis.undefined(self.history.present(), problem.errors)):
@@ -169,10 +175,7 @@ class Engine:
         if not journal.halt and (transitions := self.history.transitions()):
             journal.counts["transitions"] += 1
             journal.hindrance = ""
-            for verdict in self.supervisor.learn(transitions):
-                journal.note_verdict(verdict, head, design.settings.plant.states)
-                if anchor := self._forecaster.anchor:
-                    anchor.rewind()
+            self._learn(head, transitions)
         self._commanded = None
         self._inputless = self._inputless + 1 if isnan(z[-1]) and not self._relayed else 0
         if self._inputless == 2 and problem.theta is None:  # one is usual at a run's end; two mean a misnamed field
@@ -181,10 +184,27 @@ class Engine:
             journal.note("no_input", head, text=journal.hindrance)
         return None
 
+    def _learn(self, head: Sample, transitions: list[Floats | None]) -> None:
+        supervisor, generation = self.supervisor, self.supervisor.generations[0]
+        for verdict in supervisor.learn(transitions):
+            self.journal.note_verdict(verdict, head, self.design.settings.plant.states)
+            if self._forecaster.anchor:
+                self._forecaster.anchor.rewind()
+            if verdict.action != "tolerate":  # Every proof has allowed for the outliers that are tolerated.
+                self.memory.retire(self.history.present(), contradicted=True)
+                self.journal.alarms += verdict.contradiction is not None
+        if supervisor.generations[0] is not generation:
+            self.memory.retire(self.history.present(), contradicted=False)
+
+    def _raise_alarm(self) -> None:
+        self.journal.alarms += 1
+        self.memory.stands = False
+
     def forecast(self) -> Forecast:
         """The forecast from the last sample, with the events since the last forecast."""
         head, lanes = self.sequencer.head, self.supervisor.lanes()
         assert head is not None, "observe a sample first"
+        self.memory.latest = lanes
         likely, why = self.tracker.box() if self.tracker else None, self._hindrance(lanes, self._unusable)
         if head.wish is not None and self._guard and head.z is not None:
             plan, reach, command = self._guard.decide(self._moment(head, lanes, why))
@@ -213,17 +233,19 @@ class Engine:
             past=history.rows[:-1].copy(),
             applied=head.applied,
             obeyed=self._obeyed,
-            lanes=lanes,
+            model_sets=lanes,
+            earlier_sets=self.memory.usable,
+            earlier_stands=self.memory.stands,
             hindrance=hindrance or self._forecaster.hindrance(history),
             halted=self.journal.halt is not None,
-            alarms=self.counts["falsified"] + self.counts["state_left"],
+            alarms=self.journal.alarms,
             generation=supervisor.generations[0].birth,
             transitions=supervisor.transitions,
         )
 
     def command(self, sample: Sample, precision: type = np.float64) -> Forecast:
         """Learn from a sample with a wish, and take the guard's answer, a number of that precision, as applied."""
-        if not self._guard or self._guard.charge.allowed.precision is not precision:
+        if not self._guard or self._guard.spec.allowed.precision is not precision:
             self._guard = guard_of(self.design, self._forecaster, self.history, precision)
         self._obeyed = True
         self.observe(sample)

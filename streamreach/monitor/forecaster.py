@@ -7,7 +7,7 @@ import numpy as np
 
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
-from streamreach.monitor.anchor import LOST, Anchor
+from streamreach.monitor.anchor import Anchor, Delay
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Later
 from streamreach.monitor.history import History
@@ -134,11 +134,11 @@ class Forecaster:
             return "the start of this episode was not seen, so the initial set has no place; see forecast.first_k"
         supervisor = self._supervisor
         why = anchor.catch_up(models, elapsed, supervisor.transitions, supervisor.generations[0].birth > 0)
-        if why and why != LOST:
-            return why
+        if why is Delay.BEHIND:
+            return why.value
         if why or anchor.overflowed:
             box = np.full((2, design.horizon, design.states), [[[-np.inf]], [[np.inf]]])
-            return Reach(box, 0, Later(Tube.of_boxes, box), why)
+            return Reach(box, 0, Later(Tube.of_boxes, box), why.value if why else None)
         reported, known[0] = known[0, angles], np.nan
         known = np.vstack([np.full((elapsed - anchor.step, known.shape[1]), np.nan), known])
         known[0, : design.states] = 0

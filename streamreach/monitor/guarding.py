@@ -1,12 +1,16 @@
-"""Join a guard to a plant: its charge from the settings, and the published forecast to look ahead with."""
+"""Join a guard to a plant: its specification from the settings, and the published forecast to look ahead with."""
+
+import logging
 
 import numpy as np
 
 from streamreach.errors import ConfigError
-from streamreach.guard.charge import Charge, SolidBody
-from streamreach.guard.footprints import Footprint
-from streamreach.guard.guard import Guard
-from streamreach.guard.inputs import Allowed
+from streamreach.guard import tuning
+from streamreach.guard.filter import SafetyFilter
+from streamreach.guard.inputs import InputSet
+from streamreach.guard.spec import FilterSpec, SolidBody
+from streamreach.guard.verify.footprints import Footprint
+from streamreach.guard.verify.influence import depths_of
 from streamreach.learning.models import ModelSet
 from streamreach.learning.noise import FACES
 from streamreach.monitor.checks import input_faces
@@ -16,13 +20,13 @@ from streamreach.monitor.history import History
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 
-CRAWL = 0.15  # of each input's largest size, by default
+log = logging.getLogger("streamreach")
 
 
 def allowed_of(
     settings: Settings, rate: Floats | None = None, precision: type = np.float64
-) -> tuple[Allowed, Floats | None]:
-    """Of the chosen inputs, with their fallback. It needs no model. Raises ConfigError."""
+) -> tuple[InputSet, Floats | None]:
+    """Return the set of the chosen inputs, and their fallback. It needs no model. Raises ConfigError."""
     spec, names, guard = settings.forecast.inputs, settings.plant.inputs, settings.guard
     if not names:
         raise ConfigError("the guard chooses inputs, but plant.inputs names none")
@@ -38,19 +42,23 @@ def allowed_of(
         box = inner = np.array([np.zeros(len(names)) + np.array(side) for side in (spec.lo, spec.hi)])
     chosen = [names.index(name) for name in settings.chosen]
     faces = faces if spec.generators else np.zeros((0, len(chosen) + 2))
-    allowed = Allowed(box[:, chosen], inner[:, chosen], faces, None if rate is None else rate[chosen], precision)
+    on_off, rate = np.isin(settings.chosen, guard.on_off), None if rate is None else rate[chosen]
+    allowed = InputSet(box[:, chosen], inner[:, chosen], faces, rate, precision, on_off)
     if guard.fallback is None:
         return allowed, None
     if len(guard.fallback) != len(names) or not allowed.hold(
         (fallback := np.array(guard.fallback)[chosen])[None], None
     ):
-        raise ConfigError("guard.fallback needs a number for each input, within forecast.inputs")
+        raise ConfigError(
+            "guard.fallback needs a number for each input, within forecast.inputs"
+            + ", and at one of its limits for guard.on_off" * bool(guard.on_off)
+        )
     if settings.body and settings.body.solid and (fallback != allowed.rest).any():
         raise ConfigError("a body falls back on the stop that its proofs end in; remove guard.fallback")
     return allowed, fallback
 
 
-def _body_of(settings: Settings, allowed: Allowed) -> SolidBody | None:
+def _body_of(settings: Settings, allowed: InputSet) -> SolidBody | None:
     if not (body := settings.body) or not body.solid:
         return None
     chosen, period = [settings.plant.inputs.index(name) for name in settings.chosen], settings.stream.period or 0
@@ -60,16 +68,16 @@ def _body_of(settings: Settings, allowed: Allowed) -> SolidBody | None:
         drift=body.obstacle_speed * period,
         drifted=body.obstacle_speed * settings.stale if settings.guard.wish else 0.0,
         overrun=bool(settings.guard.wish),
-        crawl=CRAWL * np.abs(allowed.inner).max(axis=0) if body.crawl is None else np.array(body.crawl)[chosen],
+        crawl=tuning.CRAWL * np.abs(allowed.inner).max(axis=0) if body.crawl is None else np.array(body.crawl)[chosen],
     )
 
 
-def charge_of(design: Design, precision: type = np.float64) -> Charge:
+def filter_spec_of(design: Design, precision: type = np.float64) -> FilterSpec:
     """Raises ConfigError for a config that no guard can serve."""
     (allowed, fallback), guard = allowed_of(design.settings, design.rate, precision), design.settings.guard
     if design.initial:
         raise ConfigError("the guard cannot go with forecast.initial, whose forecasts do not depend on the input")
-    return Charge(
+    return FilterSpec(
         problem=design.problems[0],
         regions=design.regions,
         horizon=design.horizon,
@@ -86,17 +94,30 @@ def charge_of(design: Design, precision: type = np.float64) -> Charge:
     )
 
 
+def warn_of_size(design: Design) -> None:
+    """Warn if a lasting guard is set up for more states than it can serve at an ordinary sample rate."""
+    settings = design.settings
+    if settings.guard.lasting and design.states > tuning.LARGE_PLANT:
+        count = int((depths_of(filter_spec_of(design))[: design.states] >= 0).sum())
+        if count > tuning.LARGE_PLANT:
+            log.warning(
+                f"{settings.plant.name}: the regions depend on {count} states, and guard.lasting is meant for up to "
+                f"{tuning.LARGE_PLANT}; a guarded step may take seconds. Guard a smaller model, or turn lasting off"
+            )
+
+
 class Foresight:
     def __init__(self, design: Design, forecaster: Forecaster, history: History) -> None:
         self._given, self._forecaster, self._history = design.given, forecaster, history
 
-    def __call__(self, lanes: list[ModelSet], x: Floats, plan: Floats, guessed: bool) -> Reach | str:
+    def __call__(self, model_sets: list[ModelSet], x: Floats, plan: Floats, guessed: bool) -> Reach | str:
         z, later = np.concatenate([x, plan[0]]), plan[1:]
         if self._given:
             later = later.copy()
             later[:, self._given] = np.nan
-        return self._forecaster.reach(lanes, z, later, None, self._history.filled_with(z) if guessed else None)
+        return self._forecaster.reach(model_sets, z, later, None, self._history.filled_with(z) if guessed else None)
 
 
-def guard_of(design: Design, forecaster: Forecaster, history: History, precision: type = np.float64) -> Guard:
-    return Guard(charge_of(design, precision), Foresight(design, forecaster, history))
+def guard_of(design: Design, forecaster: Forecaster, history: History, precision: type = np.float64) -> SafetyFilter:
+    outlook = Foresight(design, forecaster, history)
+    return SafetyFilter(filter_spec_of(design, precision), outlook, remote=design.settings.guard.commands)

@@ -18,6 +18,7 @@ class Journal:
         self.events: deque[Event] = deque(maxlen=EVENTS)
         self.halt: str | None = None  # why the plant is falsified for good
         self.hindrance = ""  # what last spoilt a transition
+        self.alarms = 0  # how often the data have contradicted an assumption that proofs rest on
         self.unanswered = 0  # samples since the last forecast
 
     def note(self, kind: str, sample: Sample, **details: Any) -> None:

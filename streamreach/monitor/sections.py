@@ -237,6 +237,7 @@ class Guarding(Section):
     fallback: Vector | None = None
     lasting: bool = False
     given: list[Name] = Field([], max_length=limits.INPUTS)
+    on_off: list[Name] = Field([], max_length=limits.INPUTS)
     known: dict[str, Annotated[Vector, Field(min_length=2, max_length=2)]] = {}
     margin: float = Field(1.0, ge=1, le=100)
     standoff: float = Field(0.0, ge=0, le=0.4)

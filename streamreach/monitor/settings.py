@@ -83,6 +83,13 @@ class Settings(Section):
             raise ValueError("guard.commands answers whole samples; for signals in parts, set resample and guard.wish")
         for name in (name for name in self.guard.given if name not in self.plant.inputs):
             raise ValueError(f"guard.given: {name!r} is not among plant.inputs: {', '.join(self.plant.inputs)}")
+        for name in (name for name in self.guard.on_off if name not in self.chosen):
+            raise ValueError(f"guard.on_off: {name!r} is not among the commanded inputs: {', '.join(self.chosen)}")
+        slanted = self.forecast.inputs and self.forecast.inputs.generators
+        if self.guard.on_off and (slanted or self.forecast.rate is not None or (self.body and self.body.solid)):
+            raise ValueError(
+                "guard.on_off needs forecast.inputs to be a box, and cannot go with forecast.rate or a body"
+            )
         for name in (name for name in self.guard.known if name not in self.plant.signals or name in self.plant.angles):
             raise ValueError(f"guard.known: {name!r} is no signal of the plant, or is an angle")
         if self.falsified.recover and self.model.window:

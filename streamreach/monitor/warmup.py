@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamreach.compiling import jit
-from streamreach.guard.footprints import Footprint, sweep
+from streamreach.guard.verify.footprints import Footprint, sweep
 from streamreach.learning import minimax
 from streamreach.learning.transitions import allowance
 from streamreach.monitor.design import Design

@@ -195,9 +195,14 @@ def _at_goal(goal: Floats, ring: Ring, time: int, width: int, lines: Floats) -> 
 
 
 @leaf
-def _distrust(task: Task, loop: Loop, ring: Ring, time: int, usual: Floats) -> None:
-    """Let each row's noise grow with the square of the distance from the data, in halves of their range."""
-    variables, fresh = task.graph.variables, task.course.fresh
+def _distrust(task: Task, loop: Loop, ring: Ring, time: int, stated: Task) -> None:
+    """Set this step's noise: the `stated` one times the margin, and more beyond the ranges that the data have covered.
+
+    A row's noise grows with the square of the distance from those, in halves of their width. Noise terms that rows
+    share grow by the largest factor of any row. The step's tolerance covers the rounding of `fresh`, and `slop` that of
+    the shared terms.
+    """
+    variables, fresh, usual, most = task.graph.variables, task.course.fresh, stated.course.fresh, loop.margin
     for i in range(len(usual)):
         fresh[i] = loop.margin * usual[i]
     for v in range(len(variables)):
@@ -206,7 +211,14 @@ def _distrust(task: Task, loop: Loop, ring: Ring, time: int, usual: Floats) -> N
         beyond = max(lo - value, value - hi)
         for i in range(len(usual) if beyond > 0 else 0):
             if loop.uses[i, v]:
-                fresh[i] = max(fresh[i], loop.margin * usual[i] * min((1 + 2 * beyond / (hi - lo)) ** 2, DISTRUST))
+                growth = min((1 + 2 * beyond / (hi - lo)) ** 2, DISTRUST)
+                fresh[i], most = max(fresh[i], loop.margin * usual[i] * growth), max(most, loop.margin * growth)
+    terms = stated.noise.coefficients
+    for i in range(len(usual) if terms.shape[1] > 1 else 0):
+        task.course.slop[i] = stated.course.slop[i]
+        for k in range(1, terms.shape[1]):
+            task.noise.coefficients[i, k] = most * terms[i, k]
+            task.course.slop[i] += gamma(2) * abs(most * terms[i, k]) * (most != 1)
 
 
 @leaf
@@ -244,7 +256,7 @@ def _step(task: Task, layout: Layout, trace: Trace, room: Room, ring: Ring, time
 
 @leaf
 def _run(
-    task: Task, loop: Loop, run: Run, trace: Trace, room: Room, ring: Ring, usual: Floats, ranges: Floats
+    task: Task, loop: Loop, run: Run, trace: Trace, room: Room, ring: Ring, stated: Task, ranges: Floats
 ) -> tuple[int, bool]:
     layout, time = layout_of(task), 0
     _start(layout, loop, run, ring)
@@ -257,29 +269,71 @@ def _run(
             ranges[0, time, probe], ranges[1, time, probe] = _range(ring, loop.probes[probe], time, width, room.lines)
         if time >= run.earliest and _at_goal(run.goal, ring, time, width, room.lines):
             return time, True
-        _distrust(task, loop, ring, time, usual)
+        _distrust(task, loop, ring, time, stated)
         if time + 1 == len(run.offsets) or not _step(task, layout, trace, room, ring, time):
             break
     return time, False
 
 
 @kernel
-def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int, bool]:
+def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int, bool, Floats]:
     """The ranges (2, times, probes) of the probes, the last time that has any, and whether the goal was met then.
 
-    Of the task only the model and its noise count.
+    Last come the rows of the true window at that time, each in the slot that `_slot` gives. Of the task
+    only the model and its noise count.
     """
     given, size, count = handle.record, len(run.window), len(run.offsets)
     known, now, _, stride, blur, offsets, slop, fresh = given.course
     signals, n = len(blur), len(fresh)
     columns = size // signals * len(loop.noisy) + run.shape.shape[1], signals - n + len(loop.noisy)
     start, inputs = Terms(known, np.zeros(1 + columns[0], np.int64)), Terms(known, np.zeros(1 + columns[1], np.int64))
-    course = Course(known, now, count, stride, blur, offsets, slop, fresh.copy())
-    task = Task(given.graph, given.models, start, inputs, given.noise, course, 0 * given.keep)
+    course = Course(known, now, count, stride, blur, offsets, slop.copy(), fresh.copy())
+    noise = Terms(given.noise.coefficients.copy(), given.noise.even)
+    task = Task(given.graph, given.models, start, inputs, noise, course, 0 * given.keep)
     (trace, room), rows = room_for(task, False), aligned(size, padded(width_before(layout_of(task), count)))
     for entry in range(size):
         forms.clear(rows, entry, rows.shape[1])
     ring = Ring(rows, np.zeros(size), np.empty((size, 2)), signals, np.empty((1, size)), np.empty(size, np.int64))
     ranges = np.empty((2, count, len(loop.probes)))
-    last, met = _run(task, loop, run, trace, room, ring, fresh, ranges)
-    return ranges, last, met
+    last, met = _run(task, loop, run, trace, room, ring, given, ranges)
+    return ranges, last, met, rows
+
+
+def _boxed(generators: Floats) -> Floats:
+    """Enclose a zonotope in a box along its principal axes, plus an upright box for the error of that change of frame.
+
+    For any F and C, G = F C + R with R = G - F C. So G y lies in F diag(|C| 1) [-1, 1] + diag(|R| 1) [-1, 1].
+    """
+    size, count = generators.shape
+    scale = np.abs(generators).sum(axis=1, keepdims=True) + TINY
+    axes = np.linalg.eigh((generators / scale) @ (generators / scale).T)[1]
+    frame, factors = scale * axes, axes.T @ (generators / scale)
+    radii = np.abs(factors).sum(axis=1) * (1 + gamma(count + 2))
+    rounding = gamma(size + 4) * (np.abs(frame) @ radii + scale[:, 0])
+    rest = (np.abs(generators - frame @ factors).sum(axis=1) + rounding) * (1 + gamma(count + size + 4)) + TINY
+    return np.hstack([frame * radii, np.diag(rest)])
+
+
+def close_loop_in_segments(handle: Handle[Task], loop: Loop, run: Run, length: int) -> tuple[Floats, int, bool]:
+    """As `close_loop`, at a cost that grows about linearly with the steps, where that one's grows with their square.
+
+    Each segment starts from a zonotope around the window at which the one before it ended. That keeps the generators
+    that the segment started with, and boxes those that it added. Treating a factor as new at each start only adds
+    behaviours, so the ranges still enclose the loop.
+    """
+    task, size = handle.record, len(run.window)
+    signals, count = len(task.course.blur), len(run.offsets)
+    kept_at = start_at(layout_of(task)) + size // signals * len(loop.noisy)
+    ranges, window, shape, begin = np.empty((2, count, len(loop.probes))), run.window, run.shape, 0
+    while True:
+        given = np.ascontiguousarray(run.given[:, min(begin, run.given.shape[1] - 1) :][:, : length + 1])
+        offsets, earliest = run.offsets[begin : begin + length + 1], max(run.earliest - begin, 0)
+        part = run._replace(window=window, shape=shape, offsets=offsets, given=given, earliest=earliest)
+        found, last, met, rows = close_loop(handle, loop, part)
+        ranges[:, begin : begin + last + 1] = found[:, : last + 1]
+        if met or last < length or begin + last + 1 == count or not np.abs(rows).max() < 1e100:
+            return ranges, begin + last, met
+        rows, kept = np.roll(rows, -last * signals, axis=0), slice(kept_at, kept_at + shape.shape[1])
+        added = np.hstack([rows[:, 1 : kept.start], rows[:, kept.stop :]])
+        window, shape, begin = rows[:, 0].copy(), np.hstack([rows[:, kept], _boxed(added)]), begin + last
+        shape = np.ascontiguousarray(shape)

@@ -10,7 +10,7 @@ import asyncio
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from streamreach.formats.messages import payloads
 from streamreach.formats.messages.payloads import BARE, Document
 from streamreach.formats.signals.commands import Commands
 from streamreach.formats.signals.resampling import Resampler
+from streamreach.guard.commands import risk_text
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.guarding import allowed_of
 from streamreach.monitor.sample import Sample
@@ -31,6 +32,15 @@ from streamreach.transports.base import Inbox, Report, Throttle, alongside
 
 SCAN_BYTES = 16 * limits.SAMPLE_BYTES
 TOUCHING = "a scan has points inside the footprint; if they are the robot's own parts, filter them out"
+
+
+class Trouble(NamedTuple):
+    subject: str  # Warnings about one subject are throttled together.
+    text: str
+    idle: bool = False  # Whether it only means that no controller is at work.
+
+
+UNREADABLE = Trouble("state", "a state is missing or unreadable")
 
 
 class Relay:
@@ -51,9 +61,9 @@ class Relay:
         self.topics = scans + [str(config.guard.wish)] * (not shadow)
         self.joiner = Resampler(config, [] if shadow else config.chosen)
         self._beat, self._throttle = Beat(self._period), Throttle()
-        self._wish: tuple[Floats, float] | str = "has not come"  # and when it was heard
+        self._wish: tuple[Floats, float] | MessageError | None = None  # with the time at which it was heard
         self._last: Floats | None = None  # in shadow mode, the input of the last sample
-        self._troubles: list[str] = []  # of the newest sample
+        self._troubles: list[Trouble] = []  # of the newest sample
         self._ended = False
         self.report = Report("error", "starting")
 
@@ -79,22 +89,24 @@ class Relay:
         try:
             self._wish = self._commands.read(message), now
         except MessageError as error:
-            self._wish = f"cannot be used: {error}"
+            self._wish = error
 
     def _wished(self, now: float) -> Floats:
-        if not isinstance(self._wish, str) and 0 <= now - self._wish[1] <= self._config.stale:
-            return self._wish[0]
-        why = self._wish if isinstance(self._wish, str) else "is stale"
-        self._troubles.append(f"the wish on {self._config.guard.wish} {why}")
+        wish = self._wish
+        if isinstance(wish, tuple) and 0 <= now - wish[1] <= self._config.stale:
+            return wish[0]
+        unreadable = isinstance(wish, MessageError)
+        why = f"cannot be used: {wish}" if unreadable else "is stale" if wish else "has not come"
+        self._troubles.append(Trouble("wish", f"the wish on {self._config.guard.wish} {why}", idle=not unreadable))
         return self._stop
 
     def _obstacles(self, x: Floats, t: float, now: float) -> Floats | None:
         if not self.surroundings:
             return None
         if isinstance(points := self.surroundings.points(x, t, now), str):
-            self._troubles.append(points)
+            self._troubles.append(Trouble("scan", points))
             return None
-        self._troubles += [TOUCHING] * self.surroundings.touches(points)
+        self._troubles += [Trouble("footprint", TOUCHING)] * self.surroundings.touches(points)
         return points
 
     def completed(self, sample: Sample) -> Sample:
@@ -111,7 +123,7 @@ class Relay:
                 last[self._chosen] = applied
             last = None if applied is None else last
         if np.isnan(wish).any():
-            self._troubles.append("an input that is measured has no value")
+            self._troubles.append(Trouble("input", "an input that is measured has no value"))
         else:
             self._last = wish.copy()
         z = np.r_[x, np.full(len(wish), math.nan)]
@@ -120,31 +132,31 @@ class Relay:
     def answer(self, forecast: Forecast) -> None:
         """Send the guard's command for a completed sample."""
         if (command := forecast.command) is None:
-            return self._stop_for(self._troubles[-1] if self._troubles else "a state is missing or unreadable")
+            return self._stop_for(self._troubles[-1] if self._troubles else UNREADABLE)
         verb = "it would change" if self._shadow else "it changes"
-        doing = f"{verb} the wish" if command["changed"] else "the wish passes"
+        doing = f"{verb} the wish{risk_text(command)}" if command["changed"] else "the wish passes"
         told = Report("ok" if command["certified"] else "warn", "; ".join(filter(None, [doing, command.get("reason")])))
         return self._send(np.array(command["u"])[self._chosen], forecast.t, told._replace(command=command))
 
     def pass_on(self, sample: Sample) -> None:
         """Send the wish of a completed sample unguarded, but within the limits."""
         if sample.wish is None:
-            return self._stop_for("a signal is missing or unreadable")
+            return self._stop_for(Trouble("signal", "a signal is missing or unreadable"))
         u = self._allowed.near(sample.wish[self._chosen], None)
         return self._send(u, sample.t, Report("warn", "recording: the wish passes unguarded"))
 
     def _send(self, u: Floats, t: float | None, report: Report) -> None:
         if t is None or not self._beat.is_on_time(t, self.commander.now()):
-            return self._stop_for("the state is stale: it came late, or took too long to answer")
+            return self._stop_for(Trouble("late", "the state is stale: it came late, or took too long to answer"))
         if self._troubles:
-            idle = all(own.startswith("the wish") and "cannot" not in own for own in self._troubles)
-            report = report._replace(level="warn" if idle else "error", text="; ".join(self._troubles))
-        return self._leave(u, report, t)
+            idle, text = all(each.idle for each in self._troubles), "; ".join(each.text for each in self._troubles)
+            report = report._replace(level="warn" if idle else "error", text=text)
+        return self._leave(u, report, t, self._troubles[0].subject if self._troubles else "command")
 
-    def _stop_for(self, why: str) -> None:
-        self._leave(self._stop, Report("error", f"it stops, as {why}"))
+    def _stop_for(self, trouble: Trouble) -> None:
+        self._leave(self._stop, Report("error", f"it stops, as {trouble.text}"), subject=trouble.subject)
 
-    def _leave(self, u: Floats, report: Report, t: float | None = None) -> None:
+    def _leave(self, u: Floats, report: Report, t: float | None = None, subject: str = "") -> None:
         if self._ended:
             return
         left = not self._shadow and self.commander.command(u)
@@ -153,7 +165,7 @@ class Relay:
         self.commander.tell(report, self.surroundings.frame if self.surroundings else "")
         notable = report.level == "error" or (self._shadow and report.command and report.command["changed"])
         if notable and report.text != self.report.text and self.report.text != "starting":
-            self._throttle.warn(report.text[:24], f"{self._config.plant.name}: {report.text}")
+            self._throttle.warn(subject, f"{self._config.plant.name}: {report.text}")
         self.report = report
 
     async def _watch(self) -> None:
@@ -163,7 +175,7 @@ class Relay:
         while True:
             left = self._beat.due - self.commander.now()
             if not 0 < left < 3 * self._period:  # or else the clock has gone back
-                self._stop_for(stale)
+                self._stop_for(Trouble("stale", stale))
             await asyncio.sleep(min(max(left, 1e-3), self._period / 4))  # simulated time may run faster
 
     @asynccontextmanager

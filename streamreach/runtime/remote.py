@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from streamreach import transports
 from streamreach.formats.configs.endpoints import dial
 from streamreach.formats.messages import payloads, topics
-from streamreach.guard.certificate import Certificate, Policy
+from streamreach.guard.follower import Follower
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.sample import WIRE_POINTS, points_of, vector
 from streamreach.runtime.subscriber import Subscriber
@@ -29,15 +29,13 @@ class RemoteGuard:
     def __init__(
         self, plant: str, source: str, sink: str | None = None, *, fallback: ArrayLike, **options: Any
     ) -> None:
-        self._topic, self._fallback = topics.topic(plant, "samples"), np.ravel(fallback).astype(float).tolist()
+        self._topic, self._inputs = topics.topic(plant, "samples"), np.size(fallback)
+        self._follower = Follower(np.ravel(fallback).astype(float))
         self._subscriber = Subscriber(sink or source, plant, **options)
         self._sender = transports.sender(dial(source, **options).model_copy(update={"socket": "pull"}))
         self._subscriber._links.append(self._sender)
         self._sending: Future[None] | None = None
         self.forecast: Forecast | None = None  # of the last step, if it came in time
-        self._certificate = Certificate()
-        self._given: list[int] = []  # this and the next as the runtime last told
-        self._feedback = False
         self.reset()
 
     def __enter__(self) -> Self:
@@ -62,7 +60,7 @@ class RemoteGuard:
         """The plant starts anew, or has missed a step. A new episode also keeps old replies from passing for new."""
         self._episode, self._k = secrets.token_hex(6), 0
         self._applied: list[float] | None = None
-        self._certificate.clear()
+        self._follower.reset()
 
     def _reply(self, message: dict[str, Any], timeout: float) -> dict[str, Any] | None:
         end, task = time.monotonic() + timeout, self.__enter__()._subscriber._task
@@ -77,6 +75,8 @@ class RemoteGuard:
                 if (forecast.episode, forecast.k) == (self._episode, self._k):
                     self.forecast = forecast
                     return forecast.command
+                if forecast.episode == self._episode and forecast.command:
+                    self._follower.note_late(forecast.command)
         return None
 
     def step(
@@ -92,7 +92,7 @@ class RemoteGuard:
         Its `u` is taken as applied, unless the next call says otherwise with `applied`. `obstacles` are as for a
         Monitor, and are sent to a tenth of a millimetre.
         """
-        inputs = len(self._fallback)
+        inputs = self._inputs
         try:
             x, wish = vector("x", np.ravel(x), np.size(x)), vector("wish", np.ravel(wish), inputs)
             actual = self._applied if applied is None else vector("applied", np.ravel(applied), inputs)
@@ -100,42 +100,11 @@ class RemoteGuard:
         except ValueError:  # the plant moves on all the same
             self.reset()
             raise
-        certificate, now = self._certificate, np.array(x)
-        if actual is not None:
-            certificate.advance(np.array(actual), now)
         self.forecast = None
         message = {"k": self._k, "episode": self._episode, "x": x, "wish": wish}
         message |= {} if points is None else {"obstacles": points.tolist()}
-        command = self._reply(message | ({"applied": actual} if actual else {}), timeout)
-        if command:
-            certificate.hear(command["alarms"])
-            if points is not None:  # the policy in force knows nothing of these
-                certificate.clear()
-            self._given, self._feedback = command.get("given", []), "lasting" in command
-        if command and (certificate.offer(Policy.of(command)) or not certificate.steps):
-            if certificate.steps:
-                certificate.follow(np.array(wish))
-        else:
-            command = self._own_command(wish, command.get("reason") if command else "no command came in time")
-            if points is not None:
-                command |= {"certified": False, "lasting": False}
+        reply = self._reply(message | ({"applied": actual} if actual else {}), timeout)
+        last = None if actual is None else np.array(actual)
+        command = self._follower.command(np.array(x), np.array(wish), last, points is not None, reply)
         self._k, self._applied = self._k + 1, list(command["u"])
         return command
-
-    def _own_command(self, wish: list[float], why: str | None) -> dict[str, Any]:
-        """From the policy in force, or else the fallback."""
-        certificate = self._certificate
-        fallback = [wish[at] if at in self._given else own for at, own in enumerate(self._fallback)]
-        u, *later = certificate.follow(np.array(wish)).tolist() if certificate.steps else [fallback]
-        what = "the last certified plan goes on" if certificate.steps else "this is the fallback"
-        command = {
-            "u": u,
-            "certified": certificate.lasting,
-            "wish": wish,
-            "changed": u != wish,
-            "steps": len(later) + 1 if certificate.steps else 0,
-            "plan": later,
-            "alarms": certificate.alarms,
-            "reason": f"{why}; {what}" if why else what,
-        }
-        return command | ({"lasting": certificate.lasting} if self._feedback else {})

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamreach.errors import MessageError
 from streamreach.formats.signals.scans import Frames, Scan, scan_of
-from streamreach.guard.footprints import Footprint
+from streamreach.guard.verify.footprints import Footprint
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 from streamreach.terms.angles import whole_turns

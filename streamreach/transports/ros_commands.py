@@ -10,7 +10,7 @@ import numpy as np
 from streamreach.errors import ConfigError
 from streamreach.formats.configs.endpoints import Source
 from streamreach.formats.signals.commands import Commands
-from streamreach.guard.footprints import Footprint
+from streamreach.guard.verify.footprints import Footprint
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Commander, Report

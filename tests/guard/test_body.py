@@ -6,7 +6,7 @@ import shapely
 
 from streamreach import ConfigError, MessageError, RemoteGuard, load_config
 from streamreach.calibration.procedure import calibrate
-from streamreach.guard.footprints import Footprint, sweep
+from streamreach.guard.verify.footprints import Footprint, sweep
 from streamreach.monitor.sample import Sample
 from tests.support.clients import Push, exchange, subscribed
 from tests.support.plants import monitor_of, run

@@ -9,7 +9,7 @@ import pytest
 from streamreach import ConfigError, MessageError, decode_forecast
 from streamreach.formats.messages.forecasts import encode_forecast
 from streamreach.guard.certificate import Certificate, Policy
-from streamreach.guard.walls import is_outside
+from streamreach.guard.verify.limits import Limits
 from tests.support.plants import POLE, TILT_NOISE, lessons, monitor_of, taught, tip
 from tests.support.schema import check
 
@@ -261,7 +261,7 @@ def test_a_reading_past_a_slanted_face_is_no_violation_while_the_errors_can_expl
     regions = monitor_of(
         trolley(region=[{"name": "r", "keep": "in", "normals": [[1, 1]], "offsets": [1]}])
     )._engine.design.regions
-    assert [is_outside(regions, np.full(2, own), np.full(2, 0.1)) for own in (0.4, 0.59, 0.61)] == [False, False, True]
+    assert [Limits(regions).violated_by(np.full(2, own), np.full(2, 0.1)) for own in (0.4, 0.59, 0.61)] == [False, False, True]
 
 
 def test_no_haven_of_a_void_model_set_is_used_after_relearning():

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from streamreach.guard import guard
-from streamreach.guard.havens import Havens
+from streamreach.guard import commands
+from streamreach.guard.verify.terminal_sets import TerminalSets
 from tests.support import hostile
 
 pytestmark = pytest.mark.long
@@ -43,7 +43,7 @@ def test_a_haven_that_takes_any_state_is_caught(monkeypatch):
     def anything(self, rest, shape):
         return np.r_[np.zeros(rest.size - 1), 1.0, -np.inf, np.inf][None]
 
-    monkeypatch.setattr(Havens, "_goal", anything)
+    monkeypatch.setattr(TerminalSets, "_goal", anything)
     assert caught("a region is violated", range(1, 12, 3), mode="guarded")
 
 

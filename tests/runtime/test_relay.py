@@ -14,7 +14,7 @@ from rosbags.typesys import Stores, get_typestore
 from streamreach import ConfigError, MessageError, load_config
 from streamreach.formats.signals.commands import Commands
 from streamreach.formats.signals.scans import Frames, scan_of
-from streamreach.guard.footprints import Footprint
+from streamreach.guard.verify.footprints import Footprint
 from streamreach.runtime.beat import Beat
 from streamreach.runtime.service import Service
 from streamreach.runtime.surroundings import Surroundings

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamreach.errors import MessageError
 from streamreach.formats.signals.paths import follow, time_of
-from streamreach.guard.footprints import Footprint
+from streamreach.guard.verify.footprints import Footprint
 from streamreach.monitor.sample import points_of, vector
 from streamreach.sets.rounding import Floats
 

@@ -1,7 +1,7 @@
 """The quadratic programs that propose a policy. Their unknowns are changes to the offsets of one that has been tried.
 
-Its boxes are taken to move rigidly with it. A change is given at knots, in units of half an input's range, is straight
-between them, and holds after the last.
+That policy's tube is taken to move rigidly with it. A change is given at knots, in units of half an input's range,
+is straight between them, and holds after the last.
 """
 
 from functools import lru_cache
@@ -10,27 +10,28 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
-from streamreach.guard.inputs import Allowed
-from streamreach.guard.walls import Walls
-from streamreach.sets.rounding import Floats
+from streamreach.guard import tuning
+from streamreach.guard.inputs import InputSet
+from streamreach.guard.verify.limits import HalfSpaces
+from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.basis import Mask
 
-FAR = 1e30  # the solver's infinity
-WISH = 1e5  # the weight of nearness to the wish, beside that of ending at rest
-EFFORT = 1e-2  # the weight of each input's size
-REST = 3.0  # the root of the weight of ending at rest
-HARM = 1e4  # the weight of a limit's violation, where none can be avoided
-SPACING = 1.25  # each knot is this many times as late as the one before
-COSTED = 40  # most steps that the cost looks at
-UNKNOWNS = 64  # up to which a plan without feedback has a knot at every step
+FAR = 1e30  # The solver's infinity.
 
 
-@lru_cache(256)
-def knots_for(steps: int, last: int, inputs: int, feedback: bool) -> Floats:
-    """(steps, knots): each knot's share in each step's change."""
-    times, spacing = [0], SPACING if feedback or last * inputs > UNKNOWNS else 1
+def _knots(steps: int, last: int, inputs: int, feedback: bool) -> Floats:
+    times, spacing = [0], tuning.KNOT_SPACING if feedback or last * inputs > tuning.DENSE_UNKNOWNS else 1
     while times[-1] < last:
         times.append(min(max(round(times[-1] * spacing), times[-1] + 1), last))
-    return np.column_stack([np.interp(np.arange(steps), times, own) for own in np.eye(len(times))])
+    return np.column_stack([np.interp(np.arange(steps), times, unit) for unit in np.eye(len(times))])
+
+
+_short_knots = lru_cache(256)(_knots)
+
+
+def knots_for(steps: int, last: int, inputs: int, feedback: bool) -> Floats:
+    """Return each knot's share in each step's change, with the shape (steps, knots). The last knot is at `last`."""
+    return (_short_knots if steps <= tuning.LONGEST else _knots)(steps, last, inputs, feedback)
 
 
 class Local(NamedTuple):
@@ -38,18 +39,26 @@ class Local(NamedTuple):
 
     plan: Floats
     knots: Floats
-    box: Floats  # of the states after the step
-    response: Floats  # (steps, states, unknowns), by changes of one unit
+    box: Floats  # Of the states after each step.
+    response: Floats  # (steps, states, unknowns), to changes of one unit.
     inputs: Floats
     input_response: Floats
-    spreads: Floats | float  # by how much feedback may move what `Allowed.bounds` limit
-    resting: bool  # whether inputs are to be near zero; else near the last one
+    spreads: Floats | float  # By how much feedback may move the quantities that `InputSet.bounds` limit.
+    resting: bool  # Whether inputs are to be near zero, or else near the last one.
+    stride: int = 1
+
+    def constrains(self, steps: Ints) -> Mask:
+        """Return which of these steps get constraints: the early ones, one in each stride, and the last."""
+        return (steps % self.stride == 0) | (steps < 4 * self.stride) | (steps == len(self.inputs) - 1)
 
 
 class Program:
-    def __init__(self, allowed: Allowed, local: Local, before: Floats | None, walls: Walls) -> None:
+    def __init__(self, allowed: InputSet, local: Local, before: Floats | None, walls: HalfSpaces) -> None:
+        if local.stride > 1:
+            kept = local.constrains(walls.steps)
+            walls = HalfSpaces._make(column[kept] for column in walls)
         self._allowed, self._local, self._walls = allowed, local, walls
-        self._rows = (walls.normals[:, None] @ local.response[walls.steps])[:, 0]
+        self._rows = (walls.weights[:, None] @ walls.picked(local.response))[:, 0]
         self._lengths = np.sqrt((self._rows**2).sum(axis=1))
         moved = allowed.now @ local.input_response
         if allowed.rate is not None:
@@ -59,22 +68,27 @@ class Program:
         self._hessian, self._gradient = self._tail_cost()
 
     def _tail_cost(self) -> tuple[Floats, Floats]:
-        """The states are to come to rest, the more so the later, under small inputs."""
-        local, unit, stride = self._local, self._allowed.unit, 1 + len(self._local.inputs) // COSTED
+        """Return the cost of moving, which grows with time, and of large inputs, as a Hessian and a gradient."""
+        local, unit, stride = self._local, self._allowed.unit, 1 + len(self._local.inputs) // tuning.COSTED_STEPS
         middle, response = local.box[0, ::stride] / 2 + local.box[1, ::stride] / 2, local.response[::stride]
         moves, by_inputs, size = middle[1:] - middle[:-1], response[1:] - response[:-1], response.shape[2]
-        reach = np.abs(by_inputs).sum(axis=2).max(axis=0, initial=0)  # the most that inputs do to each movement
+        reach = np.abs(by_inputs).sum(axis=2).max(axis=0, initial=0)  # The most that inputs do to each movement.
         lateness = np.arange(1, len(moves) + 1)[:, None] / max(len(moves), 1)
-        scales = lateness * (REST / np.where(reach > 0, reach, np.inf))
+        scales = lateness * (tuning.REST_WEIGHT / np.where(reach > 0, reach, np.inf))
         away, efforts = local.inputs[stride::stride], local.input_response[stride::stride]
         if local.resting:
             away = away - self._allowed.rest
         else:
             away, efforts = away - local.inputs[-1], efforts - local.input_response[-1]
-        rows = np.concatenate([by_inputs * scales[..., None], efforts * (EFFORT**0.5 / unit[:, None])], axis=1)
-        values, rows = np.hstack([moves * scales, away * (EFFORT**0.5 / unit)]).ravel(), rows.reshape(-1, size)
+        rows = np.concatenate(
+            [by_inputs * scales[..., None], efforts * (tuning.EFFORT_WEIGHT**0.5 / unit[:, None])], axis=1
+        )
+        values, rows = (
+            np.hstack([moves * scales, away * (tuning.EFFORT_WEIGHT**0.5 / unit)]).ravel(),
+            rows.reshape(-1, size),
+        )
         # With a copy, BLAS does not take the way for symmetric products, on which it wakes its threads.
-        return rows.T.copy() @ rows + 1e-4 * EFFORT * np.eye(size), values @ rows
+        return rows.T.copy() @ rows + 1e-4 * tuning.EFFORT_WEIGHT * np.eye(size), values @ rows
 
     def _cost(self, wish: Floats, weight: float) -> tuple[Floats, Floats]:
         hessian, gradient, first = self._hessian.copy(), self._gradient.copy(), np.arange(len(wish))
@@ -83,17 +97,19 @@ class Program:
         return hessian, gradient
 
     def _input_limits(self, caution: float) -> tuple[Floats, Floats]:
-        """Rows of length one, and their bounds (2, rows)."""
+        """Return the constraints on the inputs as rows of length one, and their bounds (2, rows)."""
         lo, hi = self._allowed.bounds
         inset = np.minimum((1 + caution) * self._local.spreads, (hi - lo) / 2.001)
         inset = inset + 1e-6 * (hi - lo) * (np.arange(len(lo)) >= len(self._allowed.unit))
         bounds = np.array([lo + inset - self._values, hi - inset - self._values]).reshape(2, -1)
         lengths = np.sqrt((self._input_rows**2).sum(axis=1))
         moved = lengths > 1e-9 * lengths.max()
+        if self._local.stride > 1:
+            moved &= self._local.constrains(np.arange(len(moved)) // len(lo))
         return self._input_rows[moved] / lengths[moved, None], bounds[:, moved] / lengths[moved]
 
     def nearest(self, wish: Floats, caution: float, overshoot: float) -> Floats | None:
-        """The policy that keeps to the limits and starts nearest the wish; None if there seems to be none.
+        """Return the policy that keeps to the limits and starts nearest the wish, or None if there seems to be none.
 
         The boxes are taken to grow by the share `caution`, and a limit that is passed to be `overshoot` times as far.
         """
@@ -103,21 +119,23 @@ class Program:
         if not (room[~moved] >= 0).all() or np.isnan(room).any():
             return None
         doubt = self._lengths / 10
-        if not self._local.resting:  # a long policy's tube depends much on its path
-            widths = (np.abs(walls.normals) * (box[1] - box[0])[walls.steps]).sum(axis=1) / 2
+        if not self._local.resting:  # A long policy's tube depends much on its path.
+            widths = (np.abs(walls.weights) * walls.picked(box[1] - box[0])).sum(axis=1) / 2
             doubt = np.minimum(doubt + widths, self._lengths)
         room = np.where(room < 0, overshoot * room, room) - caution * doubt
         lengths, (inputs, bounds) = self._lengths[moved], self._input_limits(caution)
         bounds = np.hstack([bounds, [np.full(len(lengths), -FAR), room[moved] / lengths]])
-        return self._solved(*self._cost(wish, WISH), np.vstack([inputs, self._rows[moved] / lengths[:, None]]), bounds)
+        return self._solved(
+            *self._cost(wish, tuning.WISH_WEIGHT), np.vstack([inputs, self._rows[moved] / lengths[:, None]]), bounds
+        )
 
     def least_harmful(self, wish: Floats) -> Floats | None:
-        """The policy that passes the limits least, with a further unknown for the excess about each knot."""
+        """Return the policy that passes the limits least. The excess about each knot is a further unknown."""
         local, scale, (inputs, bounds) = self._local, self._lengths.max(initial=1e-300), self._input_limits(0)
         size, count = len(self._gradient), local.knots.shape[1]
-        weights = HARM / np.arange(1, len(local.knots) + 1) @ local.knots
+        weights = tuning.HARM_WEIGHT / np.arange(1, len(local.knots) + 1) @ local.knots
         hessian, gradient = np.diag(np.r_[np.zeros(size), weights]), np.zeros(size + count)
-        hessian[:size, :size], gradient[:size] = self._cost(wish, EFFORT)
+        hessian[:size, :size], gradient[:size] = self._cost(wish, tuning.EFFORT_WEIGHT)
         room = np.clip(self._walls.room(local.box) / scale, -1e6, FAR)
         rows = np.block(
             [[inputs, np.zeros((len(inputs), count))], [self._rows / scale, -local.knots[self._walls.steps]]]

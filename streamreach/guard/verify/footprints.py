@@ -11,9 +11,9 @@ from streamreach.errors import ConfigError
 from streamreach.sets.rounding import Floats
 from streamreach.terms.basis import Mask
 
-SIDES = 24  # of the polygon that stands for a round body where it is drawn
-GRAIN = 2e-4  # metres: covers the rounding here, and that of points on the wire
-NEAR = 0.1  # metres beyond where the body may be, within which a point counts as near
+SIDES = 24  # Of the polygon that stands for a round body where it is drawn.
+GRAIN = 2e-4  # Metres. It covers the rounding here, and that of points on the wire.
+NEAR = 0.1  # Metres beyond where the body may be, within which a point counts as near.
 
 
 class Footprint(NamedTuple):
@@ -25,7 +25,7 @@ class Footprint(NamedTuple):
 
     @classmethod
     def of(cls, corners: Sequence[Sequence[float]] | None, radius: float | None) -> "Footprint":
-        """The convex hull of the corners, or a polygon about the circle."""
+        """Return the convex hull of the corners, or a polygon about the circle."""
         if corners is None:
             assert radius is not None
             angles = np.arange(SIDES) * 2 * np.pi / SIDES
@@ -51,14 +51,17 @@ class Footprint(NamedTuple):
         return np.linalg.solve(pairs[..., :2], pairs[..., 2:])[..., 0]
 
     def depth(self, origin: Floats, directions: Floats) -> Floats:
-        """How many times each direction leads from the origin to the outline; zero from outside."""
+        """Return how many times each direction leads from the origin to the outline; zero from outside."""
         room, pace = self.faces[:, 2] - self.faces[:, :2] @ origin, directions @ self.faces[:, :2].T
         return (np.maximum(room, 0) / np.maximum(pace, 1e-12)).min(axis=1) * (room >= 0).all()
 
 
 @leaf
 def _distance(first: float, second: float, cosine: float) -> float:
-    """Of a point so far beyond two faces, whose normals have this cosine: to their corner, or else to the first."""
+    """Return how far a point is from the corner of two faces, or else from the first.
+
+    It lies `first` and `second` beyond them, and their normals have this cosine.
+    """
     if first > cosine * second and second > cosine * first and max(first, second) > 0 and abs(cosine) < 1 - 1e-9:
         return math.sqrt(first * first + (second - cosine * first) ** 2 / (1 - cosine * cosine))
     return first
@@ -66,8 +69,9 @@ def _distance(first: float, second: float, cosine: float) -> float:
 
 @kernel
 def sweep(footprint: Footprint, poses: Floats, points: Floats, drifted: float, drift: float) -> tuple[int, Floats]:
-    """How many poses, from the first on, are proved to touch no point; and the clearance of each one's middle: the
-    distance to the nearest point, negative for one within, and capped where none is near.
+    """Return how many poses, from the first on, are proved to touch no point, and the clearance of each one's middle.
+
+    A clearance is the distance to the nearest point. It is negative for one within, and capped where none is near.
 
     `poses` (2, steps, 3) bound the way forward, the way left and the turn. Points may have `drifted` by the first,
     and move by `drift` in each step. A body that is turned by up to t more lies within reach t of itself, so a point is

@@ -1,5 +1,6 @@
-"""The model in the middle of a model set, followed along a policy. It only steers the search, and proves nothing."""
+"""The nominal model, in the middle of a model set, followed along a policy. It steers the search and proves nothing."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Path(NamedTuple):
     """Each array starts with the first window's samples, and has one more for each step."""
 
     signals: Floats
-    response: Floats  # (samples, signals, unknowns): how they move with the offsets' knots
+    response: Floats  # (samples, signals, unknowns): how they move with the offsets' knots.
 
 
 @leaf
@@ -54,7 +55,7 @@ def _add(path: Path, row: int, signal: int, weight: float, other_row: int, other
 def roll(
     handle: Handle[Task], path: Path, chosen: Ints, gain: Floats, offsets: Floats, knots: Floats, unit: Floats
 ) -> Floats:
-    """Fill in a path that has its first window and its given inputs. Returns the last step's `_linearise`."""
+    """Fill in a path that has its first window and its given inputs. Return the last step's `_linearise`."""
     task, (lag, signals) = handle.record, (gain.shape[1] - 1, gain.shape[2])
     variables, nodes, n = task.graph.variables, len(task.graph.nodes), len(task.models.rows)
     work, ranges, slopes = np.empty((2, len(variables))), np.empty((nodes, 2)), np.empty((nodes, 2))
@@ -78,9 +79,16 @@ def roll(
     return step
 
 
-class Central:
+def without_uncertainty(models: ModelSet) -> ModelSet:
+    """Return the set that holds only the nominal model of this one, with the same noise."""
+    return replace(models, numbers=models.numbers._replace(radius=0 * models.numbers.radius), doubt=0 * models.doubt)
+
+
+class NominalModel:
+    """It also carries its whole set, as `models` and as the compiled `task`, for the proofs."""
+
     def __init__(self, models: ModelSet, predictor: Predictor, chosen: Ints, unit: Floats) -> None:
-        """Unknowns count in a `unit` for each of the `chosen` signals."""
+        """Changes of the offsets count in a `unit` for each of the `chosen` signals."""
         self.models, self._chosen, self._unit, self._n = models, chosen, unit, models.problem.states
         self._offsets, self._signals = models.problem.basis.graph.variables.T
         self.task = predictor.job(models, NOTHING, np.zeros((1, 1)), 0, 1).task
@@ -97,11 +105,14 @@ class Central:
         return path, roll(self.task.handle, path, self._chosen, gain, np.ascontiguousarray(plan), knots, self._unit)
 
     def path(self, window: Floats, gain: Floats, plan: Floats, given: Floats, knots: Floats | None = None) -> Path:
-        """`given` has rows of all inputs, of which the last repeats. `knots` are the offsets' weights on unknowns."""
+        """Return the path under a policy, and how it moves with unknowns on which the offsets have the weights `knots`.
+
+        `given` has rows of all inputs, of which the last repeats.
+        """
         return self._roll(window, gain, plan, given, knots)[0]
 
     def step(self, window: Floats) -> tuple[Floats, Floats]:
-        """The next states, and their derivatives (states, samples, signals) by the window."""
+        """Return the next states, and their derivatives (states, samples, signals) by the window."""
         now, none = window[-1:], np.zeros((len(self._chosen), *window.shape))
         step = self._roll(window, none, now[:, self._chosen], now[:, self._n :], None)[1]
         derivatives = np.zeros((self._n, *window.shape))
@@ -112,22 +123,22 @@ class Central:
         return window[len(window) - 1 + self._offsets, self._signals]
 
     def secants(self, window: Floats, nudges: Floats) -> Floats:
-        """(samples, signals, states, terms): the slopes of each row's terms, over a nudge of each signal either way.
+        """Return the slopes of each state's terms, over a nudge of each signal either way.
 
-        Unlike a tangent, that sees across a narrow dead band.
+        The shape is (samples, signals, states, terms). Unlike a tangent, a secant sees across a narrow dead band.
         """
         values, steps = self.variables(window), np.diag(nudges[self._signals])
-        for share in (1, 1e-3):  # the second is for the edge of a domain
+        for share in (1, 1e-3):  # The second is for the edge of a function's domain.
             more, less = self.models.terms_at(np.array([values + share * steps, values - share * steps]))
-            if np.isfinite(slopes := (more - less) / (2 * share * nudges[self._signals, None, None])).all():
+            slopes = (more - less) / (2 * share * nudges[self._signals, None, None])
+            if np.isfinite(slopes).all():
                 break
         found = np.zeros((*window.shape, *slopes.shape[1:]))
         found[len(window) - 1 + self._offsets, self._signals] = np.where(np.isfinite(slopes), slopes, 0)
         return found
 
     def effect(self, window: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-        """What holding the second input in place of the first does to each next state, and the doubt about that."""
+        """Return what holding the second input in place of the first does to each next state, and its uncertainty."""
         one, other = window.copy(), window.copy()
         one[:, self._chosen], other[:, self._chosen] = first, second
-        before, after = self.models.terms_at(np.array([self.variables(one), self.variables(other)]))
-        return (self.models.numbers.nominal * (after - before)).sum(axis=1), self.models.doubt_at(after - before)
+        return self.models.effect(self.variables(one), self.variables(other))

@@ -1,0 +1,1 @@
+"""Code that proves policies safe, for every model of a model set and every noise within its bound."""
