@@ -276,11 +276,11 @@ def _run(
 
 
 @kernel
-def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int, bool, Floats]:
+def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int, bool, Floats, int]:
     """The ranges (2, times, probes) of the probes, the last time that has any, and whether the goal was met then.
 
-    Last come the rows of the true window at that time, each in the slot that `_slot` gives. Of the task
-    only the model and its noise count.
+    Last come the rows of the true window at that time, each in the slot that `_slot` gives, and the column at
+    which the factors of `run.shape` start in them. Of the task only the model and its noise count.
     """
     given, size, count = handle.record, len(run.window), len(run.offsets)
     known, now, _, stride, blur, offsets, slop, fresh = given.course
@@ -296,7 +296,7 @@ def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int,
     ring = Ring(rows, np.zeros(size), np.empty((size, 2)), signals, np.empty((1, size)), np.empty(size, np.int64))
     ranges = np.empty((2, count, len(loop.probes)))
     last, met = _run(task, loop, run, trace, room, ring, given, ranges)
-    return ranges, last, met, rows
+    return ranges, last, met, rows, start_at(layout_of(task)) + size // signals * len(loop.noisy)
 
 
 def _boxed(generators: Floats) -> Floats:
@@ -321,15 +321,13 @@ def close_loop_in_segments(handle: Handle[Task], loop: Loop, run: Run, length: i
     that the segment started with, and boxes those that it added. Treating a factor as new at each start only adds
     behaviours, so the ranges still enclose the loop.
     """
-    task, size = handle.record, len(run.window)
-    signals, count = len(task.course.blur), len(run.offsets)
-    kept_at = start_at(layout_of(task)) + size // signals * len(loop.noisy)
+    signals, count = loop.known.shape[1], len(run.offsets)
     ranges, window, shape, begin = np.empty((2, count, len(loop.probes))), run.window, run.shape, 0
     while True:
         given = np.ascontiguousarray(run.given[:, min(begin, run.given.shape[1] - 1) :][:, : length + 1])
         offsets, earliest = run.offsets[begin : begin + length + 1], max(run.earliest - begin, 0)
         part = run._replace(window=window, shape=shape, offsets=offsets, given=given, earliest=earliest)
-        found, last, met, rows = close_loop(handle, loop, part)
+        found, last, met, rows, kept_at = close_loop(handle, loop, part)
         ranges[:, begin : begin + last + 1] = found[:, : last + 1]
         if met or last < length or begin + last + 1 == count or not np.abs(rows).max() < 1e100:
             return ranges, begin + last, met

@@ -77,13 +77,19 @@ class FeedbackPlanner:
         return new
 
     def _stride_to_stop(self, terminal_sets: TerminalSets, situation: Situation) -> int:
-        """Return the stride that the plant's present speed needs. Speed changes slowly, so few steps look at it."""
-        if self._timed > 0 or not terminal_sets.timescale.can_grow(self._loop.stride):
+        """Return the stride that the plant's present speed needs. Speed changes slowly, so few steps look at it.
+
+        Without a terminal set the linearisation says little, as of a parked rover that cannot move sideways. The
+        stride then only doubles, and only after a proof that was cut short.
+        """
+        stride, cut_short = self._loop.stride, bool(self._found and self._found.evidence.cut_short)
+        if self._timed > 0 or not (terminal_sets.in_sight or cut_short) or not terminal_sets.timescale.can_grow(stride):
             return 1
         self._timed, window = tuning.BRIEF, situation.window.copy()
         window[-1, self._spec.signals] = self._spec.allowed.middle
         change = situation.model_sets[0].step(window)[0] - window[-1, : len(self._x)]
-        return terminal_sets.timescale.to_stop(self._normals @ change)
+        needed = terminal_sets.timescale.to_stop(self._normals @ change)
+        return needed if terminal_sets.in_sight else min(needed, 2 * stride)
 
     def _terminal_sets_for(self, situation: Situation) -> TerminalSets:
         x, kept = situation.window[-1, : len(self._x)], self._terminal_sets

@@ -33,11 +33,12 @@ class Timescale:
     def can_grow(self, stride: int) -> bool:
         """Return whether any speed would need a longer stride than this one."""
         row = stride.bit_length() - 1
-        return row < len(self._pace) and bool((self._pace[-1] > self._pace[row]).any())
+        return row < len(self._pace) and bool((RISEN * self._pace[-1] > self._pace[row]).any())
 
     def to_stop(self, speeds: Floats) -> int:
         """Return the stride in which full input cancels these changes per step, one along each limit's normal.
 
-        A speed that input cannot cancel within the longest stride asks for that one, unless waiting gains nothing.
+        A speed that input cannot cancel within the longest stride asks for that one, unless waiting gains little.
         """
-        return 1 << int((self._pace < np.minimum(np.abs(speeds), self._pace[-1])).sum(axis=0).max(initial=0))
+        needed = np.minimum(np.abs(speeds), RISEN * self._pace[-1])
+        return 1 << int((self._pace < needed).sum(axis=0).max(initial=0))

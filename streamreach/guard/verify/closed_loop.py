@@ -115,7 +115,7 @@ class ClosedLoop:
             segment = max(tuning.SEGMENT, 4 * self.size[0])
             ranges, last, met = close_loop_in_segments(model.task.handle, loop, run, segment)
         else:
-            ranges, last, met, _ = close_loop(model.task.handle, loop, run)
+            ranges, last, met = close_loop(model.task.handle, loop, run)[:3]
         axes = len(self.lift)
         return LoopTube(ranges[:, : last + 1, :axes], ranges[:, : last + 1, axes:], offsets, met)
 
