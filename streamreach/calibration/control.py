@@ -25,6 +25,7 @@ from streamreach.learning.problem import Problem
 from streamreach.monitor.design import Design
 from streamreach.monitor.guarding import filter_spec_of
 from streamreach.monitor.problems import one_step_problem
+from streamreach.monitor.settings import Settings
 from streamreach.sets.cpz import CPZ
 
 LOOSER = 2.0
@@ -50,6 +51,20 @@ def known_of(draft: Draft, record: Record) -> dict[str, list[float]]:
             digits = 2 - int(np.floor(np.log10(hi - lo)))
             found[name] = [round(float(lo), digits), round(float(hi), digits)]
     return found
+
+
+def on_off_of(settings: Settings, record: Record) -> list[str]:
+    """Return the commanded inputs that the log shows only at 0 and 1, if those are also their limits."""
+    limits, names = settings.forecast.inputs, settings.plant.inputs
+    if limits is None or limits.lo is None or settings.forecast.rate is not None or settings.body:
+        return []
+    lo, hi = (np.zeros(len(names)) + np.array(side) for side in (limits.lo, limits.hi))
+    fallback = settings.guard.fallback or lo
+    return [
+        name
+        for name, values, *ends, rest in zip(names, record.z[:, record.n :].T, lo, hi, fallback, strict=False)
+        if name in settings.chosen and rest in ends and np.unique(values[~np.isnan(values)]).tolist() == ends == [0, 1]
+    ]
 
 
 def floored(bound: Bound, record: Record) -> Bound:

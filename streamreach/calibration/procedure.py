@@ -161,6 +161,8 @@ def _for_guard(
     draft.changes["guard"], margin = {"known": control.known_of(draft, record), "margin": margin}, control.SLACK
     if "standoff" not in settings.guard.model_fields_set:
         draft.changes["guard"]["standoff"] = control.STANDOFF
+    if "on_off" not in settings.guard.model_fields_set and (switches := control.on_off_of(draft.settings(), record)):
+        draft.changes["guard"]["on_off"] = switches
     if not settings.model.given and not settings.body:
         draft.changes["model"] = control.chosen(draft, record, lambda share: done(0.3 + 0.4 * share))
     centred = bool(settings.model.given and settings.noise.process and settings.noise.process.center)

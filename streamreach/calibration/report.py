@@ -55,6 +55,11 @@ def _model(config: Config, result: Calibration) -> Iterator[str]:
         yield f"Dropped, as the log cannot tell them from other terms: {'; '.join(result.dropped.values())}."
     if steps := [str(direct["step"]) for direct in result.changes["direct"]]:
         yield f"Direct models: on for steps {', '.join(steps)}, which they narrow."
+    if switches := result.changes["guard"].get("on_off"):
+        yield (
+            f"On and off: {', '.join(switches)} took only two values, so the guard commands nothing in between. Set "
+            "guard.on_off = [] if it can take other values."
+        )
     if rate := result.changes["forecast"].get("rate"):
         yield f"Rate: no input changed by more than {rate} in a step, which forecasts without a plan now assume."
 

@@ -23,6 +23,7 @@ NOTES = {
     "policy": "when a sample breaks a bound, report it, raise the bound and go on",
     "recover": "after a lasting change of the plant, learn it anew and return to the stated bound",
     "standoff": "the share of a region's extent that the guard keeps clear of its limits where it can",
+    "on_off": "these inputs are only ever off or on",
     "offline": "the guard starts from what this log taught",
     "falsified.margin": "times the least bound that fits then",
     "guard.margin": "proofs hold for noise of this many times its bound, and more beyond the known ranges",

@@ -22,6 +22,13 @@ FIRST = 60  # times the budget of one sample, for the rare steps that start a bo
 CALL = 30_000  # multiply-adds that take as long as a call of a kernel
 
 
+def without_glitches(rows: Floats) -> Floats:
+    """Return the rows in which no number lies very far from those of the other rows."""
+    deviations = np.abs(rows - np.median(rows, axis=0))
+    usual = np.array([np.median(column[column > 0]) if column.any() else np.inf for column in deviations.T])
+    return rows[np.all(deviations <= GLITCH * usual, axis=1)]
+
+
 class Learner:
     """Buffers transitions until they bound the model, then intersects every further one into the model set."""
 
@@ -221,10 +228,8 @@ class Learner:
 
     def _ready_without_glitches(self, data: Floats) -> Store | None:
         """Beside one huge reading all others look alike. The frame is then made without it; it still cuts."""
-        deviations = np.abs(data - np.median(data, axis=0))
-        usual = np.array([np.median(own[own > 0]) if own.any() else np.inf for own in deviations.T])
-        typical = np.all(deviations <= GLITCH * usual, axis=1)
-        return self._ready(data[typical]) if self.problem.batch <= typical.sum() < len(data) else None
+        typical = without_glitches(data)
+        return self._ready(typical) if self.problem.batch <= len(typical) < len(data) else None
 
     def _plant_rounding(self, store: Store, data: Floats) -> Floats:
         """Room along the columns of mix for a plant that is computed in doubles, in the user's coordinates.

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.learning.contradictions import Contradiction
-from streamreach.learning.learner import Learner
+from streamreach.learning.learner import Learner, without_glitches
 from streamreach.learning.models import ModelSet
 from streamreach.learning.problem import Problem
 from streamreach.learning.transitions import HUGE
@@ -123,7 +123,7 @@ class Supervisor:
         if (np.array(rival.noise.radius) > BETTER * bounds)[widened].all():
             self.generations = [self.generations[0], self._generation()]
         elif self.turns[0] - self.generations[-1].birth >= TRIAL and old.models and rival.models:
-            probes = old.extremes()
+            probes = without_glitches(old.extremes())
             shares = rival.models.width_at(probes) / (old.models.width_at(probes) + TINY)
             if shares[widened].min() < BETTER and shares.max() < WORSE:
                 self.generations = self.generations[1:]

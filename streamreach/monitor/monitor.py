@@ -12,6 +12,7 @@ from streamreach.monitor.containers import has_names, plan_of, seconds_of, value
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
+from streamreach.monitor.guarding import warn_of_size
 from streamreach.monitor.sample import Episode, Sample, make_sample, points_of, with_wish
 from streamreach.monitor.settings import Settings
 from streamreach.monitor.warmup import warm_up
@@ -30,6 +31,7 @@ class Monitor:
         if not isinstance(config, Settings):
             raise ConfigError(f"Monitor takes one plant's config from load_config, not a {type(config).__name__}")
         warm_up([design := Design(config)])
+        warn_of_size(design)
         self._engine = Engine(design)
 
     def step(

@@ -17,7 +17,7 @@ from streamreach.formats.signals.fields import Fields
 from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
-from streamreach.monitor.guarding import filter_spec_of
+from streamreach.monitor.guarding import filter_spec_of, warn_of_size
 from streamreach.monitor.sample import Sample, check_name, shown
 from streamreach.runtime.cadence import Cadence
 from streamreach.runtime.relay import Relay
@@ -71,6 +71,7 @@ class Plants(dict[str, Plant]):
         self.name, self.kinds, self.cap, self.sole = name, kinds, cap, sole
         for kind in (kind for kind in kinds if kind.design.settings.guard.commands):
             filter_spec_of(kind.design)  # refuses now what would fail at the first sample
+            warn_of_size(kind.design)
         self.recall: Callable[[str, Design], Engine | None] = lambda name, design: None
         self._barred: dict[str, str] = {}
 

@@ -261,7 +261,11 @@ def test_a_reading_past_a_slanted_face_is_no_violation_while_the_errors_can_expl
     regions = monitor_of(
         trolley(region=[{"name": "r", "keep": "in", "normals": [[1, 1]], "offsets": [1]}])
     )._engine.design.regions
-    assert [Limits(regions).violated_by(np.full(2, own), np.full(2, 0.1)) for own in (0.4, 0.59, 0.61)] == [False, False, True]
+    assert [Limits(regions).violated_by(np.full(2, own), np.full(2, 0.1)) for own in (0.4, 0.59, 0.61)] == [
+        False,
+        False,
+        True,
+    ]
 
 
 def test_no_haven_of_a_void_model_set_is_used_after_relearning():

@@ -194,6 +194,18 @@ def _check_policy(policy: Document, states: int, inputs: int, chosen: int) -> No
     _typed(policy, "enough", bool), _places(policy, "angles", states)
 
 
+def _check_limits(given: Document, chosen: int) -> None:
+    """A plant keeps its own inputs to them while replies are missing."""
+    lo, hi = (np.array(vector("limits", _typed(given, key, list), chosen)) for key in ("lo", "hi"))
+    rate = vector("limits", given.get("rate", [0.0] * chosen), chosen)
+    if (lo > hi).any() or min(rate, default=0) < 0:
+        raise MessageError("the limits of a command need lo at most hi, and rates that are not negative")
+    for face in _typed(given, "faces", list, []):
+        vector("limits", face, chosen + 2)
+    if "on_off" in given:
+        _places(given, "on_off", chosen)
+
+
 def _places(document: Document, key: str, count: int) -> list[int]:
     places = _typed(document, key, list)
     if any(type(own) is not int or not 0 <= own < count for own in places) or len(set(places)) < len(places):
@@ -213,6 +225,11 @@ def _command(document: Document) -> Document | None:
     given = _places(command, "given", count) if "given" in command else []
     if "policy" in command:
         _check_policy(_typed(command, "policy", dict), len(_typed(document, "x", list)), count, count - len(given))
+    if "limits" in command:
+        _check_limits(_typed(command, "limits", dict), count - len(given))
+    for key in ("rule", "cause", "reason"):
+        _typed(command, key, str, "")
+    payloads.check_nesting([_typed(command, "risk", dict, {})])
     return dict(command)
 
 

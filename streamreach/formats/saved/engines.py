@@ -12,6 +12,7 @@ import numpy as np
 
 from streamreach.learning import polytopes
 from streamreach.learning.learner import Learner
+from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Generation
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Store, picked
@@ -21,6 +22,7 @@ from streamreach.monitor.sample import Sample, episode_of, integer
 from streamreach.sets.rounding import Floats
 
 LASTING = ("samples", "transitions", "falsified")  # the counts that are saved
+BOXED = ("origin", "nominal", "sizes", "row_sizes", "radius", "frames")  # These arrays of `Models` give its box.
 Saved = dict[str, Any]
 
 
@@ -111,6 +113,26 @@ def _restore_tracker(tracker: Tracker, state: Saved) -> None:
     triangles[used] = rows
 
 
+def _saved_model_set(models: ModelSet) -> Saved:
+    """Return the box around a model set, which is all that a guard's fallback needs of it."""
+    arrays = {name: getattr(models.numbers, name) for name in BOXED}
+    return meaning_of(models.problem) | arrays | {"fresh": models.fresh, "doubt": models.doubt}
+
+
+def _restored_model_set(usual: Problem, state: Saved) -> ModelSet:
+    problem = _problem_of(usual, state)
+    learner, n, m = Learner(problem), problem.states, problem.size
+    learner.store = problem.blank(np.zeros((n, m)), np.zeros((1 if problem.alike else n, m, m)))
+    learner.store.box[:] = 0
+    blank = learner.models
+    assert blank is not None
+    numbers = blank.numbers._replace(
+        **{name: shaped(state[name], getattr(blank.numbers, name).shape) for name in BOXED}
+    )
+    fresh, doubt = (np.abs(shaped(state[key], getattr(blank, key).shape)) for key in ("fresh", "doubt"))
+    return ModelSet(problem, blank.noise, fresh, numbers, doubt)
+
+
 def saved(engine: Engine) -> Saved:
     head, history, supervisor = engine.head, engine.history, engine.supervisor
     return {
@@ -126,6 +148,8 @@ def saved(engine: Engine) -> Saved:
         "history": history.rows[len(history.rows) - history.length :],
         "origins": list(engine.episodes.origins.items()),
         "likely": engine.tracker and _saved_tracker(engine.tracker),
+        "alarms": engine.journal.alarms,
+        "usable": [_saved_model_set(models) for models in engine.memory.usable] if engine.design.regions else [],
     }
 
 
@@ -170,11 +194,16 @@ def _restored_store(problem: Problem, state: Saved, work: Saved | None) -> Store
     return store
 
 
-def _restored_learner(usual: Problem, state: Saved) -> Learner:
+def _problem_of(usual: Problem, state: Saved) -> Problem:
     meaning = {key: state[key] for key in meaning_of(usual)}
     problem = usual if meaning == meaning_of(usual) else usual.with_dense_rows
     if meaning != meaning_of(problem):
         raise ValueError("its terms are not those of its settings")
+    return problem
+
+
+def _restored_learner(usual: Problem, state: Saved) -> Learner:
+    problem = _problem_of(usual, state)
     learner, work, n = Learner(problem), state.get("resume"), problem.states
     extra, slop = (np.abs(shaped(state[key], (n,))) for key in ("extra", "slop"))
     origin = shaped(state["origin"], (len(problem.basis.variables),))
@@ -222,5 +251,10 @@ def restore(engine: Engine, state: Saved) -> None:
     for z in shaped(state["history"], (len(state["history"]), signals), finite=False):
         engine.history.append(z)
     engine.episodes.origins = {episode_of(own): k if k is None else integer("k", k) for own, k in state["origins"]}
+    journal.alarms = whole(state.get("alarms", journal.counts["falsified"]))
+    engine.memory.usable = [
+        _restored_model_set(engine.design.problems[0], models) for models in state.get("usable", [])
+    ]
+    engine.memory.latest = supervisor.lanes()
     if engine.tracker and state.get("likely"):
         _restore_tracker(engine.tracker, state["likely"])

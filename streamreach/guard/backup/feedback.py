@@ -82,7 +82,8 @@ class FeedbackPlanner:
         Without a terminal set the linearisation says little, as of a parked rover that cannot move sideways. The
         stride then only doubles, and only after a proof that was cut short.
         """
-        stride, cut_short = self._loop.stride, bool(self._found and self._found.evidence.cut_short)
+        stride, found = self._loop.stride, self._found
+        cut_short = bool(found and found.enough and found.evidence.cut_short)
         if self._timed > 0 or not (terminal_sets.in_sight or cut_short) or not terminal_sets.timescale.can_grow(stride):
             return 1
         self._timed, window = tuning.BRIEF, situation.window.copy()

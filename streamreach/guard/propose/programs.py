@@ -146,7 +146,8 @@ class Program:
         local, size = self._local, len(self._gradient)
         if not np.isfinite(hessian.sum() + gradient.sum() + rows.sum() + bounds.sum()):
             return None
-        changes, _, outcome, _ = daqp.solve(hessian, gradient, rows, bounds[1], bounds[0], iter_limit=15 * size + 100)
+        arrays = map(np.ascontiguousarray, (hessian, gradient, rows, bounds[1], bounds[0]))  # daqp ignores strides.
+        changes, _, outcome, _ = daqp.solve(*arrays, iter_limit=15 * size + 100)
         proposal = (
             local.plan + local.knots @ np.reshape(changes[:size], (local.knots.shape[1], -1)) * self._allowed.unit
         )

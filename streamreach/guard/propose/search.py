@@ -67,6 +67,16 @@ class Search:
         """Say what the wish, followed by the last policy, would have put at risk."""
         return self._prover.limits.risk(self._wished.box) if self._wished else None
 
+    def _attempt(self, plan: Floats) -> Attempt:
+        """Try a plan, after taking the solver's rounding out of its first input.
+
+        An input that is only on or off cannot follow the wish in part, so any change to it is a whole one.
+        """
+        allowed, change = self._allowed, plan[0] - self._wish
+        same = np.abs(change) <= tuning.SAME_INPUT * allowed.unit
+        first = np.where(allowed.on_off, np.where(change > 0, allowed.hi, allowed.lo), plan[0])
+        return self._prover.attempt(starting_with(np.where(same, self._wish, first), plan))
+
     def _program(self, base: Attempt, guide: Floats | None, afresh: bool, retry: bool = False) -> Program | None:
         local = self._prover.local(base, afresh, retry)
         if local is None:
@@ -92,7 +102,7 @@ class Search:
                 near = (np.abs(plan[0] - self._wish) <= tuning.SNAP * self._allowed.unit).all()
                 if near and caution < tuning.CAUTIONS[-1]:
                     plan[0] = self._wish
-                base = self._prover.attempt(plan)
+                base = self._attempt(plan)
                 if base.enough:
                     break
         return base
@@ -104,7 +114,7 @@ class Search:
                 plan = program.least_harmful(self._wish) if program else None
                 if plan is None:
                     break
-                base = self._prover.attempt(plan)
+                base = self._attempt(plan)
         return base
 
     def _towards(self, kept: Attempt, plan: Floats) -> Attempt:
@@ -112,7 +122,7 @@ class Search:
         for _ in range(tuning.BISECTIONS):
             steps = max(len(plan), len(kept.plan))
             half = (lengthened(kept.plan, steps) + lengthened(plan, steps)) / 2
-            middle = self._prover.attempt(half)
+            middle = self._attempt(half)
             kept, plan = (middle, plan) if middle.enough else (kept, half)
         return kept
 
@@ -134,12 +144,12 @@ class Search:
             if found.enough:
                 return found
         if guide is None:
-            kept = attempt(last)
+            kept = self._attempt(last)
             guide = kept.box
         proposed = self._improved(wished, guide if guide.shape[1] else None, True)
         if proposed.enough:
             return proposed
-        kept = kept or attempt(last)
+        kept = kept or self._attempt(last)
         for plan in plain:
             kept = kept if kept.enough else max(kept, attempt(plan), key=_rank)
         second = self._improved(kept, None, not kept.enough)
