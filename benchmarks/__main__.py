@@ -16,6 +16,7 @@ PARTS = {
     "start_up": "ticks",
     "guard": "guard",
     "lasting": "lasting",
+    "regions": "lasting",
     "shapes": "shapes",
     "body": "body",
     "calibrating": "calibration",

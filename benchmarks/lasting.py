@@ -1,5 +1,6 @@
 """The lasting guard's step beside the NumPy forecast of five states."""
 
+import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -127,3 +128,34 @@ def lasting() -> Iterator[str]:
         rows.append([plant.name, base, *map(verdict, ratios, (4, 15, 60, 300))])
     header = ["Plant", "Baseline (µs)", "Untouched", "Changed, median", "Changed, p99", "Slowest step"]
     yield table("The lasting guard, over the five-state baseline", header, rows)
+
+
+def _among(count: int) -> tuple[float, float]:
+    """Return the median time of a guarded step among that many turned regions, and the peak of memory in MB."""
+    rng, config = np.random.default_rng(0), CART.config()
+    config["model"] = {"monomials": ["p", "v", "u"], "theta": [[1, 0.1, 0], [0, 1, 0.1]]}
+    for at, turn in enumerate(rng.uniform(0, np.pi, count)):
+        normals = np.array([[np.cos(turn + side), np.sin(turn + side)] for side in np.arange(4) * np.pi / 2])
+        offsets = normals @ [rng.uniform(-4, 4), rng.uniform(6, 9)] + 0.5
+        config["region"].append(
+            {"name": f"r{at}", "keep": "out", "normals": normals.tolist(), "offsets": offsets.tolist()}
+        )
+    monitor, states = (
+        Monitor(load_config(config)),
+        [{"x": [3.0, 1.8], "wish": [1.0], "episode": at} for at in range(20)],
+    )
+    median = float(np.median(timed(monitor.guard, states)))
+    tracemalloc.start()
+    Monitor(load_config(config)).guard(**states[0])
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return median, peak
+
+
+def regions() -> Iterator[str]:
+    few, many = _among(25), _among(250)
+    rows = [
+        [name, a, b, verdict(b / a, 10)]
+        for name, a, b in zip(("Step (µs)", "Peak memory (MB)"), few, many, strict=True)
+    ]
+    yield table("A changed wish among turned regions", ["", "25 regions", "250 regions", "Ratio"], rows)

@@ -1,15 +1,19 @@
 """Random plants inside the model class, guarded against hostile wishes, with all noise on its corners."""
 
+import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from unittest import mock
 
 import daqp
 import numpy as np
 
+from streamreach import load_monitor, save_monitor
 from streamreach.guard.certificate import Certificate, Policy
+from streamreach.guard.follower import Follower
 from tests.support.plants import monitor_of
 
 TURN = 2 * np.pi
@@ -34,7 +38,8 @@ CHANCES = {
     "float32": 0.15,
     "repeats": 0.2,
 }
-MODES = ("guarded", "guarded", "no solver", "alone")
+OPERATION = {"fast": 0.12, "known": 0.15, "margin": 0.2, "restart": 0.2}  # These are drawn apart from the plant.
+MODES = ("guarded", "remote", "no solver", "alone")
 
 
 @dataclass
@@ -49,6 +54,7 @@ class Plant:
     chosen: int  # inputs; a given one comes after them
     walls: np.ndarray  # rows (normal, offset), about home, that a safe state keeps to
     features: set
+    oversampling: int
 
     def following(self, xs, us, push):
         return np.array([sum(weight * term(xs, us) for weight, term in row) for row in self.rows]) + self.noise * push
@@ -111,6 +117,15 @@ def _terms(rng, kind, order, on):
     return rows
 
 
+def _oversampled(row, times):
+    """The same motion in that many times as many steps. A row's first term is its own state."""
+    (pole, *first), *rest = row
+    return [
+        (pole if times == 1 else 1 + (pole - 1) / times, *first),
+        *((weight / times, *term) for weight, *term in rest),
+    ]
+
+
 def _regions(rng, order, home, on):
     n, (below, above) = len(home), rng.uniform(0.7, 1.3, 2)
     first, lo, hi = np.eye(n)[0], home[0] - below, home[0] + above
@@ -140,13 +155,17 @@ def draw(seed, **forced):
     on -= {"bystander"} if order == 4 else set()
     on -= {"window", "widen", "tolerate"} if "theta" in on else {"widen"} if "tolerate" in on else set()
     rows, chosen = _terms(rng, kind, order, on), 1 + ("two inputs" in on)
+    apart = np.random.default_rng([seed, 2])
+    on |= {name for name, chance in OPERATION.items() if forced.get(name, apart.random() < chance)}
+    oversampling = int(apart.choice([4, 16])) if "fast" in on else 1
+    rows = [_oversampled(row, oversampling) for row in rows]
     n, m = len(rows), chosen + ("given" in on)
     states, inputs = [f"x{i}" for i in range(n)], [f"u{j}" for j in range(m)]
     home = np.eye(n)[0] * np.pi * ("angle" in on)
-    noise = 10 ** rng.uniform(-3.5, -2.3) * rng.uniform(0.5, 1, n)
+    noise = 10 ** rng.uniform(-3.5, -2.3) * rng.uniform(0.5, 1, n) / oversampling
     sensor = noise * rng.uniform(0.2, 1.5, n) * ("sensor" in on)
     limits = rng.uniform(0.7, 1.3, (2, m)) * [[-1], [1]]
-    rate = rng.uniform(0.25, 0.8, m) if "rate" in on else np.full(m, np.inf)
+    rate = rng.uniform(0.25, 0.8, m) / oversampling**0.5 if "rate" in on else np.full(m, np.inf)
     walls, regions = _regions(rng, order, home, on)
     model = {"terms": {state: [name for _, name, _ in row] for state, row in zip(states, rows, strict=True)}}
     if "theta" in on:
@@ -163,10 +182,13 @@ def draw(seed, **forced):
         | ({"rate": rate.tolist()} if "rate" in on else {}),
         "falsified": {"policy": policy, "outliers": int(policy == "tolerate")},
         "region": regions,
-        "guard": {"lasting": True, "given": inputs[chosen:]},
+        "guard": {"lasting": True, "given": inputs[chosen:], "commands": True, "margin": 1 + 0.3 * ("margin" in on)},
     }
+    if "known" in on:
+        config["guard"]["known"] = {name: [-0.6, 0.6] for name in states["angle" in on :]}
     laws = [[(weight, term) for weight, _, term in row] for row in rows]
-    return Plant(config, laws, noise, sensor, home, limits, rate, chosen, walls, on | {kind, f"order {order}"})
+    features = on | {kind, f"order {order}"}
+    return Plant(config, laws, noise, sensor, home, limits, rate, chosen, walls, features, oversampling)
 
 
 def trained(plant, rng, episodes=45):
@@ -197,7 +219,7 @@ class Adversary:
         """The wish, the noise in units of its bound, and the reading."""
         plant, rng, n, m = self._plant, self._rng, len(x), len(before)
         if self._left == 0:
-            self._left, self._side = int(rng.integers(10, 60)), self._signs(m)
+            self._left, self._side = int(rng.integers(10, 60)) * plant.oversampling, self._signs(m)
             self._wish, self._push, self._blur = rng.integers(6), rng.integers(4), rng.integers(3)
         self._left -= 1
         flip, normal = (-1) ** self._left, plant.walls[plant.excess(x).argmax(), :-1]
@@ -256,17 +278,49 @@ def _fails(*_, **__):
     raise RuntimeError("the solver has a fault")
 
 
+def _reply(monitor, x, wish, k, applied):
+    return monitor.guard(x, wish, k=k, episode="run", applied=applied).command
+
+
+def _restarted(monitor):
+    with tempfile.TemporaryDirectory() as folder:
+        save_monitor(monitor, f"{folder}/state")
+        again = load_monitor(f"{folder}/state")
+    again._precision = monitor._precision
+    return again
+
+
+class Link:
+    """The plant's side of a remote guard, over a link that loses samples and replies, and delays replies, in bursts."""
+
+    def __init__(self, inputs, rng):
+        self._follower, self._rng, self._fate, self._late = Follower(np.zeros(inputs)), rng, "in time", []
+
+    def command(self, ask, x, wish, applied, reliable):
+        if not reliable and self._rng.random() < 0.2:
+            self._fate = self._rng.choice(["in time", "in time", "sample lost", "reply lost", "late"])
+        reply = None if self._fate == "sample lost" else ask()
+        if self._fate == "in time" or len(self._late) > 2:
+            while self._late:
+                self._follower.note_late(self._late.pop(0))
+        if self._fate == "late":
+            self._late.append(reply)
+        return self._follower.command(x, wish, applied, False, reply if self._fate == "in time" else None)
+
+
 def episode(seed, length=200, mode=None, loudness=1.0, **forced):
     """One run of a drawn plant, with noise of `loudness` times its bound.
 
     Some way into the run, the mode "no solver" makes every program fail. The mode "alone" then follows a published
-    policy without the guard, for three times the length.
+    policy without the guard, for three times the length. The mode "remote" has a faulty link throughout.
     """
     plant, rng = draw(seed, **forced), np.random.default_rng([seed, 1])
     mode = mode or MODES[seed // len(KINDS) % len(MODES)]
+    plant.features -= {"float32"} if mode == "remote" else set()  # The wire has only doubles.
     monitor, adversary, outcome = trained(plant, rng), Adversary(plant, rng), Outcome(plant.features | {mode})
     xs, us = [plant.home + rng.uniform(-0.1, 0.1, len(plant.home))] * PAST, [np.zeros(len(plant.rate))] * PAST
     promised, alone, cut, k = False, None, int(rng.integers(length // 5, length // 2)), 0
+    link, length = Link(len(plant.rate), np.random.default_rng([seed, 3])), length * min(plant.oversampling, 2)
     with ExitStack() as stack:
         while k < (3 * length if alone else length) and np.abs(xs[-1] - plant.home).max() < 20:
             wish, push, reading = adversary.turn(xs[-1], us[-1])
@@ -275,7 +329,18 @@ def episode(seed, length=200, mode=None, loudness=1.0, **forced):
                 wish[: plant.chosen] = 0
             if mode == "no solver" and k == cut:
                 stack.enter_context(mock.patch.object(daqp, "solve", _fails))
-            if alone:
+            restarts = "restart" in plant.features and k == cut - 3
+            if restarts:  # The runtime's policy is lost, but a remote plant still has its own.
+                monitor, promised = _restarted(monitor), promised and mode == "remote"
+            if mode == "remote":
+                applied = us[-1] if k else None
+                ask = partial(_reply, monitor, reading - turns, wish, k, applied)
+                command = link.command(ask, reading - turns, wish, applied, reliable=not promised)
+                plan, promised = np.array([command["u"], *command["plan"]]), promised or command["lasting"]
+                allowed = (plant.within(wish, us[-1]) - plan[0])[: plant.chosen]
+                outcome.counts.update(commands=1, lasting=promised, changed=int(abs(allowed).max() > 1e-3))
+                outcome.counts["unanswered"] += command.get("cause") == "no_reply"
+            elif alone:
                 alone.advance(us[-1], reading - turns)
                 if not alone.lasting:
                     outcome.faults.append((k, "a lasting policy has ended"))
@@ -285,8 +350,8 @@ def episode(seed, length=200, mode=None, loudness=1.0, **forced):
             else:
                 if "repeats" in plant.features and rng.random() < 0.2:  # another wish, which is then taken back
                     other = np.r_[-wish[: plant.chosen], wish[plant.chosen :]]
-                    monitor.guard(reading - turns, other, k=k, episode="run")
-                began, told = time.process_time(), us[-1] if k and seed % 2 else None
+                    monitor.guard(reading - turns, other, k=k, episode="run", applied=us[-1] if restarts else None)
+                began, told = time.process_time(), us[-1] if restarts or (k and seed % 2) else None
                 forecast = monitor.guard(reading - turns, wish, k=k, episode="run", applied=told)
                 outcome.slowest, command = max(outcome.slowest, time.process_time() - began), forecast.command
                 plan, lasting = np.array([command["u"], *command["plan"]]), command["lasting"]
