@@ -47,7 +47,6 @@ class Moment(NamedTuple):
     obeyed: bool  # Whether that is otherwise taken to be the last command.
     model_sets: list[ModelSet]
     earlier_sets: list[ModelSet]  # The last usable ones that have been given up.
-    earlier_stands: bool  # Whether only a window has dropped those, and no alarm has come since.
     hindrance: str | None  # Why there is no forecast.
     halted: bool  # Whether there will be none again.
     alarms: int
@@ -64,7 +63,10 @@ class SafetyFilter:
         self._trusted = spec.known.copy()  # These ranges widen as the plant goes further, within one generation.
         self._planners, self._earlier_planners = Planners(spec, self._trusted), Planners(spec, self._trusted)
         self._alarms = 0  # Those that the filter has raised itself.
-        self._refuted: list[ModelSet] = []  # The earlier sets that a reading has last contradicted.
+        self._premise: tuple[int, list[ModelSet]] = (
+            0,
+            [],
+        )  # The generation that proved the policy in force, and its sets.
         self._expected: Floats | None = None  # Where an earlier window's model sets have put the next state.
         self._last: tuple[Moment, Decision] | None = None
 
@@ -79,16 +81,20 @@ class SafetyFilter:
         hindrance = self._checked(moment, applied)
         situation = self._situation(moment, applied)
         self._certificate.check(moment.wish, spec.allowed, situation.before)
-        earlier = partial(self._under_earlier_sets, moment, situation)
-        stands = moment.earlier_stands and moment.earlier_sets is not self._refuted
+        if self._premise[0] == moment.generation and moment.model_sets:
+            self._premise = moment.generation, moment.model_sets
+        dropped = self._premise[1] if self._premise[0] != moment.generation else []
+        usable, proving = (partial(self._under, sets, moment, situation) for sets in (moment.earlier_sets, dropped))
         options = LocalOptions(
-            spec, self._certificate, self._planners, situation, hindrance, earlier, stands, moment.halted
+            spec, self._certificate, self._planners, situation, hindrance, usable, proving, moment.halted
         )
         rule, choice = rules.decide(options)
         decision = self._writer.decision(moment.wish, moment.hindrance, situation, rule, choice, options.found)
         self._expected = None
-        if rule is Rule.EARLIER_WINDOW:
-            self._expected = self._outlook(moment.earlier_sets, moment.x, decision.plan[:1], True).box[:, 0]
+        if rule is Rule.NEW_POLICY:
+            self._premise = moment.generation, moment.model_sets
+        elif dropped and self._certificate.lasting:
+            self._expected = self._outlook(dropped, moment.x, decision.plan[:1], True).box[:, 0]
         self._last = moment._replace(applied=applied), decision
         return decision
 
@@ -109,8 +115,7 @@ class SafetyFilter:
             self._certificate.advance(applied, moment.x)
             self._planners.advance()
             self._earlier_planners.advance()
-            if previous and self._certificate.lasting and self._is_unexpected(moment.x):
-                self._alarms, self._refuted = self._alarms + 1, previous.earlier_sets
+            self._alarms += self._certificate.lasting and self._is_unexpected(moment.x)
             if self.spec.fitted:
                 z = np.concatenate([moment.x, applied])
                 self._trusted[:] = np.minimum(self._trusted[0], z), np.maximum(self._trusted[1], z)
@@ -172,14 +177,17 @@ class SafetyFilter:
             obstacles=moment.obstacles,
         )
 
-    def _under_earlier_sets(self, moment: Moment, situation: Situation) -> tuple[Planners, Situation] | None:
-        if not moment.earlier_sets:
+    def _under(
+        self, earlier: list[ModelSet], moment: Moment, situation: Situation
+    ) -> tuple[Planners, Situation] | None:
+        """Return the planners and the situation for model sets that the learner has given up."""
+        if not earlier:
             return None
         return self._earlier_planners, situation._replace(
-            model_sets=self._earlier_planners.prepared(moment.earlier_sets),
-            epoch=moment.earlier_sets[0],
+            model_sets=self._earlier_planners.prepared(earlier),
+            epoch=earlier[0],
             transitions=0,
-            forecast=partial(self._forecast, moment.earlier_sets, moment, True),
+            forecast=partial(self._forecast, earlier, moment, True),
         )
 
     def _forecast(self, model_sets: list[ModelSet], moment: Moment, guessed: bool, plan: Floats) -> Any:

@@ -48,7 +48,8 @@ class InputSet:
 
     def described(self) -> dict[str, Any]:
         """Return the entry `limits` of a command."""
-        found = {"lo": self.lo.tolist(), "hi": self.hi.tolist()}
+        lo, hi = np.where(self.on_off, self.inner, [self.lo, self.hi]).tolist()
+        found = {"lo": lo, "hi": hi}
         found |= {} if self.rate is None else {"rate": self.rate.tolist()}
         found |= {"faces": self.faces.tolist()} if len(self.faces) else {}
         return found | ({"on_off": np.flatnonzero(self.on_off).tolist()} if self._switches else {})

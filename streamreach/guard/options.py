@@ -20,16 +20,16 @@ class LocalOptions(Options):
         situation: Situation,
         hindrance: Reason,
         earlier: Callable[[], tuple[Planners, Situation] | None],
-        earlier_stands: bool,
+        dropped: Callable[[], tuple[Planners, Situation] | None],
         halted: bool,
     ) -> None:
         """A `hindrance` says why this step cannot be certified.
 
-        `earlier` gives the last usable model sets before the present ones, and `earlier_stands` is true if no alarm
-        has spoken against those.
+        `earlier` gives the last usable model sets before the present ones. `dropped` gives those that proved the
+        policy in force, if a window has replaced them since.
         """
         self._spec, self.certificate, self._planners, self._situation = spec, certificate, planners, situation
-        self._earlier, self._earlier_stands, self._halted = earlier, earlier_stands, halted
+        self._earlier, self._dropped, self._halted = earlier, dropped, halted
         self.sufficient = (Proof.LASTING,) if spec.lasting else (Proof.FINITE,)
         self._hindrance = root_of(hindrance)
         # From a state that violates a region already, a policy can still be proved safe from the next step on.
@@ -56,7 +56,7 @@ class LocalOptions(Options):
         lost_to_window = self._hindrance is None or (
             self._hindrance is Cause.NO_FORECAST and not self._situation.model_sets
         )
-        earlier = self._earlier() if self._earlier_stands and lost_to_window and not self._spec.body else None
+        earlier = self._dropped() if lost_to_window and not self._spec.body else None
         return earlier[0].propose(earlier[1], lasting=True) if earlier else None
 
     def _recall(self) -> Advice | None:

@@ -77,7 +77,7 @@ def _new_policy(options: Options) -> Choice | None:
 
 
 def _earlier_window(options: Options) -> Choice | None:
-    """Go on with the model sets that a window has dropped, for as long as a lasting policy is in force."""
+    """Go on with the model sets that proved the lasting policy in force, after a window has dropped them."""
     found = options.under_earlier_window() if options.certificate.lasting else None
     if found and options.adopt(found):
         return Choice(options.reason + Cause.EARLIER_WINDOW.reason(), proposal=found)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.guard import tuning
-from streamreach.guard.causes import Cause, Reason
+from streamreach.guard.causes import Cause, Reason, root_of
 from streamreach.guard.propose.search import starting_with
 from streamreach.guard.rules import Choice, Rule
 from streamreach.guard.spec import FilterSpec, Proposal, Situation, SolidBody
@@ -100,8 +100,20 @@ class Guesses:
         return bool(self._holding_wish[0] > -(self._spec.problem.sensor.max() + tuning.AT_LIMIT * noise))
 
     @cached_property
+    def _starved(self) -> bool:
+        """Whether the present model sets are too wide to prove a stop, while the last usable ones do prove one.
+
+        The policy that is safe longest would then hold the plant still, so that nothing more is ever learnt.
+        """
+        found = self._found
+        if self._spec.fitted or not found or found.policy.enough or root_of(found.reason) is not Cause.TOO_WIDE:
+            return False
+        return bool(self._recalled and self._recalled.proposal.policy.enough)
+
+    @cached_property
     def _no_better(self) -> bool:
-        return self._found is not None and _is_no_better(self._spec, Advice(self._situation, self._found), self._wish)
+        advice = self._found and Advice(self._situation, self._found)
+        return advice is not None and (self._starved or _is_no_better(self._spec, advice, self._wish))
 
     @cached_property
     def _protection(self) -> Choice | None:

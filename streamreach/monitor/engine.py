@@ -164,7 +164,7 @@ class Engine:
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
         if left >= 0:
             journal.note("state_left", head, state=design.settings.plant.states[left])
-            self._raise_alarm()
+            journal.alarms += 1
         if outside:
             journal.note("input_left", head)
         if self._partial and (term := problem.basis.undefined(self.history.present(), problem.errors)):
@@ -191,14 +191,10 @@ class Engine:
             if self._forecaster.anchor:
                 self._forecaster.anchor.rewind()
             if verdict.action != "tolerate":  # Every proof has allowed for the outliers that are tolerated.
-                self.memory.retire(self.history.present(), contradicted=True)
+                self.memory.retire(self.history.present())
                 self.journal.alarms += verdict.contradiction is not None
         if supervisor.generations[0] is not generation:
-            self.memory.retire(self.history.present(), contradicted=False)
-
-    def _raise_alarm(self) -> None:
-        self.journal.alarms += 1
-        self.memory.stands = False
+            self.memory.retire(self.history.present())
 
     def forecast(self) -> Forecast:
         """The forecast from the last sample, with the events since the last forecast."""
@@ -235,7 +231,6 @@ class Engine:
             obeyed=self._obeyed,
             model_sets=lanes,
             earlier_sets=self.memory.usable,
-            earlier_stands=self.memory.stands,
             hindrance=hindrance or self._forecaster.hindrance(history),
             halted=self.journal.halt is not None,
             alarms=self.journal.alarms,

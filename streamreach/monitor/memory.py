@@ -25,11 +25,9 @@ class ModelMemory:
         self._input_box = input_box
         self.latest: list[ModelSet] = []  # The engine notes here the model sets of each forecast.
         self.usable: list[ModelSet] = []
-        self.stands = False  # Whether only a window has dropped the usable ones, and no alarm has come since.
 
-    def retire(self, variables: Floats, contradicted: bool) -> None:
+    def retire(self, variables: Floats) -> None:
         """Note that the latest model sets are given up. They are kept if they know a gain, or if no others are."""
         latest, self.latest = self.latest, []
         if latest and (not self.usable or _knows_gain(latest[0], variables, self._input_box)):
-            self.usable, self.stands = latest, True
-        self.stands &= not contradicted
+            self.usable = latest

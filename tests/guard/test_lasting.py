@@ -92,7 +92,7 @@ def test_a_certificate_ends_with_another_input_an_alarm_or_its_last_step():
     (followed := holding(3)).advance(np.ones(1), np.zeros(1))
     (strayed := holding(3)).advance(np.zeros(1), np.zeros(1))
     (used := holding(1)).advance(np.ones(1), np.zeros(1))
-    (alarmed := holding(3)).hear(1)
+    (alarmed := holding(3)).note_alarms(1)
     assert [own.steps for own in (followed, strayed, used, alarmed)] == [2, 0, 0, 0]
 
 

@@ -55,6 +55,18 @@ def test_earlier_window_frees_a_plant_that_has_stood_still():
     assert x[0] == pytest.approx(1, abs=0.1)
 
 
+def test_earlier_window_never_goes_back_beyond_the_model_set_of_the_policy_in_force():
+    """The gain falls while the cart stands still. The cart gets free, and no later proof uses the old gain."""
+    monitor, rng = monitor_of(trolley(model={"window": 100})), np.random.default_rng(0)
+    x, commands = np.zeros(2), []
+    for k in range(460):
+        gain, wish = 1 if k < 200 else 0.4, np.clip(-x[0] - 2 * x[1], -0.5, 0.5)
+        wish = 1 if k > 380 else wish + rng.uniform(-0.5, 0.5) * (k < 60 or k > 300)
+        commands.append(monitor.guard(x, [wish], episode=int(k >= 330)).command)
+        x = roll(x, [gain * commands[-1]["u"][0]]) + NOISE * rng.uniform(-0.3, 0.3, 2)
+    assert 3 < x[0] <= 5 and commands[-1]["lasting"] and commands[-1]["alarms"] == commands[335]["alarms"]
+
+
 def test_committed_policy_holds_a_remote_plant_within_its_input_limits():
     monitor, follower = monitor_of(trolley(model=KNOWN, guard={"commands": True})), Follower(np.zeros(1))
     x, wish = np.array([3, 1.5]), np.ones(1)
@@ -62,7 +74,7 @@ def test_committed_policy_holds_a_remote_plant_within_its_input_limits():
     x = roll(x, u)
     command = follower.command(x, wish, u, False, None)
     assert (command["rule"], command["cause"], command["lasting"]) == ("committed_policy", "no_reply", True)
-    after_a_kick = follower.command(x + [0, 30], wish, np.array(command["u"]), False, None)
+    after_a_kick = follower.command(x + np.array([0, 30]), wish, np.array(command["u"]), False, None)
     assert (after_a_kick["rule"], after_a_kick["lasting"], after_a_kick["u"]) == ("fallback", False, [0])
 
 
