@@ -68,7 +68,7 @@ def on_off_of(settings: Settings, record: Record) -> list[str]:
 
 
 def floored(bound: Bound, record: Record) -> Bound:
-    return bound._replace(least=np.maximum(bound.least, LEAST * np.abs(record.changes(1)).max(axis=0)))
+    return bound._replace(floor=np.maximum(bound.floor, LEAST * np.abs(record.changes(1)).max(axis=0)))
 
 
 def _learnt(problem: Problem, record: Record) -> ModelSet | None:

@@ -1,5 +1,6 @@
 """What a log shows beside its bounds: its equations, weak excitation, outliers, a misfit, a plant that changes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def _uneven(record: Record) -> tuple[float, float] | None:
 def _outliers(problem: Problem, record: Record, bound: Bound) -> list[Outlier]:
     """Take away, one at a time, the transition whose loss lowers a bound most."""
     (starts, terms, targets), found = record.transitions(problem), []
-    least = np.where(bound.least > bound.floor, bound.least, 0.0)
+    least = np.where(bound.least > bound.floor, bound.least, 0.0)  # A bound that is its floor rests on no row.
     for state, target in enumerate(targets.T if problem.theta is None and len(starts) > 10 * problem.size else ()):
         white = minimax.span(regressors := np.column_stack([terms[:, problem.own[state]], np.ones(len(terms))]))
         kept, removed = np.ones(len(starts), bool), []
@@ -112,20 +113,24 @@ def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
     return (int(shares.argmin()), float(shares.min())) if shares.min() < DRIFT else None
 
 
+def plain_findings(signals: Sequence[str], record: Record) -> Findings:
+    """Return what the log shows without a one-step model."""
+    spans = np.nanmax(record.z, axis=0) - np.nanmin(record.z, axis=0)
+    wrapped = {signals[at]: unit for at in range(record.n) for unit, turn in TURNS.items() if record.wraps(at, turn)}
+    still = [name for name, span in zip(signals[record.n :], spans[record.n :], strict=True) if not span]
+    return Findings([], ("1", 1.0), [], {}, None, wrapped, still, _uneven(record))
+
+
 def findings(problem: Problem, record: Record, bound: Bound, rivals: dict[str, list[str]]) -> Findings:
     """`rivals` are terms to hold against the model's own. Those, and drift, are judged without the outliers."""
     (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, bound)
     spoilt = [row + later for own in outliers for row in own.starts for later in (0, 1)]  # a bad reading spoils two
     clean, signals = ~np.isin(starts, spoilt), problem.basis.signals
     shares = {name: _better(problem, record, spoilt, at, rivals[name]) for at, name in enumerate(rivals)}
-    spans = np.nanmax(record.z, axis=0) - np.nanmin(record.z, axis=0)
-    return Findings(
+    return plain_findings(signals, record)._replace(
         equations=_equations(problem, record, bound),
         weakest=min((_weakest(problem.basis, own, terms) for own in problem.columns), key=lambda weakest: weakest[1]),
         outliers=outliers,
         better={name: (rivals[name], share) for name, share in shares.items() if share < MUCH_BETTER},
         drift=_drift(np.column_stack([terms, np.ones(len(terms))])[clean], targets[clean]),
-        wrapped={signals[at]: unit for at in range(record.n) for unit, turn in TURNS.items() if record.wraps(at, turn)},
-        still=[name for name, span in zip(signals[record.n :], spans[record.n :], strict=True) if not span],
-        uneven=_uneven(record),
     )

@@ -24,6 +24,7 @@ class Draft:
             "forecast": {},
             "guard": {},
             "direct": [],
+            "response": [],
         }
 
     def settings(self, **more: Any) -> Settings:

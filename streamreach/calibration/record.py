@@ -28,7 +28,17 @@ class Record:
         ]
         nothing, sequencer = np.full(len(plant.signals), np.nan), Sequencer(settings.stream)
         self.z = np.array([nothing if sample.z is None else sample.z for sample in self.samples])
-        follows = np.array([sequencer.place(sample) is Arrival.NEXT for sample in self.samples])
+        arrivals, self.steps = [], np.zeros(len(self.samples))  # Between two episodes, the steps make a great jump.
+        for row, sample in enumerate(self.samples):
+            before, (arrival, k) = sequencer.head, sequencer.relate(sample)
+            arrivals.append(sequencer.place(sample))
+            skipped = k - (before.k or 0) if before and arrival is Arrival.GAP else 0
+            elapsed = 1 if arrival is Arrival.NEXT else skipped if 1 < skipped < ROWS else ROWS
+            self.steps[row] = self.steps[row - 1] + elapsed
+        follows, self.may_start = (
+            np.array([arrival is Arrival.NEXT for arrival in arrivals]),
+            np.ones(len(self.z), bool),
+        )
         self.runs = np.cumsum(np.r_[0, ~(follows[1:] & ~np.isnan(self.z[:-1, -1]) & ~np.isnan(self.z[1:, 0]))])
         for name in plant.angles:
             self.unwrap(plant.states.index(name))
@@ -55,7 +65,13 @@ class Record:
     def starts(self, step: int, lag: int = 0) -> Ints:
         """The rows with that many steps after them, and `lag` before them, in their run."""
         span = step + lag
-        return lag + np.flatnonzero(self.runs[: max(len(self.runs) - span, 0)] == self.runs[span:])
+        starts = lag + np.flatnonzero(self.runs[: max(len(self.runs) - span, 0)] == self.runs[span:])
+        return starts[self.may_start[starts]]
+
+    def origin(self, problem: Problem, starts: Ints) -> Floats | None:
+        """Return the point about which a model's polynomials are evaluated."""
+        movable, signals = problem.movable & (problem.theta is None), problem.basis.graph.variables[:, 1]
+        return np.median(self.z[starts], axis=0)[signals] * movable if len(starts) else None
 
     def terms(self, basis: Basis, starts: Ints, origin: Floats | None = None) -> Floats:
         offsets, signals = basis.graph.variables.T
@@ -63,11 +79,9 @@ class Record:
 
     def transitions(self, problem: Problem, upto: int | None = None) -> tuple[Ints, Floats, Floats]:
         """Of those that end before a row, and whose terms are defined: the starts, the terms, and what they explain."""
-        starts, signals = self.starts(problem.step, problem.basis.lag), problem.basis.graph.variables[:, 1]
+        starts = self.starts(problem.step, problem.basis.lag)
         starts = starts if upto is None else starts[starts + problem.step < upto]
-        movable = problem.movable & (problem.theta is None)
-        origin = np.median(self.z[starts], axis=0)[signals] * movable if len(starts) else None
-        regressors = self.terms(problem.basis, starts, origin)
+        regressors = self.terms(problem.basis, starts, self.origin(problem, starts))
         defined = ~np.isnan(regressors).any(axis=1)
         targets = self.z[starts + problem.step, : self.n] - problem.carried * self.z[starts, : self.n]
         return starts[defined], regressors[defined], targets[defined]

@@ -1,12 +1,13 @@
 """Try the guard on a calibrated model: what it can steer, whether it has a haven, and where it can work."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.calibration.closed_loop import Held, IteratedPlant, rehearse
 from streamreach.calibration.control import limited
+from streamreach.calibration.nominal import Nominal
 from streamreach.calibration.record import Record
 from streamreach.guard.backup.planners import Planners
 from streamreach.guard.causes import Cause, Reason, root_of
@@ -16,8 +17,8 @@ from streamreach.guard.spec import Aim, FilterSpec, Situation
 from streamreach.guard.verify.closed_loop import ClosedLoop
 from streamreach.guard.verify.influence import influences, reached
 from streamreach.monitor.design import Design
-from streamreach.monitor.engine import Engine
 from streamreach.monitor.guarding import filter_spec_of
+from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.warmup import warm_up
 from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats
@@ -25,6 +26,8 @@ from streamreach.sets.rounding import Floats
 ROWS = 4000  # the latest rows that are learnt from
 CELLS = 72  # states that are tried for a region; fewer each where there are several
 REGIONS = 6  # that are tried
+PRESSING = 40  # steps for which the closed loop presses against a limit
+SKILL = 0.6  # the most that a model's median error over the horizon may be, as a share of the state's mean change
 BARRED, UNUSABLE, STOPS, LASTING = range(4)
 
 
@@ -59,6 +62,9 @@ class Rehearsal(NamedTuple):
         str, float
     ]  # limited states and inputs whose limits the log stayed far from, with the share it covered
     stop: Stop | None = None  # of a body
+    held: Held | None = None  # what came of the closed loop
+    unforeseen: tuple[str, ...] = ()  # limited states whose changes the model does not predict
+    responses: bool = False  # whether the plant has response models
 
 
 def _extent(region: Region, state: int, seen: Floats) -> tuple[float, float]:
@@ -77,7 +83,8 @@ def _axes(spec: FilterSpec, region: Region) -> tuple[int, ...]:
     return tuple(dict.fromkeys([*named, *np.flatnonzero(influences(spec)[named, :n].any(axis=0)).tolist()]))[:2]
 
 
-def _unseen(spec: FilterSpec, seen: Floats) -> Iterator[tuple[str, float]]:
+def unseen_of(spec: FilterSpec, record: Record) -> dict[str, float]:
+    seen = np.array([np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0)])
     limits = np.hstack([np.outer([-np.inf, np.inf], np.ones(spec.problem.states)), spec.input_box])
     for region in (region for region in spec.regions if not region.keep_out):
         lo, hi = region.polytope.axis_bounds()
@@ -85,11 +92,8 @@ def _unseen(spec: FilterSpec, seen: Floats) -> Iterator[tuple[str, float]]:
             np.maximum(limits[0, : len(lo)], lo),
             np.minimum(limits[1, : len(lo)], hi),
         )
-    for name, whole, covered in zip(
-        spec.problem.basis.signals, np.ptp(limits, axis=0), np.ptp(seen, axis=0), strict=True
-    ):
-        if covered < whole / 2 < np.inf:
-            yield name, float(covered / whole)
+    ranges = zip(spec.problem.basis.signals, np.ptp(limits, axis=0), np.ptp(seen, axis=0), strict=True)
+    return {name: float(covered / whole) for name, whole, covered in ranges if covered < whole / 2 < np.inf}
 
 
 def _stop_of(spec: FilterSpec, model_sets: list[NominalModel], record: Record) -> Stop:
@@ -118,15 +122,16 @@ def _stop_of(spec: FilterSpec, model_sets: list[NominalModel], record: Record) -
     return Stop(far, not unhindered)
 
 
-def rehearsal(design: Design, record: Record) -> Rehearsal:
+def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
+    """The rows from `split` on tell whether the model is fit to stand in for the plant."""
     warm_up([design])
-    spec, engine, names = filter_spec_of(design), Engine(design, offline=False), design.settings.plant.signals
+    spec, engine, names = filter_spec_of(design), engine_of(design, offline=False), design.settings.plant.signals
     for sample in record.samples[-ROWS:]:
         engine.observe(sample)
     reaches = {names[signal]: reached(spec, [signal]) for signal in spec.signals}
     steering = {names[at]: [name for name, own in reaches.items() if own[at]] for at in limited(spec)}
     seen = np.array([np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0)])
-    unseen, model_sets = dict(_unseen(spec, seen)), list(map(spec.nominal, engine.supervisor.lanes()))
+    unseen, model_sets = unseen_of(spec, record), list(map(spec.nominal, engine.supervisor.lanes()))
     if model_sets and spec.body:
         stop = _stop_of(spec, model_sets, record)
         return Rehearsal({}, True, stop.proved, None, [], unseen, stop)
@@ -157,4 +162,11 @@ def rehearsal(design: Design, record: Record) -> Rehearsal:
     tried(rest)
     planes = [plane(region) for region in spec.regions[:REGIONS]]
     haven = () in reasons
-    return Rehearsal(steering, True, haven, None if haven or not reasons else reasons[0][0].text, planes, unseen)
+    found = Rehearsal(steering, True, haven, None if haven or not reasons else reasons[0][0].text, planes, unseen)
+    nominal = Nominal(spec.problem, record)
+    skill = nominal.skill(spec.horizon + spec.lag, split)
+    found = found._replace(unforeseen=tuple(names[at] for at in limited(spec) if skill[at] > SKILL))
+    if not any(steering.values()) or found.unforeseen:
+        return found
+    engine.tracker = None
+    return found._replace(held=rehearse(engine, IteratedPlant(nominal, rest), PRESSING, spec.lag + 2))

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from streamreach.calibration.diagnosis import Findings
-from streamreach.calibration.procedure import Calibration
+from streamreach.calibration.result import Calibration, Gain
+from streamreach.calibration.selection import LAG
 from streamreach.calibration.trial import Trial
-from streamreach.calibration.verdict import verdict
+from streamreach.calibration.verdict import grades, on_forecasts, on_guard
 from streamreach.formats.configs.loading import Config
 from streamreach.monitor.sample import Sample
 
@@ -20,7 +21,6 @@ CAVEAT = (
 WEAK = 0.01
 MOVED = 1.02  # the width without a plan over that with one, from which on the inputs count as moving a forecast
 SHOWN_TERMS = 12
-USEFUL, SOME_GAIN = 0.5, 0.9  # shares of the trivial band
 
 
 def _where(sample: Sample) -> str:
@@ -42,13 +42,33 @@ def _equation(state: str, row: dict[str, float], radius: float) -> str:
     return f"  next {state} = {' '.join(parts[:SHOWN_TERMS]).removeprefix('+ ') or 0}{more}, within {radius:g}"
 
 
-def _model(config: Config, result: Calibration) -> Iterator[str]:
-    found, radii = result.findings, result.changes["noise"]["process"]["radius"]
+def _effect(gain: Gain) -> str:
+    delay = f", after a dead time of {gain.delay}" * bool(gain.delay)
+    return f"({gain.lo:.3g} to {gain.hi:.3g})*{gain.input} by step {gain.step}{delay}"
+
+
+def _responses(result: Calibration) -> Iterator[str]:
     yield (
-        f"{'Your' if config.model.given else 'The chosen'} model, fitted to {result.transitions:,} transitions. Each "
-        f"bound is {result.margin:g} times the least that fits; x[-1] is x one step earlier."
+        f"Response models, fitted to {result.transitions:,} transitions, with the effect of a lasting change of each "
+        f"input. Each bound is {result.margin:g} times the largest error."
     )
-    yield from map(_equation, config.plant.states, found.equations, radii)
+    for response in result.changes["response"]:
+        state, (first, *_, last) = response["state"], response["bound"] * 2
+        effects = "".join(f" + {_effect(gain)}" for gain in result.gains if gain.state == state)
+        integrates = "; it integrates" * response.get("integrates", False)
+        yield f"  next {state} = its recent level{effects}, within {first:g} to {last:g}{integrates}"
+
+
+def _model(config: Config, result: Calibration) -> Iterator[str]:
+    if result.changes["response"]:
+        yield from _responses(result)
+    else:
+        yield (
+            f"{'Your' if config.model.given else 'The chosen'} model, fitted to {result.transitions:,} transitions. "
+            f"Each bound is {result.margin:g} times the least that fits; x[-1] is x one step earlier."
+        )
+        radii = result.changes["noise"]["process"]["radius"]
+        yield from map(_equation, config.plant.states, result.findings.equations, radii)
     if angles := [name for name in result.changes["plant"].get("angles", ()) if name not in config.plant.angles]:
         yield f"Angles: {', '.join(angles)} wrapped around by whole turns, and stands in plant.angles now."
     if result.dropped:
@@ -70,24 +90,19 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |"
 
 
-def _verdict(width: float, trivial: float, span: float) -> str:
-    if width > span > 0:
-        return "useless"
-    return "useful" if width <= USEFUL * trivial else "some gain" if width < SOME_GAIN * trivial else "no gain"
-
-
 def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     states, horizon, planned = config.plant.states, config.forecast.horizon, bool(config.plant.inputs)
     yield (
-        f"Median widths {horizon} steps ahead, on held-out rows. The trivial band says only that a state changes no "
+        f"Median widths up to {horizon} steps ahead, at the worst step, on held-out rows. The trivial band says only that a state changes no "
         "more than it did before." + " A plan is the inputs to come, sent with each sample." * planned
     )
     likely = np.ma.median(np.ma.masked_invalid(trial.likely[1] - trial.likely[0]), axis=0).filled(np.nan)
-    columns = {"With a plan" if planned else "Width": trial.widths[-1]} | (
+    trivial = result.trivial[horizon - 1 - trial.widths[::-1].argmax(axis=0), range(len(states))]
+    columns = {"With a plan" if planned else "Width": trial.widths.max(axis=0)} | (
         {"Without": trial.unplanned} if planned else {}
     )
-    columns |= {"Likely": likely, "Trivial band": result.trivial, "Signal's range": result.ranges}
-    verdicts = list(map(_verdict, trial.widths[-1], result.trivial, result.ranges))
+    columns |= {"Likely": likely, "Trivial band": trivial, "Signal's range": result.ranges}
+    verdicts = grades(result, trial.widths)
     rows = [
         [name, *(f"{own[at]:.3g}".replace("nan", "-") for own in columns.values()), verdicts[at]]
         for at, name in enumerate(states)
@@ -98,32 +113,42 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
         "true share may be {:.0%} to {:.0%}. ".format(*trial.interval())
         + f"Bounds were fitted to earlier rows only, and were widened {trial.widened} times on the way."
     )
-    if useless := [name for name, verdict in zip(states, verdicts, strict=True) if verdict == "useless"]:
-        yield f"Verdict: the forecast of {', '.join(useless)} is wider than the signal's whole range, and of no use."
-    if poor := [name for name, verdict in zip(states, verdicts, strict=True) if verdict == "no gain"]:
-        yield f"Verdict: for {', '.join(poor)} the forecast is no better than the trivial band."
-    unplanned = map(_verdict, trial.unplanned if planned else (), result.trivial, result.ranges)
-    lost = [name for name, own in zip(states, unplanned, strict=False) if own in ("useless", "no gain")]
-    if needy := [name for name in lost if name not in poor + useless]:
+    unplanned = grades(result, trial.unplanned[None]) if planned and not result.rehearsal else ()
+    poor = ("useless", "no gain")
+    if needy := [
+        name
+        for name, grade, alone in zip(states, verdicts, unplanned, strict=False)
+        if alone in poor and grade not in poor
+    ]:
         yield f"Verdict: without a plan, the forecast of {', '.join(needy)} is no better than the trivial band."
-    if poor or useless:
-        yield (
-            "Record next: a longer run in which each input makes steps of several sizes by itself, and any signal "
-            "that drives these states and is not in the log. Against sensor noise only a better sensor helps."
+
+
+def _inputs(result: Calibration) -> Iterator[str]:
+    for first, second in result.excitation.together:
+        yield f"Excitation: {first} and {second} moved together, so their effects cannot be told apart. Move each alone."
+    if doubtful := [f"{gain.input} on {gain.state}" for gain in result.gains if not (gain.known or gain.slight)]:
+        yield f"Sign in doubt: the effect of {', and of '.join(doubtful)}. The boxes allow for either sign."
+    if result.same_row:
+        used = any(response.get("immediate") for response in result.changes["response"])
+        advice = (
+            "The model has that"
+            if used
+            else "This model cannot use that; if the inputs are logged a row late, shift them"
         )
-    else:
-        yield f"Verdict: {'with a plan, ' * planned}every state's forecast is narrower than the trivial band."
-        yield "Record next: any load, speed or temperature that the plant will meet and this log lacks."
+        yield f"Same row: an input acts on {', '.join(result.same_row)} in the same row. {advice}."
 
 
 def _steering(config: Config, result: Calibration) -> Iterator[str]:
     if result.rehearsal or not (moved := result.moved).size:
         return
     states, inputs = np.array(config.plant.states), np.array(config.plant.inputs)
-    unmoved = ~moved.any(axis=1)
-    if result.trial:
-        unmoved |= result.trial.unplanned < MOVED * result.trial.widths[-1]
-    stuck, idle = states[unmoved], inputs[~moved.any(axis=0)]
+    unmoved, unused = ~moved.any(axis=1), ~moved.any(axis=0)
+    if result.trial:  # Where a plan narrows the box, the inputs matter, whatever the one-step model says.
+        narrowed = result.trial.unplanned >= MOVED * result.trial.widths[-1]
+        held = config.forecast.rate is not None and not np.any(config.forecast.rate)
+        unmoved = unmoved & ~narrowed if held or result.gains else ~narrowed
+        unused &= ~(narrowed & ~moved.any(axis=1)).any()
+    stuck, idle = states[unmoved], inputs[unused]
     within = f"within {config.forecast.horizon} steps"
     if len(stuck):
         yield (
@@ -135,7 +160,7 @@ def _steering(config: Config, result: Calibration) -> Iterator[str]:
     if len(stuck) or len(idle):
         yield (
             "If it does act, record large steps of it, sample more slowly, lengthen the horizon, or put it among the "
-            "terms under [model]."
+            f"terms under [model]. Dead times of up to {max(result.longest_delay, LAG)} steps were looked for."
         )
 
 
@@ -180,10 +205,11 @@ def report(config: Config, result: Calibration) -> list[str]:
     """Lines of text."""
     unmeasured = [f"Held-out coverage: not measured, as no late run of {config.forecast.horizon} steps was answered."]
     paragraphs = [
-        *(verdict(result.rehearsal, config.plant.states) if result.rehearsal else ()),
+        *(on_guard(result, result.rehearsal, config) if result.rehearsal else on_forecasts(result, config)),
         *_model(config, result),
         *(_widths(config, result, result.trial) if result.trial else unmeasured),
         *_steering(config, result),
+        *_inputs(result),
         *_findings(config, result.findings),
         CAVEAT,
     ]

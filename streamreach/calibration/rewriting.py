@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import tomlkit
 
-from streamreach.calibration.procedure import Calibration
+from streamreach.calibration.result import Calibration
 from streamreach.formats.configs.loading import PATH_KEYS, inline
 
 MARK = "#: "  # starts the lines that the next calibration replaces
@@ -24,7 +24,7 @@ NOTES = {
     "recover": "after a lasting change of the plant, learn it anew and return to the stated bound",
     "standoff": "the share of a region's extent that the guard keeps clear of its limits where it can",
     "on_off": "these inputs are only ever off or on",
-    "offline": "the guard starts from what this log taught",
+    "offline": "it starts from what this log taught",
     "falsified.margin": "times the least bound that fits then",
     "guard.margin": "proofs hold for noise of this many times its bound, and more beyond the known ranges",
 }
@@ -50,17 +50,24 @@ def _direct(direct: dict[str, Any]) -> str:
     return f"\n[[direct]]\n{tomlkit.dumps(keys)}{rows}"
 
 
+def _response(response: dict[str, Any]) -> str:
+    return "\n[[response]]\n" + "".join(
+        f"{key} = {tomlkit.item(value).as_string()}\n" for key, value in response.items()
+    )
+
+
 def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[Path], old: Path, new: Path) -> str:
     """`old` and `new` are the folders that the config comes from and goes to."""
     document: Any = tomlkit.parse(
         "\n".join(line for line in text.split("\n") if not line.startswith(MARK)).lstrip("\n")
     )
-    changes = {section: keys for section, keys in result.changes.items() if section != "direct"}
+    changes = {section: keys for section, keys in result.changes.items() if section not in ("direct", "response")}
+    responses = result.changes["response"]
     if "falsified" not in document:
         changes["falsified"] = {"policy": "widen", "margin": result.margin}
-        if result.rehearsal and "window" not in document.get("model", {}):
+        if (result.rehearsal or responses) and "window" not in document.get("model", {}):
             changes["falsified"]["recover"] = True
-    if result.rehearsal and "offline" not in document.get("model", {}):
+    if (result.rehearsal or responses) and "offline" not in document.get("model", {}):
         paths = [os.path.relpath(log, old) if not log.is_absolute() else str(log) for log in logs]
         changes["model"] = {"offline": paths if len(paths) > 1 else paths[0]} | changes["model"]
     for section, key, value in ((section, *entry) for section, keys in changes.items() for entry in keys.items()):
@@ -72,7 +79,8 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
         table[key] = inline(value) if isinstance(value, dict) and not (plain and key in ("terms", "known")) else value
         if plain and (note := NOTES.get(key) or NOTES.get(f"{section}.{key}")):
             cast(Any, table).value.item(key).comment(note.format(margin=result.margin))
-    document.pop("direct", None)
+    for section in ("direct", "response", *["noise"] * bool(responses)):
+        document.pop(section, None)
     if old.resolve() != new.resolve():
         for table in [
             document["model"],
@@ -85,4 +93,4 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
     heading = "".join(f"{MARK}{line}\n" for line in report)
     directs = "".join(map(_direct, result.changes["direct"]))
     text = f"{heading}\n{tomlkit.dumps(document).rstrip()}\n"
-    return text + DIRECTS + directs if directs else text
+    return text + (DIRECTS + directs if directs else "") + "".join(map(_response, responses))

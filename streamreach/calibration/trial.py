@@ -7,11 +7,12 @@ import numpy as np
 from streamreach.calibration.record import Record
 from streamreach.formats.logs import with_plans
 from streamreach.monitor.design import Design
-from streamreach.monitor.engine import Engine
+from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.warmup import warm_up
 from streamreach.sets.rounding import Floats, Ints
 
 ROWS = 6000  # the latest rows that are replayed
+LIKELY_ROWS = 2000  # before the held-out ones, from which the likely box learns
 PROBES = 300  # forecasts that are judged
 
 
@@ -38,12 +39,18 @@ class Trial(NamedTuple):
 def trial(design: Design, record: Record, split: int) -> Trial | None:
     """None if no forecast from the rows after `split` could be judged."""
     warm_up([design])
-    engine, horizon, first = Engine(design, offline=False), design.horizon, max(len(record.z) - ROWS, 0)
+    engine, horizon, first = (
+        engine_of(design, offline=False),
+        design.horizon,
+        max(len(record.z) - ROWS * (1 + bool(design.responses)), 0),
+    )
     starts = record.starts(horizon)
     starts = starts[starts >= split]
     probes, before = set(starts[:: len(starts) // PROBES + 1].tolist()), 0
+    tracker = engine.tracker
     rows, boxes, likely, unplanned = [], [], [], []
     for row, sample in enumerate(with_plans(design.settings, record.samples[first:]), first):
+        engine.tracker = tracker if row >= split - LIKELY_ROWS else None
         engine.observe(sample)
         before = engine.counts["falsified"] if row < split else before
         if row in probes and (forecast := engine.forecast()).lo is not None:

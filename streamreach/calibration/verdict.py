@@ -1,38 +1,119 @@
-"""A rehearsal of the guard, in words."""
+"""The verdict with which a report opens: whether the forecasts are of use, or whether a guard can work."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from streamreach.calibration.rehearsal import Rehearsal
+from streamreach.calibration.result import Calibration
+from streamreach.monitor.settings import Settings
 
 LITTLE = 0.25  # of a region: less is too little to work in
+USEFUL, SOME_GAIN = 0.5, 0.9  # shares of the trivial band
+STEPS_ALONE = "a longer run in which each input makes steps of several sizes by itself"
 
 
-def _obstacle(found: Rehearsal) -> str | None:
-    """Why no guard can work."""
+class Refusal(NamedTuple):
+    cause: str
+    remedy: str  # What to record next.
+
+
+def grades(result: Calibration, widths: np.ndarray) -> list[str]:
+    """Grade each state at the step where its box is widest. `widths` has a row for each of the last steps."""
+    worst, trivial = len(widths) - 1 - widths[::-1].argmax(axis=0), result.trivial[-len(widths) :]
+    found = []
+    for state, step in enumerate(worst):
+        width, band = widths[step, state], trivial[step, state]
+        gain = "useful" if width <= USEFUL * band else "some gain" if width < SOME_GAIN * band else "no gain"
+        found.append("useless" if width > result.ranges[state] > 0 else gain)
+    return found
+
+
+def _unexcited(result: Calibration, steering: set[str]) -> Refusal | None:
+    """Return why the log cannot tell what some of these inputs do."""
+    if following := [name for name in result.excitation.following if name in steering]:
+        cause = f"{', '.join(following)} only followed the readings, as under a controller with a fixed setpoint"
+        return Refusal(
+            f"{cause}, so the log shows the controller and not the plant",
+            "several changes of the setpoint, or steps of the input by hand",
+        )
+    for first, second in result.excitation.together:
+        if steering and steering <= {first, second}:
+            return Refusal(
+                f"{first} and {second} moved together, so the log cannot tell their effects apart", STEPS_ALONE
+            )
+    return None
+
+
+def _against_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Refusal | None:
+    steering = {name for inputs in found.steering.values() for name in inputs} or set(settings.chosen)
     if not found.bounded:
-        return "the log does not bound the model"
+        return Refusal("the log does not bound the model", STEPS_ALONE)
     if found.stop and found.stop.way is None:
-        return "the model does not show that the body comes to rest when it is told to stop, so it could only crawl"
+        cause = "the model does not show that the body comes to rest when it is told to stop, so it could only crawl"
+        return Refusal(cause, "")
+    if found.steering and (unexcited := _unexcited(result, steering)):
+        return unexcited
     if found.steering and not any(found.steering.values()):
-        return f"in this log no input is seen to move {' or '.join(found.steering)}"
+        doubt = any(gain.state in found.steering and not gain.slight for gain in result.gains)
+        states = " or ".join(found.steering)
+        return Refusal(
+            f"the sign of each input's effect on {states} is in doubt"
+            if doubt
+            else f"in this log no input is seen to move {states}",
+            "",
+        )
     if dead := [plane.region for plane in found.planes if not plane.usable]:
-        return f"no way to stay safe was found from any state that {dead[0]!r} allows"
+        return Refusal(f"no way to stay safe was found from any state that {dead[0]!r} allows", "")
+    if found.unforeseen:
+        return Refusal(f"the model hardly predicts how {' and '.join(found.unforeseen)} changes", STEPS_ALONE)
+    if found.held and found.held.violations:
+        count = f"{found.held.violations} of {found.held.steps} steps"
+        return Refusal(f"in a closed-loop rehearsal, {found.held.region!r} was violated at {count}", STEPS_ALONE)
     return None
 
 
 def _advice(found: Rehearsal) -> Iterator[str]:
     if loose := [state for state, inputs in found.steering.items() if not inputs]:
         yield f"large steps of each input by itself, each held until {' and '.join(loose)} has clearly moved"
-    elif not (found.bounded and found.haven) or any(plane.usable < LITTLE for plane in found.planes):
-        yield "a longer run in which each input makes steps of several sizes by itself, and any load that is not logged"
+    elif not (found.haven or found.responses) or any(plane.usable < LITTLE for plane in found.planes):
+        yield f"{STEPS_ALONE}, and any load that is not logged"
     if found.unseen:
         shares = ", ".join(f"{share:.0%} of that of {name}" for name, share in found.unseen.items())
         yield f"more of each allowed range, if that is safe: the log covers {shares}. Beyond it the guard is warier"
 
 
-def verdict(found: Rehearsal, states: list[str]) -> Iterator[str]:
-    if obstacle := _obstacle(found):
-        yield f"No guard can work: {obstacle}."
+def on_forecasts(result: Calibration, settings: Settings) -> Iterator[str]:
+    states, planned = np.array(settings.plant.states), bool(settings.plant.inputs)
+    if result.trial is None:
+        yield f"No verdict: no late run of {settings.forecast.horizon} steps was answered. Record a longer run without gaps."
+        return
+    graded = np.array(grades(result, result.trial.widths))
+    useless, poor = (", ".join(states[graded == grade]) for grade in ("useless", "no gain"))
+    refusal = _unexcited(result, set(result.excitation.following))
+    if refusal:
+        yield f"Verdict: no forecast under other inputs can be trusted, as {refusal.cause}."
+        yield f"Record next: {refusal.remedy}."
+        return
+    if useless:
+        yield f"Verdict: no, the forecast of {useless} is wider than the signal's whole range, and of no use."
+    if poor:
+        yield f"Verdict: for {poor} the forecast is no better than the trivial band."
+    if useless or poor:
+        yield (
+            f"Record next: {STEPS_ALONE}, and any signal that drives these states and is not in the log. Against "
+            "sensor noise only a better sensor helps."
+        )
+    else:
+        yield f"Verdict: {'with a plan, ' * planned}every state's forecast is narrower than the trivial band."
+        yield "Record next: any load, speed or temperature that the plant will meet and this log lacks."
+
+
+def on_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Iterator[str]:
+    states, refusal = settings.plant.states, _against_guard(result, found, settings)
+    if refusal:
+        yield f"No guard can work: {refusal.cause}."
     elif found.stop:
         how = "It proves its stops" if found.stop.proved else "It goes by the central model, and proves nothing"
         yield (
@@ -41,15 +122,22 @@ def verdict(found: Rehearsal, states: list[str]) -> Iterator[str]:
         )
     elif not found.steering:
         yield "The guard has nothing to keep safe yet: add a [[region]] with your limits, and calibrate again."
+    elif found.responses:
+        lasts = (
+            "Its commands can be safe for all time" if found.haven else f"It cannot promise all time: {found.reason}"
+        )
+        yield f"A guard can work. {lasts}."
     elif found.haven:
         yield "A guard can work. It has a haven, so its commands can be safe for all time."
     else:
         yield f"A guard can work by the central model, but it cannot promise all time: {found.reason}."
-    for state, inputs in found.steering.items():
+    if found.held and not refusal:
+        yield f"  In a closed-loop rehearsal of {found.held.steps} steps with wishes at the input limits, every region held."
+    for state, inputs in found.steering.items() if not (refusal and refusal.remedy) else ():
         yield f"  {state} is steered by {', '.join(inputs)}." if inputs else f"  No input steers {state}."
-    for plane in found.planes:
+    for plane in found.planes if not (refusal and refusal.remedy) else ():
         names = " and ".join(states[axis] for axis in plane.axes)
         little = " That leaves little room to work in." * (0 < plane.usable < LITTLE)
         yield f"  In {plane.region!r}, the guard can take over from {plane.usable:.0%} of the allowed {names}.{little}"
-    if advice := list(_advice(found)):
+    if advice := [refusal.remedy] if refusal and refusal.remedy else list(_advice(found)):
         yield f"For the guard, record next: {'; and '.join(advice)}."

@@ -185,7 +185,8 @@ async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIte
         sizes = {
             "states": design.states,
             "inputs": design.inputs,
-            "monomials": len(design.problems[0].basis),
+            "monomials": 0 if design.responses else len(design.problems[0].basis),
+            "response terms": sum(spec.filters.size for spec in design.responses),
             "horizon": design.horizon,
             "offline rows": sum(1 for _ in design.settings.offline_samples()),
         }

@@ -16,6 +16,7 @@ from streamreach.formats.logs.options import Place
 from streamreach.formats.messages.forecasts import Encoder, decode_forecast
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
+from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.warmup import warm_up
 
 PLOTTED = 200_000  # the latest forecasts of a file that are drawn; fewer where each has over 100 bounds
@@ -31,7 +32,7 @@ def replay(
 ) -> tuple[Engine, str]:
     """Write a JSON line for each row. Returns the engine, and a summary in words."""
     warm_up([design := config.design()])
-    engine, statuses, reason = Engine(design), Counter[str](), None
+    engine, statuses, reason = engine_of(design), Counter[str](), None
     samples, encode = read_logs(config, config.log, logs, progress), Encoder("json", sets)
     for sample in with_plans(config, samples) if plans else samples:
         engine.observe(sample)

@@ -23,6 +23,7 @@ class Cause(Enum):
     NO_WAY = "no policy was found that leads from this state to a haven"
     TOO_WIDE = "no haven was found, as feedback cannot hold every state against the noise and the doubt about the model"
     UNSTEERED = "no haven was found, as no input steers {}"
+    NO_HOLD = "no plan was found that ends in an input which is safe to hold for all time"
     NO_STOP = "and none that is safe for as long as stopping takes"
     CUT_SHORT = "the proof was cut short after {} steps, with a limit still being approached"
     BLIND = "no obstacles were given, so the body stops"

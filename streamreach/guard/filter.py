@@ -21,6 +21,7 @@ import numpy as np
 
 from streamreach.guard import rules
 from streamreach.guard.backup.planners import Planners
+from streamreach.guard.backup.responses import ResponsePlanners
 from streamreach.guard.causes import Cause, Reason
 from streamreach.guard.certificate import Certificate, with_given
 from streamreach.guard.commands import Decision, Writer
@@ -45,8 +46,8 @@ class Moment(NamedTuple):
     past: Floats  # The signals of at least one earlier sample, the newest last; NaN before a break.
     applied: Floats | None  # The last input, if the sample tells it.
     obeyed: bool  # Whether that is otherwise taken to be the last command.
-    model_sets: list[ModelSet]
-    earlier_sets: list[ModelSet]  # The last usable ones that have been given up.
+    model_sets: list[Any]  # Each is a `ModelSet`, or the one entry is the plant's `Responses`.
+    earlier_sets: list[Any]  # The last usable ones that have been given up.
     hindrance: str | None  # Why there is no forecast.
     halted: bool  # Whether there will be none again.
     alarms: int
@@ -61,7 +62,8 @@ class SafetyFilter:
         self._certificate = Certificate(spec.allowed.precision)
         self._writer = Writer(spec, self._certificate, remote)
         self._trusted = spec.known.copy()  # These ranges widen as the plant goes further, within one generation.
-        self._planners, self._earlier_planners = Planners(spec, self._trusted), Planners(spec, self._trusted)
+        kind = ResponsePlanners if spec.responses else Planners
+        self._planners, self._earlier_planners = kind(spec, self._trusted), kind(spec, self._trusted)
         self._alarms = 0  # Those that the filter has raised itself.
         self._premise: tuple[int, list[ModelSet]] = (
             0,

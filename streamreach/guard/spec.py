@@ -47,6 +47,7 @@ class FilterSpec:
     margin: float  # Proofs hold for noise of this many times its bound.
     standoff: float
     body: SolidBody | None
+    responses: bool = False  # Whether the plant has response models. Its problem then only names the signals.
 
     @cached_property
     def limits(self) -> Limits:
@@ -89,7 +90,7 @@ class Situation(NamedTuple):
     window: Floats  # (lag + 1, signals). Its last row has the wish, with the given inputs as measured.
     wish: Floats  # For the chosen inputs.
     before: Floats | None  # Their last values, if a rate counts from those.
-    model_sets: list[NominalModel]  # The true model lies in one of them.
+    model_sets: list[Any]  # The true model lies in one of them. Each is a `NominalModel` or a `ResponseModel`.
     epoch: Hashable = 0  # It changes when what was proved for earlier model sets no longer counts.
     transitions: int = 0  # How many the model sets rest on.
     forecast: Callable[[Floats], Any] | None = None  # It gives the published forecast of a plan of chosen inputs.

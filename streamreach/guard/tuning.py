@@ -75,3 +75,7 @@ SAME_CLEARANCE = 1e-6  # Metres within which two clearances are the same.
 ON_THE_SPOT = 0.1  # A body turns on the spot if its origin moves less than this share of its furthest corner's way.
 ELBOW_ROOM = 0.02  # Metres that must be free beyond its circle for such a turn.
 PUBLISHED_POSES = 8  # The most poses of a stop that a command carries.
+
+# Response models.
+LATER_BLOCKS = 10  # The steps from the end of a plan until the filters settle are checked in this many blocks.
+FAR_FUTURE = 10  # Settling times. A program takes the state that much later for the one at the end of time.

@@ -30,9 +30,7 @@ class Advice(NamedTuple):
 
 def _excess(spec: FilterSpec, situation: Situation, plan: Floats) -> Floats:
     """Return by how much the nominal model passes the limits under a plan: now, and after each step."""
-    window, n = situation.window, spec.problem.states
-    gain = np.zeros((plan.shape[1], *window.shape))
-    states = situation.model_sets[0].path(window, gain, plan, window[-1:, n:]).signals[spec.lag :, :n]
+    states = situation.model_sets[0].course(situation.window, plan)
     box, excess = np.array([states, states]), np.full(len(states), -np.inf)
     with np.errstate(all="ignore"):
         walls = spec.limits.half_spaces(box, box)
@@ -92,11 +90,12 @@ class Guesses:
     @cached_property
     def _holding_wish(self) -> Floats:
         """The excess over the limits now, and at each step while the wish is held until all its delays have passed."""
-        return _excess(self._spec, self._situation, np.tile(self._wish, (self._spec.lag + 2, 1)))
+        steps = max(self._situation.model_sets[0].reaction, self._spec.lag + 2)
+        return _excess(self._spec, self._situation, np.tile(self._wish, (steps, 1)))
 
     @cached_property
     def _at_limit(self) -> bool:
-        noise = max(self._situation.model_sets[0].models.noise.radius)
+        noise = self._situation.model_sets[0].noise
         return bool(self._holding_wish[0] > -(self._spec.problem.sensor.max() + tuning.AT_LIMIT * noise))
 
     @cached_property

@@ -63,6 +63,7 @@ class Memory(NamedTuple):
     predictors: Predictors
     pending: Pending
     scratch: Floats
+    guide: Floats  # A model's own forecast of the change at each step, which replaces the fits. It may have no rows.
 
 
 BLEND, NOVELTY, SCALE = 2, 3, 4  # rows of a guess, after the fits'
@@ -121,7 +122,7 @@ def _settle(memory: Memory, slot: int, step: int) -> None:
     bands.note(tally, own.histograms[kind, step], score, pending.issued[slot] > 0, missed, memory.allowed)
     if woken and tally[bands.ISSUED] > 0 and tally[bands.OUTCOMES] > bands.UNSCORED:
         bands.restart(tally, own.histograms[kind, step])
-    for fit in range(2 if sane and not surprised else 0):
+    for fit in range(2 if sane and not surprised and not len(memory.guide) else 0):
         row = memory.scratch[0]
         count = _fill(memory, slot, step, row)
         for i in range(n):
@@ -139,6 +140,11 @@ def _guess(memory: Memory, slot: int, step: int) -> None:
         own.errors[int(pending.planned[slot] > 0), 0],
     )
     for fit in range(2):
+        if len(memory.guide):
+            novelties[fit] = 1.0
+            for i in range(n):
+                guess[fit, i] = memory.guide[step, i] if abs(memory.guide[step, i]) < HUGE else 0.0
+            continue
         count, triangle = _fill(memory, slot, step, row), own.triangles[kind, step, fit]
         weight = max(1 / (1 + own.tallies[kind, step, bands.OUTCOMES]), 1 / MEMORIES[fit])
         regression.follow(triangle, own.moments[kind, step, fit], row, count, weight, memory.scratch[1, : count + n])
@@ -149,7 +155,7 @@ def _guess(memory: Memory, slot: int, step: int) -> None:
         share = 1 / (1 + ((losses[0, i] + TINY) / (losses[1, i] + TINY)) ** 2)
         guess[BLEND, i] = share * guess[0, i] + (1 - share) * guess[1, i]
         novelty = share * novelties[0] + (1 - share) * novelties[1]
-        guess[NOVELTY, i] = novelty**0.8 if novelty < 1e20 else 1e16
+        guess[NOVELTY, i] = novelty if len(memory.guide) else novelty**0.8 if novelty < 1e20 else 1e16
         unrest = min((first[LATEST, i] + TINY) / (first[USUAL, i] + TINY), 1e3)  # the first step's errors are freshest
         typical = 0.3 * errors[RECENT, i] + (0.55 + 0.15 * unrest) * errors[USUAL, i]
         guess[SCALE, i] = typical * guess[NOVELTY, i] + _least_scale(pending.starts[slot, i])

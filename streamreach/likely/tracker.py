@@ -12,6 +12,8 @@ from streamreach.likely.steps import Memory, Pending, Predictors
 from streamreach.sets.rounding import Floats
 
 LAGS = (1, 2, 3, 4, 7)
+DELAYED = 12  # The most further lags, for a model with a dead time.
+AHEAD = 10  # They are those through which a delayed signal acts within this many steps.
 FEATURES = 128  # beyond this many, a large plant does without the longer lags
 TERMS = 24  # most curved terms of the model that serve as features
 
@@ -19,14 +21,23 @@ TERMS = 24  # most curved terms of the model that serve as features
 class Outline:
     """What a tracker of this plant looks at, and the shapes of its arrays."""
 
-    def __init__(self, problem: Problem, horizon: int, level: float) -> None:
+    def __init__(
+        self, problem: Problem, horizon: int, level: float, guided: bool = False, delayed: bool = True
+    ) -> None:
+        """A `guided` tracker is told a model's forecast. Otherwise it also looks as far back as a `delayed` model does."""
         basis, n = problem.basis, problem.states
         signals, used = len(basis.signals), problem.own.any(axis=0)
-        self.problem, self.level = problem, level
+        self.problem, self.horizon, self.level, self.guided = problem, horizon, level, guided
         self.terms = np.flatnonzero((basis.graph.nodes["curved"][basis.picks] != 0) & used)[:TERMS]
-        self.lags = np.array(LAGS[: max((FEATURES - len(self.terms)) // signals - 1, 1)])
+        room = max((FEATURES - len(self.terms)) // signals - 1, 1)
+        ages = -basis.graph.variables[:, 0] if delayed else np.zeros(0, int)
+        later = (
+            age - step for step in range(min(horizon, AHEAD)) for age in sorted(set(ages.tolist())) if age > LAGS[-1]
+        )
+        lags = list(dict.fromkeys([*LAGS, *(lag for lag in later if lag > 0)]))
+        self.lags = np.array(sorted(lags[: 1 if guided else min(room, len(LAGS) + DELAYED)]))
         given = 1 + (1 + len(self.lags)) * signals + len(self.terms)
-        self.features = d = given + min(horizon - 1, steps.BLOCKS) * (signals - n)
+        self.features = d = 1 if guided else given + min(horizon - 1, steps.BLOCKS) * (signals - n)
         each = 2, horizon
         self.predictors = [
             (*each, 2, d, d + n),
@@ -57,6 +68,7 @@ class Tracker:
             predictors=Predictors._make(map(np.zeros, outline.predictors)),
             pending=Pending._make(map(np.zeros, outline.pending)),
             scratch=np.zeros((3, outline.features + problem.states)),
+            guide=np.zeros((outline.horizon * outline.guided, problem.states)),
         )
         self._held = Held(steps.hold, self.memory)
         self._no_terms, self._no_plan = np.zeros(0), np.zeros((0, signals - problem.states))
@@ -80,6 +92,11 @@ class Tracker:
             terms = problem.basis(variables, origin if self.memory.clock[steps.SEEN] else variables * problem.movable)
             terms = terms[self.outline.terms]
         self._slot = steps.advance(self._held.handle, z, terms, self._no_plan if plan is None else plan)
+
+    def follow(self, z: Floats, plan: Floats | None, changes: Floats) -> None:
+        """Take a sample, with the change of the states that a model expects at each step."""
+        self.memory.guide[:] = changes
+        self.advance(z, self._no_terms, plan)
 
     def box(self) -> dict[str, Any] | None:
         """For the newest sample."""

@@ -9,8 +9,9 @@ from streamreach.errors import ConfigError
 from streamreach.learning.policy import FalsifiedPolicy
 from streamreach.likely.tracker import Outline
 from streamreach.monitor.checks import input_faces
-from streamreach.monitor.problems import direct_problem, one_step_problem
+from streamreach.monitor.problems import direct_problem, one_step_problem, signals_only
 from streamreach.monitor.regions import region_of
+from streamreach.monitor.responses import response_of
 from streamreach.monitor.settings import Settings
 from streamreach.reach.predictor import Predictor, Shape
 from streamreach.sets.cpz import CPZ
@@ -27,9 +28,12 @@ class Design:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.record = settings.model_dump(include=set(Settings.model_fields), exclude_none=True)  # for saved state
+        for table, key in ((self.record, "response"), (self.record["guard"], "on_off")):
+            if not table[key]:  # An earlier release can then still read the file.
+                del table[key]
         plant, model, forecast, noises = settings.plant, settings.model, settings.forecast, settings.noise
         self.states, self.inputs, self.horizon = len(plant.states), len(plant.inputs), forecast.horizon
-        if noises.process is None:
+        if noises.process is None and not settings.response:
             raise ConfigError("noise.process is missing; `streamreach calibrate` finds a bound from a log")
         if plant.inputs and forecast.inputs is None:
             raise ConfigError("forecast.inputs is missing; give the set that the inputs stay in, such as {lo, hi}")
@@ -49,7 +53,9 @@ class Design:
         )
         self.regions = [region_of(spec, plant) for spec in settings.region]
         directs = sorted(settings.direct, key=lambda direct: direct.step)
-        first = one_step_problem(settings)
+        sections = sorted(settings.response, key=lambda section: plant.states.index(section.state))
+        self.responses = [response_of(section, plant.inputs, self.horizon) for section in sections]
+        first = signals_only(plant) if self.responses else one_step_problem(settings)
         self.problems = [first, *(direct_problem(settings, first, direct) for direct in directs)]
         self.direct = [own.model_dump(include={"step", "gain"}, exclude_none=True) for own in directs]
         self.sensor, self.angles = first.sensor, np.flatnonzero(first.angles)
@@ -68,7 +74,7 @@ class Design:
         inputs = self.input_set if self.pace is None else CPZ.box(-np.ones(self.inputs), np.ones(self.inputs))
         self.predictors = [Predictor(first, inputs, forecast.effort, keep)]
         self.predictors += [Predictor(problem, inputs, "facets", 0) for problem in self.problems[1:]]
-        self.likely = Outline(first, self.horizon, forecast.likely) if forecast.likely else None
+        self.likely = Outline(first, self.horizon, forecast.likely, bool(self.responses)) if forecast.likely else None
         self._check_size()
         self.input_faces = input_faces(self.input_set)
         self.initial_box = np.array(self.initial.bounds() if self.initial else ())

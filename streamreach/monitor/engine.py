@@ -10,10 +10,11 @@
 
 from collections import Counter
 from math import isnan
+from typing import Any
 
 import numpy as np
 
-from streamreach.guard.filter import Moment
+from streamreach.guard.filter import Moment, Outlook
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
 from streamreach.likely.tracker import Tracker
@@ -21,14 +22,15 @@ from streamreach.monitor.anchor import Episodes
 from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Forecast, Status
-from streamreach.monitor.forecaster import Forecaster
-from streamreach.monitor.guarding import guard_of
+from streamreach.monitor.forecaster import Forecaster, Reach
+from streamreach.monitor.guarding import Foresight, guard_of
 from streamreach.monitor.history import History
 from streamreach.monitor.journal import Journal
 from streamreach.monitor.memory import ModelMemory
 from streamreach.monitor.reporter import Reporter
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import LATE, NEXT, Arrival, Sequencer
+from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.rounding import Floats
 
 QUIET = (Arrival.NEXT, Arrival.FIRST, Arrival.RESUMED)
@@ -47,8 +49,9 @@ class Engine:
         self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.rate)
         self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)
-        self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker)
-        self._guard = guard_of(design, self._forecaster, self.history) if design.settings.guard.commands else None
+        self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker, self._summary)
+        self._summarised: tuple[ModelSet | None, dict[str, Any], list[float] | None] = None, {}, None
+        self._guard = guard_of(design, self._outlook()) if design.settings.guard.commands else None
         self._partial = not design.problems[0].basis.total
         self._commanded: Floats | None = None  # the input that the last forecast assumed, if the guard chose it
         self._breaks = self._steps = 0  # in the stream so far
@@ -83,6 +86,19 @@ class Engine:
     def status(self) -> Status:
         return "falsified" if self.journal.halt else "ok" if self.supervisor.lanes() else "learning"
 
+    def noise_radius(self) -> list[float]:
+        """Return the bound on each state's noise in one step, which widening may have raised."""
+        return self.supervisor.noise_radius()
+
+    def terms(self) -> list[str]:
+        return list(self.design.problems[0].basis.names)
+
+    def model_set(self) -> CPMZ | None:
+        sets = [lane.as_cpmz() for lane in self.supervisor.lanes()]
+        for other in sets[1:]:
+            sets[0] = CPMZ.from_entries(sets[0].entries.union(other.entries), other.shape)
+        return sets[0] if sets else None
+
     def break_stream(self) -> None:
         """Treat the next sample as the first."""
         self.sequencer.head, self.journal.unanswered = None, 0
@@ -90,7 +106,7 @@ class Engine:
         self.forget_recent()
 
     def forget_recent(self) -> None:
-        """The stream has a break here."""
+        """The stream has a break here, of a length that only the next sample can tell."""
         self._breaks += 1
         self._forget_past()
 
@@ -114,7 +130,8 @@ class Engine:
                 journal.note(arrival.value, head, **self._timing(arrival, previous, sample))
             if arrival is Arrival.DUPLICATE:
                 return arrival
-            self.forget_recent()
+            self._breaks += 1
+            self._forget_past()
         elif sample.applied is not None or (previous and previous.wish is not None):
             self._learn_applied(head, sample.applied)
         journal.unanswered += arrival is not LATE
@@ -167,15 +184,9 @@ class Engine:
             journal.alarms += 1
         if outside:
             journal.note("input_left", head)
-        if self._partial and (term := problem.basis.undefined(self.history.present(), problem.errors)):
-            journal.hindrance = f"{term} is outside its domain at k = {head.k}"
-            return journal.hindrance
-        if self.tracker:
-            self.tracker.advance(z, self.history.present(), head.plan)
-        if not journal.halt and (transitions := self.history.transitions()):
-            journal.counts["transitions"] += 1
-            journal.hindrance = ""
-            self._learn(head, transitions)
+        if why := self._unusable_for(head, z):
+            return why
+        self._learn_from(head, z)
         self._commanded = None
         self._inputless = self._inputless + 1 if isnan(z[-1]) and not self._relayed else 0
         if self._inputless == 2 and problem.theta is None:  # one is usual at a run's end; two mean a misnamed field
@@ -183,6 +194,22 @@ class Engine:
             journal.hindrance = f"nothing is learnt from samples that have neither u nor all of {names}, nor applied"
             journal.note("no_input", head, text=journal.hindrance)
         return None
+
+    def _unusable_for(self, head: Sample, z: Floats) -> str | None:
+        """Return why the model cannot use the newest sample, if it cannot."""
+        problem = self.design.problems[0]
+        if self._partial and (term := problem.basis.undefined(self.history.present(), problem.errors)):
+            self.journal.hindrance = f"{term} is outside its domain at k = {head.k}"
+            return self.journal.hindrance
+        return None
+
+    def _learn_from(self, head: Sample, z: Floats) -> None:
+        if self.tracker:
+            self.tracker.advance(z, self.history.present(), head.plan)
+        if not self.journal.halt and (transitions := self.history.transitions()):
+            self.journal.counts["transitions"] += 1
+            self.journal.hindrance = ""
+            self._learn(head, transitions)
 
     def _learn(self, head: Sample, transitions: list[Floats | None]) -> None:
         supervisor, generation = self.supervisor, self.supervisor.generations[0]
@@ -212,9 +239,28 @@ class Engine:
             )
         if why or head.z is None:
             return self._reporter.forecast(head, lanes, why or "this row has no state", likely)
-        return self._reporter.forecast(
-            head, lanes, self._forecaster.reach(lanes, head.z, head.plan, self.episodes.elapsed), likely
-        )
+        return self._reporter.forecast(head, lanes, self._reach(lanes, head.z, head.plan), likely)
+
+    def _reach(self, lanes: list[ModelSet], z: Floats, plan: Floats | None) -> Reach | str:
+        return self._forecaster.reach(lanes, z, plan, self.episodes.elapsed)
+
+    def _supposed(self, lanes: list[ModelSet], z: Floats, plan: Floats | None) -> Reach | str:
+        return self._forecaster.reach(lanes, z, plan, None, self.history.supposing(z))
+
+    def _outlook(self) -> Outlook:
+        return Foresight(self.design, self._forecaster, self.history)
+
+    def _summary(self, lanes: list[ModelSet]) -> tuple[dict[str, Any], list[float] | None]:
+        """Return what `Summary` describes. It changes only with the model sets."""
+        (models, lasting, uncertainty), supervisor = self._summarised, self.supervisor
+        if len(lanes) != 1 or lanes[0] is not models or self.journal.events:
+            lasting = self.design.assumptions | {"noise": supervisor.noise_radius()}
+            if supervisor.policy.outliers:
+                lasting["outliers"] = max(len(supervisor.learners()) - 1, 0)
+            doubts = [lane.doubt for lane in lanes]
+            uncertainty = (doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)).tolist() if lanes else None
+            self._summarised = lanes[0] if lanes else None, lasting, uncertainty
+        return lasting | {"transitions": supervisor.transitions}, uncertainty
 
     def _moment(self, head: Sample, lanes: list[ModelSet], hindrance: str | None) -> Moment:
         assert head.z is not None and head.wish is not None
@@ -241,7 +287,7 @@ class Engine:
     def command(self, sample: Sample, precision: type = np.float64) -> Forecast:
         """Learn from a sample with a wish, and take the guard's answer, a number of that precision, as applied."""
         if not self._guard or self._guard.spec.allowed.precision is not precision:
-            self._guard = guard_of(self.design, self._forecaster, self.history, precision)
+            self._guard = guard_of(self.design, self._outlook(), precision)
         self._obeyed = True
         self.observe(sample)
         forecast = self.forecast()
@@ -252,8 +298,8 @@ class Engine:
     def preview(self, sample: Sample) -> Forecast:
         """The forecast from a sample that is only supposed. Nothing changes."""
         assert sample.z is not None
-        lanes, history = self.supervisor.lanes(), self.history.supposing(sample.z)
-        reach = self._hindrance(lanes, None) or self._forecaster.reach(lanes, sample.z, sample.plan, None, history)
+        lanes = self.supervisor.lanes()
+        reach = self._hindrance(lanes, None) or self._supposed(lanes, sample.z, sample.plan)
         head = self.head or Sample(None, 0)
         return self._reporter.preview(sample._replace(k=head.k, episode=head.episode), lanes, reach)
 

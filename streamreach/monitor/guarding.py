@@ -6,7 +6,7 @@ import numpy as np
 
 from streamreach.errors import ConfigError
 from streamreach.guard import tuning
-from streamreach.guard.filter import SafetyFilter
+from streamreach.guard.filter import Outlook, SafetyFilter
 from streamreach.guard.inputs import InputSet
 from streamreach.guard.spec import FilterSpec, SolidBody
 from streamreach.guard.verify.footprints import Footprint
@@ -77,6 +77,8 @@ def filter_spec_of(design: Design, precision: type = np.float64) -> FilterSpec:
     (allowed, fallback), guard = allowed_of(design.settings, design.rate, precision), design.settings.guard
     if design.initial:
         raise ConfigError("the guard cannot go with forecast.initial, whose forecasts do not depend on the input")
+    if any(spec.filters.immediate for spec in design.responses):
+        raise ConfigError("the guard chooses an input from a reading, so it cannot go with an immediate response")
     return FilterSpec(
         problem=design.problems[0],
         regions=design.regions,
@@ -91,13 +93,14 @@ def filter_spec_of(design: Design, precision: type = np.float64) -> FilterSpec:
         margin=guard.margin,
         standoff=guard.standoff,
         body=_body_of(design.settings, allowed),
+        responses=bool(design.responses),
     )
 
 
 def warn_of_size(design: Design) -> None:
     """Warn if a lasting guard is set up for more states than it can serve at an ordinary sample rate."""
     settings = design.settings
-    if settings.guard.lasting and design.states > tuning.LARGE_PLANT:
+    if settings.guard.lasting and not design.responses and design.states > tuning.LARGE_PLANT:
         count = int((depths_of(filter_spec_of(design))[: design.states] >= 0).sum())
         if count > tuning.LARGE_PLANT:
             log.warning(
@@ -118,6 +121,5 @@ class Foresight:
         return self._forecaster.reach(model_sets, z, later, None, self._history.filled_with(z) if guessed else None)
 
 
-def guard_of(design: Design, forecaster: Forecaster, history: History, precision: type = np.float64) -> SafetyFilter:
-    outlook = Foresight(design, forecaster, history)
+def guard_of(design: Design, outlook: Outlook, precision: type = np.float64) -> SafetyFilter:
     return SafetyFilter(filter_spec_of(design, precision), outlook, remote=design.settings.guard.commands)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from streamreach.errors import ConfigError, MessageError
 from streamreach.monitor.containers import has_names, plan_of, seconds_of, values_of
 from streamreach.monitor.design import Design
-from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.guarding import warn_of_size
+from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.sample import Episode, Sample, make_sample, points_of, with_wish
 from streamreach.monitor.settings import Settings
 from streamreach.monitor.warmup import warm_up
@@ -32,7 +32,7 @@ class Monitor:
             raise ConfigError(f"Monitor takes one plant's config from load_config, not a {type(config).__name__}")
         warm_up([design := Design(config)])
         warn_of_size(design)
-        self._engine = Engine(design)
+        self._engine = engine_of(design)
 
     def step(
         self,
@@ -128,20 +128,18 @@ class Monitor:
         engine = self._engine
         if k is None and t is None and engine.head:  # the call itself was the step
             engine.observe(Sample(None, None, engine.head.episode))
-        engine.forget_recent()
+        else:
+            engine.forget_recent()
 
     @property
     def monomials(self) -> list[str]:
         """The basis: what each column of the model multiplies."""
-        return list(self._engine.design.problems[0].basis.names)
+        return self._engine.terms()
 
     @property
     def model_set(self) -> CPMZ | None:
         """All models that explain the data so far; None while learning or once falsified."""
-        sets = [lane.as_cpmz() for lane in self._engine.supervisor.lanes()]
-        for other in sets[1:]:
-            sets[0] = CPMZ.from_entries(sets[0].entries.union(other.entries), other.shape)
-        return sets[0] if sets else None
+        return self._engine.model_set()
 
     @property
     def counts(self) -> dict[str, int]:

@@ -166,6 +166,14 @@ def one_step_problem(settings: Settings) -> Problem:
     )
 
 
+def signals_only(plant: Plant) -> Problem:
+    """Return a problem without terms. It tells the parts that all models share what a plant's signals are."""
+    model = {"change": True, "terms": {state: [] for state in plant.states}}
+    return one_step_problem(
+        Settings.model_validate({"plant": plant, "model": model, "noise": {"process": {"radius": 1}}})
+    )
+
+
 def direct_problem(settings: Settings, first: Problem, direct: Direct) -> Problem:
     """A state without terms of its own gets all of the one-step model's basis, and each later input."""
     plant, key = settings.plant, f"the direct model of step {direct.step}"

@@ -1,5 +1,6 @@
 """Put a forecast together: the sets, what they rest on, what they mean for the regions, and what has happened."""
 
+from collections.abc import Callable
 from math import isnan
 from typing import Any
 
@@ -14,28 +15,20 @@ from streamreach.monitor.forecaster import Reach
 from streamreach.monitor.journal import Journal
 from streamreach.monitor.sample import Sample
 
+Summary = Callable[[list[ModelSet]], tuple[dict[str, Any], list[float] | None]]
+"""It gives the assumptions that hold for any sample, and the uncertainty of these model sets."""
+
 
 def _clash(step: int) -> str:
     return f"the direct and the iterated model allow no common state {step} steps ahead"
 
 
 class Reporter:
-    def __init__(self, name: str, design: Design, supervisor: Supervisor, journal: Journal, checker: Checker) -> None:
+    def __init__(
+        self, name: str, design: Design, supervisor: Supervisor, journal: Journal, checker: Checker, summarise: Summary
+    ) -> None:
         self._name, self._design, self._supervisor = name, design, supervisor
-        self._journal, self._checker = journal, checker
-        self._summary: tuple[ModelSet | None, dict[str, Any], list[float] | None] = None, {}, None
-
-    def _summarise(self, lanes: list[ModelSet]) -> tuple[dict[str, Any], list[float] | None]:
-        """The assumptions that hold for any sample, and the model's uncertainty. They change only with the models."""
-        (models, lasting, uncertainty), supervisor = self._summary, self._supervisor
-        if len(lanes) != 1 or lanes[0] is not models or self._journal.events:
-            lasting = self._design.assumptions | {"noise": supervisor.noise_radius()}
-            if supervisor.policy.outliers:
-                lasting["outliers"] = max(len(supervisor.learners()) - 1, 0)
-            doubts = [lane.doubt for lane in lanes]
-            uncertainty = (doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)).tolist() if lanes else None
-            self._summary = lanes[0] if lanes else None, lasting, uncertainty
-        return lasting | {"transitions": supervisor.transitions}, uncertainty
+        self._journal, self._checker, self._summarise = journal, checker, summarise
 
     def _broken(self, head: Sample) -> str | None:
         """An assumption of this forecast that is known not to hold."""
@@ -73,7 +66,7 @@ class Reporter:
             box, tube = reach.box, reach.tube
             broken = "the direct and the iterated model contradict each other" if reach.clash else broken
             for region in design.regions:
-                step = 1 if broken else region.first_risk(box, None if quick else tube)
+                step = 1 if broken else region.first_risk(box, None if quick or design.responses else tube)
                 safety[region.name] = {"safe": step is None, "step": step}
             box.setflags(write=False)  # the sets are made from it later
             lo, hi, overflow = box[0], box[1], reach.steps + 1 if reach.steps < design.horizon else None

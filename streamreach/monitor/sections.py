@@ -191,6 +191,40 @@ class Direct(Section):
     change: bool = False
 
 
+Steps = Annotated[list[Annotated[int, Field(ge=1, le=limits.RESPONSE_STEPS)]], Field(min_length=1, max_length=64)]
+
+
+class ResponseSection(Section):
+    state: Name
+    delay: list[Annotated[int, Field(ge=0, le=limits.DEAD_TIME)]] = []
+    lag: list[Annotated[float, Field(ge=0.1, le=limits.RESPONSE_LAG)]] = []
+    center: Vector = []
+    order: int = Field(1, ge=1, le=limits.RESPONSE_ORDER)
+    curved: int = Field(0, ge=0, le=3)
+    integrates: bool = False
+    immediate: bool = False
+    steps: Steps
+    bound: list[Positive]
+    drift: Positive | None = None
+    load: Positive | None = None
+    spans: Steps
+    carry: Matrix
+    weights: Vector = []
+    generators: Matrix = []
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.steps[0] != 1 or any(np.any(np.diff(values) <= 0) for values in (self.steps, self.spans)):
+            raise ValueError("steps must rise from 1, and spans must rise")
+        if len(self.bound) != len(self.steps) or np.any(np.diff(self.bound) < 0):
+            raise ValueError("bound needs a number for each of the steps, and must never fall")
+        if [len(row) for row in self.carry] != [len(self.spans)] * len(self.steps):
+            raise ValueError("carry needs a row for each of the steps, with a number for each of the spans")
+        if self.curved > self.order or (self.load and not self.drift):
+            raise ValueError("curved must not exceed order, and load needs a drift")
+        return self
+
+
 class Forecasting(Section):
     horizon: int = Field(10, ge=1, le=limits.HORIZON)
     inputs: SetSpec | None = None

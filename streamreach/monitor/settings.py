@@ -18,6 +18,7 @@ from streamreach.monitor.sections import (
     Noises,
     Plant,
     RegionSpec,
+    ResponseSection,
     Section,
     Signal,
     Stream,
@@ -32,6 +33,7 @@ class Settings(Section):
     model: Model = Field(default_factory=lambda: Model.model_validate({}))
     noise: Noises = Field(default_factory=Noises)
     direct: list[Direct] = Field([], max_length=limits.HORIZON)
+    response: list[ResponseSection] = Field([], max_length=limits.STATES)
     forecast: Forecasting = Field(default_factory=lambda: Forecasting.model_validate({}))
     falsified: Falsified = Field(default_factory=lambda: Falsified.model_validate({}))
     region: list[RegionSpec] = Field([], max_length=256)
@@ -100,6 +102,25 @@ class Settings(Section):
             raise ValueError("guard.given needs forecast.inputs to be a box, and cannot go with forecast.initial")
         if len(set(names)) < len(names):
             raise ValueError("region: each region needs a name of its own")
+        return self
+
+    @model_validator(mode="after")
+    def _responses_fit(self) -> Self:
+        if not self.response:
+            return self
+        if sorted(section.state for section in self.response) != sorted(self.plant.states):
+            raise ValueError(f"response: give one for each state, or none: {', '.join(self.plant.states)}")
+        others = {
+            "the terms of [model]": self.model.given or self.model.side,
+            "model.window": self.model.window,
+            "[noise]": self.noise.process or self.noise.measurement,
+            "direct models": self.direct,
+            "forecast.initial": self.forecast.initial,
+            "tolerated outliers": self.falsified.outliers,
+            "plant.angles": self.plant.angles,
+        }
+        for name in (name for name, used in others.items() if used):
+            raise ValueError(f"response models have terms and bounds of their own, and cannot go with {name}")
         return self
 
     @model_validator(mode="after")

@@ -21,6 +21,7 @@ from streamreach.learning import minimax
 from streamreach.learning.transitions import allowance
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
+from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings
 from streamreach.reach.propagation import roughly
@@ -67,6 +68,16 @@ def _guarding(lasting: bool = False) -> None:
     engine.command(Sample(np.array([-1, np.nan]), 0, 1, wish=np.ones(1)))
 
 
+def _responding() -> None:
+    response = {"state": "x", "delay": [0], "lag": [1.0], "center": [0.0], "weights": [2.0], "generators": [[1.0]]}
+    response |= {"steps": [1, 2], "bound": [1.0, 1.0], "spans": [2], "carry": [[0.0], [0.0]]}
+    settings = {"plant": TOY["plant"], "forecast": TOY["forecast"], "response": [response]}
+    engine = engine_of(Design(Settings.model_validate(settings)))
+    for k in (0, 1, 2, 4):
+        engine.observe(Sample(np.zeros(2), k))
+    engine.forecast()
+
+
 def _queries() -> None:
     sets = _run(1, model=KNOWN, region=[WALL, WALL | {"name": "pit", "keep": "out"}]).forecast().sets
     assert sets
@@ -90,7 +101,7 @@ class Exercise(NamedTuple):
 EXERCISES = {
     "learning": Exercise(lambda: _run(12, answer=False), lambda design: True),
     "forecasting": Exercise(_forecasting, lambda design: True, apart=True),
-    "large": Exercise(_large, lambda design: design.predictors[0].large, apart=True),
+    "large": Exercise(_large, lambda design: design.predictors[0].large and not design.responses, apart=True),
     "tight": Exercise(
         lambda: _run(1, model=KNOWN | {"monomials": ["x^2", "u"]}, forecast={"effort": "tight"}),
         lambda design: design.settings.forecast.effort == "tight",
@@ -108,13 +119,18 @@ EXERCISES = {
         ),
     ),
     "likely": Exercise(lambda: _run(12, forecast={"likely": 0.99}), lambda design: design.likely),
+    "responses": Exercise(_responding, lambda design: design.responses, apart=True),
     "rates": Exercise(lambda: _run(1, model=KNOWN, forecast={"rate": 2}), lambda design: design.pace is not None),
     "domains": Exercise(
         lambda: _run(1, answer=False, model={"monomials": ["sqrt(9 + x)"]}),
         lambda design: not all(own.basis.total for own in design.problems),
     ),
     "regions": Exercise(_guarding, lambda design: design.regions),
-    "lasting": Exercise(lambda: _guarding(lasting=True), lambda design: design.settings.guard.lasting, apart=True),
+    "lasting": Exercise(
+        lambda: _guarding(lasting=True),
+        lambda design: design.settings.guard.lasting and not design.responses,
+        apart=True,
+    ),
     "body": Exercise(
         lambda: sweep(Footprint.of(None, 1.0), np.zeros((2, 1, 3)), np.zeros((0, 2)), 0.0, 0.0),
         lambda design: design.settings.body,

@@ -62,10 +62,12 @@ class Tube(Sequence[CPZ]):
     def of_boxes(cls, box: Floats) -> Self:
         finite = np.asarray(np.isfinite(box).all(axis=(0, 2)))
         steps, n = len(finite) if finite.all() else int(finite.argmin()), box.shape[2]
-        values = np.zeros((steps, n, 1 + steps * n))
-        for step, (center, radius) in enumerate(zip(*middles(*box[:, :steps]), strict=True)):
-            values[step, :, 0], values[step, :, 1 + step * n : 1 + step * n + n] = center, np.diag(radius)
-        return cls(steps * n, [[], *([f] for f in range(steps * n))], [1 + steps * n] * steps, values.ravel(), [], box)
+        widths = [1 + n * (step + 1) for step in range(steps)]
+        values, first = np.zeros(n * sum(widths)), 0
+        for width, center, radius in zip(widths, *middles(*box[:, :steps]), strict=True):
+            rows, first = values[first : first + n * width].reshape(n, width), first + n * width
+            rows[:, 0], rows[:, -n:] = center, np.diag(radius)
+        return cls(steps * n, [[], *([f] for f in range(steps * n))], widths, values, [], box)
 
     def __len__(self) -> int:
         return len(self.widths)

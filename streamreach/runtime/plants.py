@@ -18,6 +18,7 @@ from streamreach.formats.signals.joining import joiner_of
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.guarding import filter_spec_of, warn_of_size
+from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.sample import Sample, check_name, shown
 from streamreach.runtime.cadence import Cadence
 from streamreach.runtime.relay import Relay
@@ -110,7 +111,7 @@ class Plants(dict[str, Plant]):
     def add(self, name: str, kind: Kind, engine: Engine | None = None) -> Plant:
         """In a fleet, state that cannot be used bars its plant and no other."""
         try:
-            engine = engine or self.recall(name, kind.design) or Engine(kind.design, name)
+            engine = engine or self.recall(name, kind.design) or engine_of(kind.design, name)
         except StateError as error:
             if self.sole:
                 raise

@@ -10,6 +10,7 @@ from streamreach.formats.messages import topics
 from streamreach.formats.saved import state
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
+from streamreach.monitor.response_engine import engine_of
 from streamreach.runtime.plants import Plant, Plants
 from streamreach.transports.base import Throttle, happens, logger
 
@@ -53,7 +54,7 @@ class Saver:
             logger.warning("%s: the saved state is falsified; move %s away to learn afresh", name, self._file(name))
         elif self._plants.sole:
             logger.info("%s: resumed from %s after %d transitions", name, self._path, engine.counts["transitions"])
-            if (radius := engine.supervisor.noise_radius()) != design.problems[0].noise.radius:
+            if (radius := engine.noise_radius()) != engine_of(design, offline=False).noise_radius():
                 listed = ", ".join(f"{value:.4g}" for value in radius)
                 logger.warning("%s: its noise bounds were widened to %s; move it away to start afresh", name, listed)
         return engine

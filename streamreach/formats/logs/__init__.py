@@ -126,6 +126,7 @@ def read_logs(
 def with_plans(settings: Settings, samples: Iterable[Sample]) -> Iterator[Sample]:
     """Give each sample the inputs of the steps that follow it without a break. Later states play no part."""
     n, ahead, sequencer = len(settings.plant.states), settings.forecast.horizon - 1, Sequencer(settings.stream)
+    ahead += any(response.immediate for response in settings.response)  # The last step's own input acts on it.
     window: deque[Sample] = deque()
 
     def release(keep: int) -> Iterator[Sample]:

@@ -16,9 +16,11 @@ from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Generation
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Store, picked
-from streamreach.likely.tracker import Tracker
+from streamreach.likely.tracker import Outline, Tracker
 from streamreach.monitor.engine import Engine
+from streamreach.monitor.response_engine import ResponseEngine
 from streamreach.monitor.sample import Sample, episode_of, integer
+from streamreach.responses.weights import problem_of
 from streamreach.sets.rounding import Floats
 
 LASTING = ("samples", "transitions", "falsified")  # the counts that are saved
@@ -98,11 +100,17 @@ def _saved_tracker(tracker: Tracker) -> Saved:
     return {"level": outline.level, "shapes": [list(shape) for shape in outline.predictors], **arrays}
 
 
-def _restore_tracker(tracker: Tracker, state: Saved) -> None:
-    """One that was saved for another horizon or level starts afresh."""
-    outline, arrays = tracker.outline, tracker.arrays()
-    if (state["level"], state["shapes"]) != (outline.level, [list(shape) for shape in outline.predictors]):
-        return
+def _restored_tracker(usual: Outline, state: Saved) -> Tracker:
+    """One that was saved for another horizon or level starts afresh. One without the model's dead times goes on so."""
+    plain = Outline(usual.problem, usual.horizon, usual.level, usual.guided, delayed=False)
+    fitting = (
+        outline for outline in (usual, plain) if state["shapes"] == [list(shape) for shape in outline.predictors]
+    )
+    outline = next(fitting, None)
+    if outline is None or state["level"] != usual.level:
+        return Tracker(usual)
+    tracker = Tracker(outline)
+    arrays = tracker.arrays()
     triangles = arrays.pop("triangles")
     for name, array in arrays.items():
         array[...] = shaped(state[name], array.shape)
@@ -111,6 +119,7 @@ def _restore_tracker(tracker: Tracker, state: Saved) -> None:
     upper, rows = np.triu_indices(outline.features, 0, triangles.shape[-1]), triangles[used]
     rows[..., *upper] = shaped(state["triangles"], rows[..., *upper].shape)
     triangles[used] = rows
+    return tracker
 
 
 def _saved_model_set(models: ModelSet) -> Saved:
@@ -133,6 +142,49 @@ def _restored_model_set(usual: Problem, state: Saved) -> ModelSet:
     return ModelSet(problem, blank.noise, fresh, numbers, doubt)
 
 
+def _saved_responses(engine: ResponseEngine) -> Saved:
+    responses, taken = engine.responses, engine.taken
+    models = [
+        {key: getattr(model, key) for key in ("rows", "scale", "unbroken", "missing", "clock")}
+        | {key: (learner := getattr(model.weights, key)) and _saved_learner(learner) for key in ("learner", "trusted")}
+        for model in responses.models
+    ]
+    return {
+        "taken": taken and {"z": taken.z, "k": taken.k, "episode": taken.episode, "t": taken.t},
+        "inputs": {key: getattr(responses.inputs, key) for key in ("values", "largest", "before", "doubts")},
+        "calm": responses.calm,
+        "patience": responses.patience,
+        "models": models,
+    }
+
+
+def _restore_responses(engine: ResponseEngine, state: Saved) -> None:
+    responses, inputs = engine.responses, engine.responses.inputs
+    responses.halted = engine.journal.halt is not None
+    engine.taken = state["taken"] and _restored_sample(state["taken"], engine.history.rows.shape[1])
+    for key in ("values", "largest", "before"):
+        setattr(inputs, key, shaped(state["inputs"][key], getattr(inputs, key).shape, finite=key == "largest"))
+    doubts = state["inputs"]["doubts"]
+    inputs.doubts = _counts(doubts, (max(len(doubts), 1), inputs.doubts.shape[1]), most=10**300)
+    _counts(inputs.doubts[:, 0], (len(doubts),))
+    responses.note_size(inputs.largest)
+    for at, (model, given) in enumerate(zip(responses.models, state["models"], strict=True)):
+        responses.calm[at], responses.patience[at] = whole(state["calm"][at]), max(whole(state["patience"][at]), 1)
+        model.rows[:] = shaped(given["rows"], model.rows.shape, finite=False)
+        model.scale = float(_counts([given["scale"]], (1,), 1, 10**300)[0])
+        model.unbroken, model.missing = min(whole(given["unbroken"]), len(model.rows)), whole(given["missing"])
+        model.clock, size = whole(given["clock"]), model.spec.filters.size
+        if size:
+            model.weights.trusted = given["trusted"] and _restored_learner(problem_of(size), given["trusted"])
+            model.weights.resume(_restored_learner(problem_of(size), given["learner"]))
+
+
+def _restored_sample(state: Saved, signals: int) -> Sample:
+    z = None if state["z"] is None else shaped(state["z"], (signals,), finite=False)
+    t = None if state["t"] is None else float(state["t"])
+    return Sample(z, integer("k", state["k"]), episode_of(state["episode"]), t)
+
+
 def saved(engine: Engine) -> Saved:
     head, history, supervisor = engine.head, engine.history, engine.supervisor
     return {
@@ -149,6 +201,7 @@ def saved(engine: Engine) -> Saved:
         "origins": list(engine.episodes.origins.items()),
         "likely": engine.tracker and _saved_tracker(engine.tracker),
         "alarms": engine.journal.alarms,
+        **({"responses": _saved_responses(engine)} if isinstance(engine, ResponseEngine) else {}),
         "usable": [_saved_model_set(models) for models in engine.memory.usable] if engine.design.regions else [],
     }
 
@@ -244,9 +297,7 @@ def restore(engine: Engine, state: Saved) -> None:
         raise ValueError("it has no generation of learners, or too many")
     supervisor.generations = [_restored_generation(engine, own) for own in state["generations"]]
     if head := state["head"]:
-        z = None if head["z"] is None else shaped(head["z"], (signals,), finite=False)
-        t = None if head["t"] is None else float(head["t"])
-        engine.sequencer.head = Sample(z, integer("k", head["k"]), episode_of(head["episode"]), t)
+        engine.sequencer.head = _restored_sample(head, signals)
         engine.sequencer.late = bool(head["late"])
     for z in shaped(state["history"], (len(state["history"]), signals), finite=False):
         engine.history.append(z)
@@ -256,5 +307,7 @@ def restore(engine: Engine, state: Saved) -> None:
         _restored_model_set(engine.design.problems[0], models) for models in state.get("usable", [])
     ]
     engine.memory.latest = supervisor.lanes()
+    if isinstance(engine, ResponseEngine):
+        _restore_responses(engine, state["responses"])
     if engine.tracker and state.get("likely"):
-        _restore_tracker(engine.tracker, state["likely"])
+        engine.tracker = _restored_tracker(engine.tracker.outline, state["likely"])

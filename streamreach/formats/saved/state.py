@@ -19,6 +19,7 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.monitor import Monitor
 from streamreach.monitor.problems import basis_of
+from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.settings import Settings
 from streamreach.monitor.warmup import warm_up
 
@@ -79,7 +80,9 @@ def _premises(settings: Settings) -> dict[str, Any]:
         "plant.states": settings.plant.states,
         "plant.inputs": settings.plant.inputs,
         "plant.angles": sorted(settings.plant.angles),
-        "model's basis": basis_of(settings).names,
+        "response models": [response.model_dump(exclude={"drift", "load"}) for response in settings.response],
+        "forecast.inputs or rate": settings.response and settings.forecast.model_dump(include={"inputs", "rate"}),
+        "model's basis": None if settings.response else basis_of(settings).names,
         "noise bound": settings.noise.model_dump(),
         "side information": model.model_dump(include={"theta", "terms", "change", "side"}),
         "model.refinement": model.refinement,
@@ -106,7 +109,7 @@ def engine_from(content: dict[str, Any], where: str, design: Design | None = Non
         if name not in (None, content["plant"]):
             raise StateError(f"{where} belongs to the plant {str(content['plant'])[:100]!r}, not {name!r}")
         warm_up([design])
-        engine = Engine(design, str(content["plant"]), offline=False)
+        engine = engine_of(design, str(content["plant"]), offline=False)
         with np.errstate(all="ignore"):
             saved = content["engine"]
             engines.restore(engine, version1.migrated(saved, design) if content["version"] == 1 else saved)

@@ -1,6 +1,7 @@
 """The planners that serve one line of model sets: one for the whole sets, and one for their nominal model."""
 
 from functools import cached_property
+from typing import Any
 
 from streamreach.guard.backup.braking import BrakingPlanner
 from streamreach.guard.backup.feedback import FeedbackPlanner
@@ -44,10 +45,13 @@ class Planners:
         for planner in self._made:
             planner.forget()
 
+    def _prepare(self, models: Any) -> Any:
+        return self._spec.nominal(models)
+
     def prepared(self, model_sets: list[ModelSet]) -> list[NominalModel]:
         """Return these model sets in the form that planners take. That is kept for as long as they stay the same."""
         if [model.models for model in self._model_sets] != model_sets:
-            self._model_sets = list(map(self._spec.nominal, model_sets))
+            self._model_sets = list(map(self._prepare, model_sets))
         return self._model_sets
 
     def propose(self, situation: Situation, lasting: bool) -> Proposal:
@@ -62,17 +66,17 @@ class Planners:
             self._exact = first, [self._spec.nominal(without_uncertainty(first.models))]
         return self._nominal.propose(situation._replace(model_sets=self._exact[1]), Aim.BEST)
 
+    def _calls_for_nominal(self, failed: Proposal) -> bool:
+        lasts = failed.policy.proof is Proof.LASTING
+        return self._spec.fitted and not lasts and root_of(failed.reason) in NO_TERMINAL_SET
+
     def retried_on_nominal(self, situation: Situation, failed: Proposal) -> Proposal | None:
         """Let the nominal model choose where a fitted model set has no terminal set. The whole set checks the result.
 
         A fitted bound rests on the log's worst few steps, so its set also holds models that explain all other steps
         badly. The policy that is safe longest for all of those would only steer to where their uncertainty is least.
         """
-        if (
-            not self._spec.fitted
-            or failed.policy.proof is Proof.LASTING
-            or root_of(failed.reason) not in NO_TERMINAL_SET
-        ):
+        if not self._calls_for_nominal(failed):
             return None
         found = self.on_nominal(situation)
         if root_of(found.reason) is Cause.NO_REST:

@@ -111,6 +111,20 @@ class NominalModel:
         """
         return self._roll(window, gain, plan, given, knots)[0]
 
+    @property
+    def noise(self) -> float:
+        return max(self.models.noise.radius)
+
+    @property
+    def reaction(self) -> int:
+        """The steps after which a held input has shown its effect."""
+        return self.models.problem.basis.lag + 2
+
+    def course(self, window: Floats, plan: Floats) -> Floats:
+        """Return the present states, and those after each step of a plan without feedback."""
+        gain = np.zeros((plan.shape[1], *window.shape))
+        return self.path(window, gain, plan, window[-1:, self._n :]).signals[len(window) - 1 :, : self._n]
+
     def step(self, window: Floats) -> tuple[Floats, Floats]:
         """Return the next states, and their derivatives (states, samples, signals) by the window."""
         now, none = window[-1:], np.zeros((len(self._chosen), *window.shape))

@@ -1,0 +1,43 @@
+"""A log on an even grid of steps, as response models need it. Short gaps are filled in, and marked."""
+
+import numpy as np
+
+from streamreach.calibration.record import Record
+from streamreach.responses.response import BRIDGED
+from streamreach.sets.rounding import Ints
+
+ROWS = 40_000  # The latest steps that are used.
+
+
+class Grid:
+    """A stretch is a run of steps whose gaps are all short. Missing readings are interpolated, and inputs held."""
+
+    def __init__(self, record: Record, upto: int | None = None) -> None:
+        whole = np.flatnonzero(~np.isnan(record.z[:upto]).any(axis=1))[-ROWS:]
+        steps = np.diff(record.steps[whole], prepend=-np.inf)
+        begins = ~((steps >= 1) & (steps <= BRIDGED + 1))
+        places = np.cumsum(np.where(begins, 1, steps)).astype(int) - 1
+        count = int(places.max(initial=-1)) + 1
+        self.seen = np.isin(np.arange(count), places)
+        latest = np.cumsum(self.seen) - 1
+        self.readings = np.zeros((count, record.n))
+        for state in range(record.n if count else 0):
+            self.readings[:, state] = np.interp(np.arange(count), places, record.z[whole, state])
+        self.inputs = np.ascontiguousarray(record.z[whole[latest], record.n :])
+        self.edges = np.r_[places[begins], count]  # The first step of each stretch, and the end of the last.
+        stretch = np.cumsum(begins)[latest] - 1
+        self.age = np.arange(count) - self.edges[stretch]
+        self.room = self.edges[stretch + 1] - 1 - np.arange(count)  # Steps until the stretch ends.
+        self.rows = whole[latest]  # Those of the record.
+
+    def __len__(self) -> int:
+        return len(self.seen)
+
+    @property
+    def typical(self) -> int:
+        """The length of the stretch that a typical step lies in."""
+        return int(np.median(self.age + self.room + 1)) if len(self) else 0
+
+    def starts(self, past: int, ahead: int) -> Ints:
+        """Return the steps with a reading and so many steps on each side. The filters settle in the first few."""
+        return np.flatnonzero(self.seen & (self.age >= past + (self.age + self.room) // 30) & (self.room >= ahead))

@@ -1,0 +1,146 @@
+"""The candidates that iterate a one-step model: by itself, with direct models beside it, or chosen for a guard."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from streamreach.calibration import body, control
+from streamreach.calibration.bounds import bound_of
+from streamreach.calibration.diagnosis import findings
+from streamreach.calibration.draft import Sections
+from streamreach.calibration.job import Job
+from streamreach.calibration.nominal import Nominal
+from streamreach.calibration.rehearsal import rehearsal
+from streamreach.calibration.result import Calibration
+from streamreach.calibration.selection import Chooser
+from streamreach.calibration.selector import Candidate
+from streamreach.calibration.steering import moved_under
+from streamreach.calibration.trial import Trial
+from streamreach.errors import ConfigError
+from streamreach.learning.problem import Problem
+from streamreach.monitor.design import Design
+
+CHOSEN_STEPS = 12  # most direct models whose terms are chosen; the steps between get the trivial band, where it helps
+WORTHWHILE = 0.97  # the direct model at the horizon must narrow some state to this share
+WORTHWHILE_EARLIER = 0.8  # and so must one before it
+
+
+def for_guard(job: Job) -> Candidate:
+    """A guard's model has no direct models, as those assume fixed inputs."""
+    settings, record, draft, margin = job.settings, job.record, job.draft(), control.SLACK
+    if "standoff" not in settings.guard.model_fields_set:
+        draft.changes["guard"]["standoff"] = control.STANDOFF
+    if not settings.model.given:
+        draft.changes["model"] = (
+            body.model_of(draft.settings(), record)
+            if settings.body
+            else control.chosen(draft, record, lambda share: job.done(0.2 + 0.25 * share))
+        )
+    problem = draft.problem()
+    centred = bool(settings.model.given and settings.noise.process and settings.noise.process.center)
+    early = control.floored(bound_of(problem, record, centred, job.split), record)
+    trial = job.tried(draft, margin, noise={"process": early.with_margin(margin)})
+
+    def complete() -> Calibration:
+        bound = control.floored(bound_of(problem, record, centred), record)
+        draft.changes["noise"]["process"] = bound.with_margin(margin)
+        moved = moved_under(problem, settings.forecast.horizon)
+        result = job.result(draft, margin, findings(problem, record, bound, {}), trial, moved)
+        design = Design(draft.settings(falsified={"policy": "widen", "outliers": 0}))
+        return replace(result, rehearsal=rehearsal(design, record, job.split))
+
+    return Candidate(trial, complete)
+
+
+class ForForecasts:
+    def __init__(self, job: Job) -> None:
+        settings, record, self._job, self._draft = job.settings, job.record, job, job.draft()
+        plant, given = settings.plant.model_copy(update=self._draft.changes["plant"]), settings.model.given
+        steps = [] if settings.forecast.initial or settings.body else range(2, settings.forecast.horizon + 1)
+        self._steps = [step for step in steps if np.sum(record.starts(step) + step < job.split) >= 30]
+        places = np.linspace(len(self._steps) - 1, 0, min(len(self._steps), CHOSEN_STEPS)).round().astype(int)
+        self._chosen = [self._steps[at] for at in np.unique(places)]
+        self._chooser = Chooser(plant, record, [1, *self._chosen], job.margin, not settings.forecast.initial)
+        rows = self._chooser.rows(1)
+        rows = rows if given else self._chooser.with_inputs(rows, settings.forecast.horizon)
+        self._rivals = dict(zip(plant.states, rows, strict=True))
+        if not given:
+            terms = {"change": True, "terms": self._rivals}
+            self._draft.changes["model"] = body.model_of(self._draft.settings(), record) if settings.body else terms
+        self._first = self._draft.problem()
+        self._centred = not (given or settings.body) or bool(settings.noise.process and settings.noise.process.center)
+        self._given = {
+            direct.step: direct.model_dump(exclude={"noise"}, exclude_none=True)
+            for direct in settings.direct
+            if direct.terms and direct.step in self._steps
+        }
+        self._directs = dict(self._given)
+
+    @cached_property
+    def _nominal(self) -> Nominal:
+        return Nominal(self._first, self._job.record)
+
+    def _bounded(self, steps: Iterable[int], upto: int | None) -> list[Sections]:
+        """Return these direct models with bounds that hold on the log, and under other inputs than the log's."""
+        job, problems = self._job, dict[int, Problem]()
+        for step in steps:
+            problems[step] = self._draft.problem(self._directs[step])
+        if not problems:
+            return []
+        design, lag = Design(self._draft.settings()), max(problem.basis.lag for problem in problems.values())
+        rate = np.full(design.inputs, np.inf) if design.rate is None else design.rate
+        record = self._nominal.with_what_ifs(design.input_box, rate, max(problems), lag, upto)
+        upto = upto and upto + len(record.z) - len(job.record.z)
+        return [
+            self._directs[step] | {"noise": bound_of(problem, record, True, upto).with_margin(job.margin)}
+            for step, problem in problems.items()
+        ]
+
+    def _tried(self, steps: Iterable[int]) -> Trial | None:
+        job = self._job
+        noise = {"process": bound_of(self._first, job.record, self._centred, job.split).with_margin(job.margin)}
+        return job.tried(self._draft, job.margin, noise=noise, direct=self._bounded(steps, job.split))
+
+    def _candidate(self, trial: Trial | None, steps: list[int]) -> Candidate:
+        def complete() -> Calibration:
+            job, draft = self._job, self._draft
+            bound = bound_of(self._first, job.record, self._centred)
+            draft.changes["noise"]["process"], draft.changes["direct"] = (
+                bound.with_margin(job.margin),
+                self._bounded(steps, None),
+            )
+            Design(draft.settings())  # refuses a config that cannot run
+            found = findings(self._first, job.record, bound, self._rivals if job.settings.model.given else {})
+            return job.result(draft, job.margin, found, trial, moved_under(self._first, job.settings.forecast.horizon))
+
+        return Candidate(trial, complete)
+
+    @cached_property
+    def plain(self) -> Candidate:
+        """The one-step model, with only those direct models that the user has stated."""
+        return self._candidate(self._tried(()), sorted(self._given))
+
+    def with_direct_models(self) -> Candidate:
+        """Return the same with a direct model at each step that one narrows."""
+        job, horizon, trial = self._job, self._job.settings.forecast.horizon, self.plain.trial
+        for step in (step for step in self._steps if step not in self._given):
+            rows = self._chooser.rows(step) if step in self._chosen else [[] for _ in self._rivals]
+            self._directs[step] = {"step": step, "change": True, "terms": dict(zip(self._rivals, rows, strict=True))}
+            job.done(0.6 + 0.2 * step / horizon)
+        try:
+            both = self._tried(sorted(self._directs)) if self._directs else None
+        except ConfigError:  # the direct models would pass a limit
+            both = None
+        if not (both and trial):
+            return self.plain
+        needed = {
+            step: (WORTHWHILE if step == horizon else WORTHWHILE_EARLIER) * trial.widths[step - 1]
+            for step in self._steps
+        }
+        helpful = [step for step in self._steps if step in self._given or np.any(both.widths[step - 1] < needed[step])]
+        kept = np.isin(np.arange(1, horizon + 1), helpful)[:, None]
+        return self._candidate(
+            (both if horizon in helpful else trial)._replace(widths=np.where(kept, both.widths, trial.widths)), helpful
+        )

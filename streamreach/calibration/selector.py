@@ -1,0 +1,44 @@
+"""The one choice between a plant's candidate models. Each is run on held-out rows, and judged by its whole tube.
+
+The searches for terms and for filters only propose. Whatever they find is tried with the real engine, under bounds
+that were fitted to the earlier rows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.calibration.result import Calibration
+from streamreach.calibration.trial import Trial
+from streamreach.sets.rounding import Floats
+
+USELESS = 100  # Ranges of a state. A box that is wider counts as this wide.
+MISS = 5  # A candidate that misses a share of its forecasts counts as wider by this many times that share.
+ANSWERED = 0.9  # A candidate must answer this share of as many rows as the one that it replaces.
+
+
+class Candidate(NamedTuple):
+    trial: Trial | None
+    complete: Callable[[], Calibration]  # It fits the candidate to all rows.
+    handicap: float = 1.0  # A model that offers less than the plainest one must be narrower by this factor.
+
+
+def width_of(trial: Trial | None, ranges: Floats) -> float:
+    """Return the geometric mean of the median widths over all steps and states, with a price on misses."""
+    if trial is None:
+        return np.inf
+    scales = np.where(ranges > 0, ranges, 1)
+    shares = np.clip(np.nan_to_num(trial.widths / scales, nan=np.inf), 1e-9, USELESS)
+    return float(np.exp(np.log(shares).mean() + MISS * (1 - trial.covered)))
+
+
+def chosen(candidates: list[Candidate], ranges: Floats) -> Candidate:
+    """Return the candidate with the narrowest tube. Of equals, the first wins."""
+    most = max(len(candidate.trial.rows) if candidate.trial else 0 for candidate in candidates)
+
+    def judged(candidate: Candidate) -> float:
+        answers = candidate.trial is not None and len(candidate.trial.rows) >= ANSWERED * most
+        return width_of(candidate.trial, ranges) * candidate.handicap if answers else np.inf
+
+    return min(candidates, key=judged)

@@ -1,0 +1,181 @@
+"""The engine of a plant that has response models. It shares all rules of the stream with the usual one.
+
+Its filters need the number of steps between two samples, so a gap costs little where that number is known. A late
+sample is passed over, and any other break starts the filters anew.
+"""
+
+from math import isnan
+from typing import Any
+
+import numpy as np
+
+from streamreach.guard.filter import Moment, Outlook
+from streamreach.monitor.design import Design
+from streamreach.monitor.engine import Engine
+from streamreach.monitor.forecast import Later, Status
+from streamreach.monitor.forecaster import Reach
+from streamreach.monitor.sample import Sample
+from streamreach.monitor.sequence import Arrival
+from streamreach.reach.tube import Tube
+from streamreach.responses.plant import Change, Responses
+from streamreach.sets.cpmz import CPMZ
+from streamreach.sets.rounding import Floats
+
+
+def engine_of(design: Design, name: str | None = None, offline: bool = True) -> Engine:
+    return (ResponseEngine if design.responses else Engine)(design, name, offline)
+
+
+class ResponseEngine(Engine):
+    def __init__(self, design: Design, name: str | None = None, offline: bool = True) -> None:
+        self.responses = Responses(design.responses, design.input_box, design.rate, design.policy)
+        self.taken: Sample | None = None  # The last sample that the filters have seen.
+        self._counted = True  # Whether the engine's own count of the steps since then can be trusted.
+        self._stamped = self._late = False  # Whether the newest sample tells its own step, and whether it is late.
+        self._immediate = any(spec.filters.immediate for spec in design.responses)
+        super().__init__(design, name, offline)
+
+    def _learn_offline(self) -> None:
+        tracker, self.tracker = self.tracker, None  # It would take most of the time, and soon learns from the stream.
+        super()._learn_offline()
+        self.tracker, self.taken = tracker, None
+        for model in self.responses.models:
+            model.weights.trust()
+
+    @property
+    def status(self) -> Status:
+        return "falsified" if self.journal.halt else "ok" if self.responses.ready else "learning"
+
+    def noise_radius(self) -> list[float]:
+        return [model.scale * float(model.spec.curve[0]) for model in self.responses.models]
+
+    def terms(self) -> list[str]:
+        plant = self.design.settings.plant
+        pairs = zip(plant.states, self.design.responses, strict=True)
+        return [f"{state}: {name}" for state, spec in pairs for name in spec.filters.names(plant.inputs)]
+
+    def model_set(self) -> CPMZ | None:
+        """Return the weights of all states. Each row has its own state's terms, and zeros for those of the others."""
+        sets = [model.weights.as_cpz() for model in self.responses.models if model.spec.filters.size]
+        if self.journal.halt or not sets:
+            return None
+        rows = np.repeat(np.arange(self.design.states), [spec.filters.size for spec in self.design.responses])
+        places = np.zeros((self.design.states, len(rows), len(rows)))
+        places[rows, range(len(rows)), range(len(rows))] = 1
+        entries = places.reshape(-1, len(rows)) @ sets[0].cartesian(*sets[1:])
+        return CPMZ.from_entries(entries, (self.design.states, len(rows)))
+
+    def forget_recent(self) -> None:
+        super().forget_recent()
+        self._counted = False
+
+    def observe(self, sample: Sample) -> Arrival:
+        self._stamped = sample.k is not None or bool(self.design.settings.stream.period and sample.t is not None)
+        self._late = self.follows(sample) is Arrival.LATE if self._stamped else False
+        return super().observe(sample)
+
+    def apply(self, u: Floats, head: Sample) -> None:
+        super().apply(u, head)
+        self.responses.inputs.values[-1] = u
+
+    def _missed(self, head: Sample) -> int | None:
+        """Return how many samples are missing before this one, or None if that is not known."""
+        last, stream = self.taken, self.design.settings.stream
+        if last is None or last.episode != head.episode or not (self._counted or self._stamped):
+            return None
+        assert head.k is not None and last.k is not None
+        steps = (head.k - last.k) % stream.wrap if stream.wrap else head.k - last.k
+        if stream.period and (head.t is not None or last.t is not None):
+            elapsed = np.nan if head.t is None or last.t is None else head.t - last.t
+            steps *= abs(elapsed - steps * stream.period) <= stream.slack
+        return steps - 1 if steps > 0 else None
+
+    def _unusable_for(self, head: Sample, z: Floats) -> str | None:
+        if self._late and self.taken:
+            return "this sample is late"
+        if self._immediate and isnan(z[-1]):
+            return "an input acts on the reading of its own sample, and this sample has none"
+        return None
+
+    def _learn_from(self, head: Sample, z: Floats) -> None:
+        n, horizon, missed = self.design.states, self.design.horizon, self._missed(head)
+        self.taken, self._counted = head, True
+        with np.errstate(all="ignore"):
+            for change in self.responses.take(z[:n], z[n:], missed):
+                self._note(change, head)
+            self.journal.counts["transitions"] += missed == 0
+            if self.tracker:
+                plan = self._plan(z, head.plan)
+                held = np.where(np.isnan(plan), 0, np.arange(len(plan))[:, None])
+                guess = np.take_along_axis(plan, np.maximum.accumulate(held), axis=0)
+                guess = np.where(np.isnan(guess), self.responses.inputs.values[-2], guess)
+                self.tracker.follow(z, head.plan, self.responses.nominal(guess, horizon) - z[:n])
+
+    def _note(self, change: Change, head: Sample) -> None:
+        name, model = self.design.settings.plant.states[change.state], self.responses.models[change.state]
+        if change.action == "recover":
+            self.journal.note("recovered", head, text=f"{name} has kept to its stated bounds again, so those return")
+            return
+        step, ratio, _ = change.misfit
+        stated = float(model.spec.curve[step - 1])
+        bound, enough = change.scale * stated, max(change.scale, ratio) * stated
+        what = f"no weights explain {name} {step} steps ahead within a bound of {bound:.4g}"
+        if change.action == "widen":
+            what += f"; its bounds are now {model.scale:.3g} times the stated ones"
+        details = {"step": step, "action": change.action, "state": name, "bound": bound, "least": bound}
+        self.journal.note("falsified", head, **details, enough=enough, text=what)
+        self.journal.alarms += 1
+        if change.action == "halt":
+            self.journal.halt = f"at k = {head.k}, {what}"
+
+    def _summary(self, lanes: list[Any]) -> tuple[dict[str, Any], list[float] | None]:
+        last, models = self.design.horizon - 1, self.responses.models
+        bounds = [model.scale * float(model.spec.curve[last]) for model in models]
+        found = {"noise": self.noise_radius(), "response": bounds, "transitions": models[0].clock}
+        return self.design.assumptions | found, None
+
+    def _hindrance(self, lanes: list[Any], unusable: str | None) -> str | None:
+        if self.journal.halt or unusable or self.responses.ready:
+            return self.journal.halt or unusable
+        past = max(spec.past for spec in self.design.responses)
+        return f"the model looks back {past - 1} steps, and the stream has not run that long without a break"
+
+    def _plan(self, z: Floats, later: Floats | None) -> Floats:
+        """Return the inputs from the present one to that of the last step, with NaN for those that are not known."""
+        plan = np.full((self.design.horizon + 1, self.design.inputs), np.nan)
+        plan[0] = z[self.design.states :]
+        if later is not None:
+            plan[1 : 1 + len(later)] = later[: self.design.horizon]
+        return plan if self._immediate else plan[:-1]
+
+    def _reach(self, lanes: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
+        with np.errstate(all="ignore"):
+            box = self.responses.boxes(self._plan(z, plan), self.design.horizon)
+        finite = np.asarray(np.isfinite(box).all(axis=(0, 2)))
+        return Reach(box, len(finite) if finite.all() else int(finite.argmin()), Later(Tube.of_boxes, box))
+
+    def _supposed(self, lanes: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
+        """A state that is not the last sample's is taken to follow it, in a copy of the rows."""
+        n, live = self.design.states, self.responses
+        if self.taken is None or self.taken.z is None or ((self.taken.z[:n] == z[:n]).all() and not self._immediate):
+            return self._reach(lanes, z, plan)
+        if self._immediate and isnan(z[-1]):
+            return "an input acts on the reading of its own sample, and this plan has none"
+        self.responses = live.supposing(z[:n], z[n:], replaces=bool((self.taken.z[:n] == z[:n]).all()))
+        try:
+            return self._reach(lanes, z, plan)
+        finally:
+            self.responses = live
+
+    def _outlook(self) -> Outlook:
+        def outlook(model_sets: list[Any], x: Floats, plan: Floats, guessed: bool) -> Reach | str:
+            later = plan[1:].copy()
+            later[:, self.design.given] = np.nan
+            return self._reach([], np.concatenate([x, plan[0]]), later)
+
+        return outlook
+
+    def _moment(self, head: Sample, lanes: list[Any], hindrance: str | None) -> Moment:
+        models: list[Any] = [self.responses] if self.taken else []
+        present, earlier = ([], models) if self.journal.halt else (models, [])
+        return super()._moment(head, present, hindrance)._replace(earlier_sets=earlier)

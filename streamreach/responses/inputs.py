@@ -1,0 +1,84 @@
+"""The inputs so far and to come, each as a nominal value and a radius. One that was not seen lies in the input set."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.reach import rates
+from streamreach.sets.rounding import EPS, Floats, middles
+
+GAPS = 256  # The most unseen samples that are kept apart. Older ones count as if nothing before them had been seen.
+
+
+class Future(NamedTuple):
+    values: Floats  # The nominal inputs, from as far back as the longest dead time. The last row repeats.
+    now: int  # The present sample's row.
+    radii: Floats  # From the present sample on. It has no rows if every input is known.
+
+
+class InputHistory:
+    def __init__(self, box: Floats, rate: Floats | None, delay: int) -> None:
+        self._box, self._rate = box, np.full(box.shape[1], np.inf) if rate is None else rate
+        self.values = np.zeros((delay + 3, box.shape[1]))  # The newest is last, and is NaN until it is known.
+        self.restart(np.full(box.shape[1], np.nan))
+
+    def restart(self, u: Floats) -> None:
+        """Forget all inputs before this one. They are taken to have been the same, give or take the input set."""
+        held = np.where(np.isnan(u), self._box.mean(axis=0), u)
+        self.values[:], self.values[-1] = held, u
+        self.largest = np.maximum(np.abs(self._box).max(axis=0), np.abs(held))  # The largest size of each so far.
+        self.before = np.full((2, len(u)), np.nan)  # The range of the input before the newest.
+        self._range: Floats | None = None  # That of the newest, if it was not seen.
+        # Each row has an age in steps, and a radius for each input. The first stands for all samples of at least its
+        # age, and each later one for a single sample.
+        self.doubts = np.r_[1, np.abs(self._box - held).max(axis=0) * (1 + 2 * EPS)][None]
+
+    def append(self, u: Floats) -> None:
+        """Move on to the next sample, which has this input or NaN."""
+        self.settle()
+        self.before = self.values[[-1, -1]] if self._range is None else self._range
+        self.largest = np.maximum(self.largest, np.abs(self.values[-1]))
+        self.values[:-1], self.values[-1] = self.values[1:], u
+        self.doubts[:, 0] += 1
+        self._range = None
+
+    def settle(self, following: Floats | None = None, steps: int = 1) -> None:
+        """Enclose the newest input if it was not seen. A rate is not trusted if the `following` input has broken it."""
+        if not np.isnan(self.values[-1]).any():
+            return
+        reach = self._rate * (1 + 4 * EPS) + 4 * EPS * (self._rate > 0) * self.largest
+        lo, hi = self.before[0] - reach, self.before[1] + reach
+        trusted = (lo <= self._box[1]) & (hi >= self._box[0])
+        if following is not None:
+            trusted &= ~((following < lo - steps * reach) | (following > hi + steps * reach))
+        widest = np.fmin(self._box[0], self.before[0]), np.fmax(self._box[1], self.before[1])
+        self._range = np.where(trusted, [np.maximum(lo, widest[0]), np.minimum(hi, widest[1])], widest)
+        self.values[-1], radius = middles(*self._range)
+        if radius.any():
+            self.doubts = np.vstack([self.doubts, np.r_[0, radius]])
+        if len(self.doubts) > GAPS:
+            self.doubts[1, 1:] = self.doubts[:2, 1:].max(axis=0)
+            self.doubts = self.doubts[1:].copy()
+
+    def for_ever(self, future: Future, given: list[int]) -> Future:
+        """Return the same with one more row, in which these inputs are anywhere that their rates ever let them be."""
+        lo, hi = (
+            np.minimum(self._box[0], future.values[future.now]),
+            np.maximum(self._box[1], future.values[future.now]),
+        )
+        moving = np.isin(np.arange(len(lo)), given) & (self._rate > 0)
+        radii = future.radii if len(future.radii) else np.zeros((len(future.values) - future.now, len(lo)))
+        last, radius = np.where(moving, middles(lo, hi), [future.values[-1], radii[-1]])
+        return Future(np.vstack([future.values, last]), future.now, np.vstack([radii, radius]))
+
+    def future(self, plan: Floats) -> Future:
+        """Return the inputs under a plan from the present sample on, in which NaN stands for any allowed input."""
+        count = plan.shape[1]
+        if not np.isnan(plan).any():
+            return Future(np.concatenate([self.values[:-1], plan]), len(self.values) - 1, plan[:0])
+        boxes = np.zeros((plan.size, 1 + count))
+        before = np.where(self.before[0] == self.before[1], self.before[0], np.nan)
+        rates.spread(plan, 0, before, self._rate, self._box, boxes)
+        radii = boxes[:, 1:].sum(axis=1).reshape(plan.shape)
+        values = np.concatenate([self.values[:-1], boxes[:, 0].reshape(plan.shape)])
+        return Future(values, len(self.values) - 1, radii if radii.any() else radii[:0])

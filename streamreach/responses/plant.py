@@ -1,0 +1,127 @@
+"""A plant's response models, one for each state, with the policy for samples that contradict them.
+
+A contradiction may come from a bump or a change of load, and the samples just before it may have cut the true weights
+off. So the model set goes back to what the offline log has taught, and only the bounds are raised. With `recover`, they
+return to the stated ones once those have held again for a while.
+"""
+
+from collections.abc import Sequence
+from copy import copy, deepcopy
+from typing import NamedTuple
+
+import numpy as np
+
+from streamreach.learning.policy import FalsifiedPolicy
+from streamreach.responses.inputs import Future, InputHistory
+from streamreach.responses.response import Misfit, Response
+from streamreach.responses.spec import ResponseSpec
+from streamreach.sets.rounding import Floats
+
+LONGEST_GAP = 200  # Samples. After a longer one, nothing is taken as known of the inputs before it.
+PATIENCE = 16  # The most that relapses multiply the calm time which a recovery needs.
+
+
+class Change(NamedTuple):
+    """What a sample has led to."""
+
+    state: int
+    action: str  # The policy's action after a contradiction, or "recover".
+    misfit: Misfit
+    scale: float  # The bounds before it, over the stated ones.
+
+
+class Responses:
+    def __init__(
+        self, specs: Sequence[ResponseSpec], box: Floats, rate: Floats | None, policy: FalsifiedPolicy
+    ) -> None:
+        self.inputs = InputHistory(box, rate, max(max(spec.filters.delays, default=0) for spec in specs))
+        self.models, self._policy = [Response(spec, self.inputs) for spec in specs], policy
+        self.calm = [0] * len(specs)  # Samples in a row in which each state has kept to its stated bounds.
+        self.patience = [1] * len(specs)
+        self.halted = False
+        self._noted = np.full(box.shape[1], -1.0)
+        self.note_size(self.inputs.largest)
+
+    @property
+    def ready(self) -> bool:
+        return all(model.ready for model in self.models)
+
+    def note_size(self, largest: Floats) -> None:
+        """The allowance for rounding rises with the inputs, and falls only at a restart."""
+        if (largest > self._noted).any():
+            self._noted = np.maximum(self._noted, 2 * largest)
+            for model in self.models:
+                model.note_size(self._noted)
+
+    def take(self, x: Floats, u: Floats, missed: int | None) -> list[Change]:
+        """Take a sample whose input may be NaN, after that many missed ones; or None if nobody knows how many."""
+        if missed is None or missed > LONGEST_GAP:
+            self.inputs.restart(u)
+            self._noted[:] = -1
+            self.note_size(self.inputs.largest)
+            for model, reading in zip(self.models, x.tolist(), strict=True):
+                model.restart(reading)
+            return []
+        self.inputs.settle(u, missed + 1)
+        for left in range(missed, 0, -1):
+            self.inputs.append(np.full(len(u), np.nan))
+            self.inputs.settle(u, left)
+            self.note_size(self.inputs.largest)
+            for model in self.models:
+                model.append(None)
+        self.inputs.append(u)
+        self.note_size(np.fmax(self.inputs.largest, np.abs(u)))
+        changes = []
+        for state, (model, reading) in enumerate(zip(self.models, x.tolist(), strict=True)):
+            model.append(reading)
+            misfit = None if self.halted else model.learn()
+            if misfit and (change := self._judged(state, misfit)):
+                changes.append(change)
+        return changes
+
+    def _judged(self, state: int, misfit: Misfit) -> Change | None:
+        model, policy = self.models[state], self._policy
+        scale, self.calm[state] = model.scale, 0 if misfit.contradicts or misfit.ratio > 1 else self.calm[state] + 1
+        needed = self.patience[state] * (model.spec.last + model.spec.past)
+        if misfit.contradicts:
+            self.halted = policy.action == "halt"
+            if policy.action == "relearn":
+                model.weights.trusted = None
+            elif policy.action == "widen":
+                model.scale = policy.margin * max(scale, misfit.ratio)
+            model.weights.reset()
+            model.forget_effects()
+            return Change(state, policy.action, misfit, scale)
+        if policy.recover and scale > 1 and self.calm[state] >= needed:
+            model.scale, self.calm[state], self.patience[state] = 1.0, 0, min(2 * self.patience[state], PATIENCE)
+            return Change(state, "recover", misfit, scale)
+        if self.calm[state] >= PATIENCE * needed:
+            self.calm[state], self.patience[state] = 0, max(self.patience[state] // 2, 1)
+        return None
+
+    def supposing(self, x: Floats, u: Floats, replaces: bool) -> "Responses":
+        """Return a copy that ends with this sample, in place of the newest or after it. It learns nothing."""
+        other = copy(self)
+        other.inputs = deepcopy(self.inputs)
+        if not replaces:
+            other.inputs.append(u)
+        other.inputs.values[-1] = u
+        pairs = zip(self.models, x.tolist(), strict=True)
+        other.models = [model.supposing(other.inputs, reading, replaces) for model, reading in pairs]
+        return other
+
+    def future(self, plan: Floats) -> Future:
+        future = self.inputs.future(plan)
+        self.note_size(np.abs(future.values[future.now :]).max(axis=0))
+        return future
+
+    def boxes(self, plan: Floats, count: int) -> Floats:
+        """Return the boxes of that many steps, under a plan from the present sample on."""
+        future, box = self.future(plan), np.empty((2, count, len(self.models)))
+        for state, model in enumerate(self.models):
+            box[:, :, state] = model.ahead(future, count).box
+        return box
+
+    def nominal(self, plan: Floats, count: int) -> Floats:
+        future = self.future(plan)
+        return np.column_stack([model.ahead(future, count, nominal=True).nominal for model in self.models])
