@@ -1,4 +1,4 @@
-"""Rehearse the guard in a closed loop: a simulated plant, the log's own disturbances, and wishes at the input limits."""
+"""Rehearse the guard in a closed loop: a simulated plant, the log's disturbances, and wishes at the input limits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -34,7 +34,7 @@ class Simulated(Protocol):
 
 
 class ResponsePlant:
-    """It goes on from the end of the log, with the log's residuals in reverse, and one more stage than the guard knows."""
+    """It goes on from the log's end, with the residuals in reverse, and one more stage than the guard knows."""
 
     def __init__(self, grid: Grid, found: list[Filters], last: int) -> None:
         frame, self._models = Frame.of(grid, last), []

@@ -1,7 +1,7 @@
 """A calibration in words."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -93,8 +93,10 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
 def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     states, horizon, planned = config.plant.states, config.forecast.horizon, bool(config.plant.inputs)
     yield (
-        f"Median widths up to {horizon} steps ahead, at the worst step, on held-out rows. The trivial band says only that a state changes no "
-        "more than it did before." + " A plan is the inputs to come, sent with each sample." * planned
+        f"Median widths up to {horizon} steps ahead, at the worst step, on held-out rows. The trivial band says only "
+        "that a state changes no more than it did before."
+        + " A plan is the inputs to come, sent with each sample."
+        * planned
     )
     likely = np.ma.median(np.ma.masked_invalid(trial.likely[1] - trial.likely[0]), axis=0).filled(np.nan)
     trivial = result.trivial[horizon - 1 - trial.widths[::-1].argmax(axis=0), range(len(states))]
@@ -201,11 +203,25 @@ def _findings(config: Config, found: Findings) -> Iterator[str]:
         )
 
 
+def _lines(paragraphs: Iterable[str]) -> list[str]:
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+    return [line for text in paragraphs for line in ([text] if text.startswith("|") else wrapper.wrap(text))]
+
+
+def _verdict(config: Config, result: Calibration) -> Iterator[str]:
+    return on_guard(result, result.rehearsal, config) if result.rehearsal else on_forecasts(result, config)
+
+
+def heading(config: Config, result: Calibration) -> list[str]:
+    """Return the lines that go above the new config: the report, or beside response models only its verdict."""
+    return _lines(_verdict(config, result)) if result.changes["response"] else report(config, result)
+
+
 def report(config: Config, result: Calibration) -> list[str]:
     """Lines of text."""
     unmeasured = [f"Held-out coverage: not measured, as no late run of {config.forecast.horizon} steps was answered."]
     paragraphs = [
-        *(on_guard(result, result.rehearsal, config) if result.rehearsal else on_forecasts(result, config)),
+        *_verdict(config, result),
         *_model(config, result),
         *(_widths(config, result, result.trial) if result.trial else unmeasured),
         *_steering(config, result),
@@ -213,5 +229,4 @@ def report(config: Config, result: Calibration) -> list[str]:
         *_findings(config, result.findings),
         CAVEAT,
     ]
-    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="    ", break_on_hyphens=False)
-    return [line for text in paragraphs for line in ([text] if text.startswith("|") else wrapper.wrap(text))]
+    return _lines(paragraphs)

@@ -87,7 +87,7 @@ def _advice(found: Rehearsal) -> Iterator[str]:
 def on_forecasts(result: Calibration, settings: Settings) -> Iterator[str]:
     states, planned = np.array(settings.plant.states), bool(settings.plant.inputs)
     if result.trial is None:
-        yield f"No verdict: no late run of {settings.forecast.horizon} steps was answered. Record a longer run without gaps."
+        yield f"No verdict: no late run of {settings.forecast.horizon} steps was answered. Record a longer one."
         return
     graded = np.array(grades(result, result.trial.widths))
     useless, poor = (", ".join(states[graded == grade]) for grade in ("useless", "no gain"))
@@ -132,7 +132,7 @@ def on_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Itera
     else:
         yield f"A guard can work by the central model, but it cannot promise all time: {found.reason}."
     if found.held and not refusal:
-        yield f"  In a closed-loop rehearsal of {found.held.steps} steps with wishes at the input limits, every region held."
+        yield f"  In a closed-loop rehearsal of {found.held.steps} steps with extreme wishes, every region held."
     for state, inputs in found.steering.items() if not (refusal and refusal.remedy) else ():
         yield f"  {state} is steered by {', '.join(inputs)}." if inputs else f"  No input steers {state}."
     for plane in found.planes if not (refusal and refusal.remedy) else ():

@@ -21,6 +21,9 @@ from streamreach.errors import ConfigError
 @click.option("--states", metavar="A,B", help="The states: columns by name or number, or TOPIC:FIELD.")
 @click.option("--inputs", metavar="C,D", help="The inputs, likewise.")
 @click.option("--guard", is_flag=True, help="Draft for a guard, with limits for you to set.")
+@click.option(
+    "--loop", is_flag=True, help="Draft an early warning: where control loops head with their setpoints held."
+)
 @click.option("--seconds", type=click.FloatRange(0.1, 3600), default=5.0, help="How long to listen to a live source.")
 @click.option("--topic", default="#", help="The MQTT topics to listen to.")
 @click.option("--encoding", help="Of a text that is not UTF-8.")
@@ -34,6 +37,7 @@ def init(
     states: str | None,
     inputs: str | None,
     guard: bool,
+    loop: bool,
     seconds: float,
     topic: str,
     **options: Any,
@@ -50,6 +54,8 @@ def init(
     from streamreach.formats.logs.options import LogOptions
     from streamreach.formats.logs.survey import survey
 
+    if guard and loop:
+        raise ConfigError("--guard commands the actuators, and --loop only watches a loop; give one of them")
     if out and out.is_file():
         raise ConfigError(f"{out} exists already; choose another name, or delete it")
     options["messages"] = [str(Path(own).resolve()) for own in options["messages"]]
@@ -74,7 +80,7 @@ def init(
         config = load_config({"plant": plant, "log": reading | {"columns": columns}})
         return [own.t for own in islice(read_logs(config, config.log, [path]), 2000) if own.t is not None]
 
-    text, listing = draft(log, signals, (names_in(states), names_in(inputs)), given, stamps, guard)
+    text, listing = draft(log, signals, (names_in(states), names_in(inputs)), given, stamps, guard, loop)
     with terminal.output(out) as file:
         file.write(text.encode())
     click.echo("\n".join(map(terminal.printable, listing)), err=True)
@@ -86,7 +92,7 @@ def init(
         steps = [["record", str(out), *relay, "--out", recording]] if source else []
         steps.append(["calibrate", str(out), recording, "--out", "rig.toml"])
         click.echo(
-            f"Check those{', set the limits in it' * guard}, then: "
+            f"Check those{', set the limits in it' * (guard or loop)}, then: "
             + " && ".join(shlex.join(["streamreach", *own]) for own in steps),
             err=True,
         )

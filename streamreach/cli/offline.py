@@ -44,7 +44,8 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
     ):
         samples = read_logs(loaded, loaded.log, logs, lambda share: done(0.2 * share))
         lines = report.report(loaded, result := procedure.calibrate(loaded, samples, margin, done))
-        file.write(rewriting.rewritten(read_text(config), lines, result, logs, config.parent, out.parent).encode())
+        heading = report.heading(loaded, result)
+        file.write(rewriting.rewritten(read_text(config), heading, result, logs, config.parent, out.parent).encode())
     lines.append(f"wrote {out}")
     if picture and (trial := result.trial):
         figure = pictures.held_out(trial.rows, trial.actual, trial.boxes, trial.likely, loaded.plant.states)

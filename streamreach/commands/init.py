@@ -8,6 +8,7 @@ import tomlkit
 
 from streamreach import limits
 from streamreach.commands import robots
+from streamreach.commands.loops import Loop, loops_in
 from streamreach.errors import LogError
 from streamreach.formats.configs.loading import inline
 from streamreach.formats.logs.options import folded
@@ -42,6 +43,7 @@ MOTION = (
     "",
 )  # the best first
 MOST_STATES, MOST_INPUTS = 12, 6  # that are guessed from topics
+LOOP_HORIZON = 100
 UNITS = re.compile(r"\s*[(\[][^\d)\]][^)\]]*[)\]]")
 WIRING = {"source": [{"zmq": "tcp://127.0.0.1:5555"}], "sink": [{"zmq": "tcp://127.0.0.1:5556"}]}
 
@@ -298,6 +300,26 @@ def _guard_sections(where: str, names: dict[str, Found], plant: dict[str, Any], 
     )
 
 
+def _around_loops(
+    where: str, loops: list[Loop], states: list[Found], inputs: list[Found]
+) -> tuple[list[Found], list[Found]]:
+    """Return the measurements and the setpoints, unless the user has named them."""
+    states = states or [found.measurement for found in loops if found.setpoint]
+    inputs = inputs or [found.setpoint for found in loops if found.setpoint and found.measurement in states]
+    if not (states and inputs):
+        raise LogError(
+            f"{where}: no loop with a measurement and a setpoint was found, such as TIC101.PV and TIC101.SP; name the "
+            "measurements with --states, and the setpoints with --inputs"
+        )
+    return states, inputs
+
+
+def _warning_section(names: dict[str, Found], states: list[str]) -> str:
+    hi = inline({name: float(f"{max(names[name].values or [0]):.3g}") for name in states})
+    region = tomlkit.dumps({"name": "limit", "keep": "in", "hi": hi})
+    return f"\n[[region]]  # SET THIS: the limits to warn of, as hi, lo or both\n{region}"
+
+
 def draft(
     where: str,
     signals: list[Found],
@@ -305,19 +327,29 @@ def draft(
     given: dict[str, Any],
     stamps: Any,
     guard: bool = False,
+    loop: bool = False,
 ) -> Draft:
-    """`wanted` may name the states and the inputs. `given` holds sections that are known, and the plant's name."""
+    """`wanted` may name the states and the inputs. `given` holds sections that are known, and the plant's name.
+
+    A draft for the `loop` takes the setpoints of control loops for the inputs, and holds them.
+    """
     states, inputs = (_chosen(where, own, signals) for own in wanted)
+    loops = loops_in(signals)
+    if loop:
+        states, inputs = _around_loops(where, loops, states, inputs)
+    outputs = [found.output for found in loops if found.output and found.output not in states and not inputs]
+    setpoints = [found.setpoint for found in loops]
     scans = [] if states or inputs else robots.scans_in(signals)
     if robot := robots.robot_of(where, signals) if guard and scans else None:
         states, inputs = [*robot.states.values()], [*robot.inputs.values()]
-    free, on_topics = [own for own in signals if own not in states + inputs], any(own.topic for own in signals)
+    free = [own for own in signals if own not in [*states, *inputs, *outputs, *setpoints]]
+    on_topics = any(own.topic for own in signals)
     roles, rest = ({}, []) if on_topics else _roles(free)
     if on_topics:
         guessed = _guess_topics(free)
-        states, inputs = states or guessed[0], inputs or guessed[1]
+        states, inputs = states or guessed[0], inputs or outputs + guessed[1]
     else:
-        inputs = inputs or _guess_columns(rest if not states else [*rest, *states[:1]])
+        inputs = inputs or outputs + _guess_columns(rest if not states else [*rest, *states[:1]])
         inputs = [own for own in inputs if own not in states]
         states = states or [own for own in rest if own not in inputs]
     if not states:
@@ -332,6 +364,8 @@ def draft(
     if angles := [name for name in plant["states"] if names[name].topic and names[name].name.endswith(("yaw", "roll"))]:
         plant["angles"] = angles
     wiring = {key: given.get(key, own) for key, own in WIRING.items()}
+    if loop:  # The boxes are all that there is to the sets.
+        wiring["sink"] = [wiring["sink"][0] | {"sets": False}]
     if robot:
         sections = _of_topics(names, len(states), False, robot.readings)
         for name in robot.inputs:
@@ -346,13 +380,14 @@ def draft(
     unused = [own.label for own in signals if own not in [*states, *inputs, *roles.values()] and not on_topics]
     notes = {
         "horizon": "steps",
+        "rate": "the setpoints are held at their present values",
         "period": "between steps, in the unit of the time",
         "align": "steps follow the readings of this state, which come once a period",
         "resample": "the signals come at uneven times, or at rates of their own",
     }
     sections = {
         "plant": plant,
-        "forecast": {} if guard else {"horizon": 5},
+        "forecast": {} if guard else {"horizon": LOOP_HORIZON, "rate": [0] * len(inputs)} if loop else {"horizon": 5},
         "body": {"pose": pose} if not robot and (pose := robots.pose_among(names)) else {},
         "stream": sections["stream"],
         "log": given["log"] | sections.get("log", {}),
@@ -364,12 +399,16 @@ def draft(
         + "".join(_toml(name, table, notes) for name, table in sections.items())
         + (robot.sections() if robot else "")
         + (_guard_sections(where, names, plant, "resample" in sections["stream"]) if guard and not robot else "")
+        + (_warning_section(names, plant["states"]) if loop else "")
         + f"\n{tomlkit.dumps(wiring)}"
     )
     listing = _listing(signals, names, len(states))
     if "resample" in sections["stream"]:
         why = "The signals come in messages of their own" if on_topics else "The times are uneven"
         listing.append(f"  {why}, so they are resampled every {sections['stream']['period']}.")
+    listing += [f"  This is a control loop: {found}." for found in loops]
+    if any(setpoints) and not (loop or guard):
+        listing.append("  For an early warning of where the loop is heading with its setpoint held, add --loop.")
     if scans:
         listing.append(
             f"  This is a robot that scans on {', '.join(scans)}." + " Add --guard to guard it." * (not guard)

@@ -24,7 +24,7 @@ class Outline:
     def __init__(
         self, problem: Problem, horizon: int, level: float, guided: bool = False, delayed: bool = True
     ) -> None:
-        """A `guided` tracker is told a model's forecast. Otherwise it also looks as far back as a `delayed` model does."""
+        """A `guided` tracker is told a model's forecast. A `delayed` one looks as far back as the model does."""
         basis, n = problem.basis, problem.states
         signals, used = len(basis.signals), problem.own.any(axis=0)
         self.problem, self.horizon, self.level, self.guided = problem, horizon, level, guided

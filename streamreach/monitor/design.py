@@ -68,6 +68,10 @@ class Design:
         keep = KEPT_TERMS + (2 if self.initial else 0)
         self.input_box = np.array(self.input_set.bounds() if self.input_set else np.zeros((2, 0)))
         self.rate = self._rate()
+        # For response models a rate of zero only says that a forecast holds the input, so a new value breaks nothing.
+        self.checked_rate = (
+            np.where(self.rate == 0, np.inf, self.rate) if self.rate is not None and self.responses else self.rate
+        )
         self.given = [at for at, name in enumerate(plant.inputs) if name in settings.guard.given]
         # With either, each later input gets a box of its own: that which this rate leaves it.
         self.pace = np.full(self.inputs, np.inf) if self.given and self.rate is None else self.rate

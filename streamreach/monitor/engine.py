@@ -46,7 +46,7 @@ class Engine:
         self.episodes = Episodes(design.settings.forecast.first_k, design.may_start)
         self.history, self.supervisor = History(design.problems), Supervisor(design.problems, design.policy)
         self.journal, self.memory = Journal(), ModelMemory(design.input_box)
-        self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.rate)
+        self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.checked_rate)
         self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)
         self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker, self._summary)

@@ -33,6 +33,7 @@ class ResponseEngine(Engine):
         self._counted = True  # Whether the engine's own count of the steps since then can be trusted.
         self._stamped = self._late = False  # Whether the newest sample tells its own step, and whether it is late.
         self._immediate = any(spec.filters.immediate for spec in design.responses)
+        self._held = np.flatnonzero([] if design.rate is None else design.rate == 0)
         super().__init__(design, name, offline)
 
     def _learn_offline(self) -> None:
@@ -100,6 +101,8 @@ class ResponseEngine(Engine):
     def _learn_from(self, head: Sample, z: Floats) -> None:
         n, horizon, missed = self.design.states, self.design.horizon, self._missed(head)
         self.taken, self._counted = head, True
+        if self._held.size and (z[n:] != self.responses.inputs.values[-1])[self._held].any():
+            self._checker.forget_states()  # They were forecast for the value before.
         with np.errstate(all="ignore"):
             for change in self.responses.take(z[:n], z[n:], missed):
                 self._note(change, head)

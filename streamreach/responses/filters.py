@@ -26,8 +26,10 @@ MEMORY = 40  # The same, after which they have forgotten an input to about the r
 
 
 @leaf
-def run_filters(delays: Ints, poles: Floats, center: Floats, shape: Ints, inputs: Floats, rows: Floats, sign: float) -> None:
-    """Fill in the terms of each row from those of the row before it. A `sign` of one makes every coefficient positive."""
+def run_filters(
+    delays: Ints, poles: Floats, center: Floats, shape: Ints, inputs: Floats, rows: Floats, sign: float
+) -> None:
+    """Fill in the terms of each row from the row before it. A `sign` of one makes every coefficient positive."""
     order, curved, integrates, immediate, now = shape[0], shape[1], shape[2], shape[3], shape[4]
     each, count, last = order + integrates + immediate, len(delays), len(inputs) - 1
     for row in range(1, len(rows)):
@@ -109,7 +111,7 @@ class Filters:
         return np.r_[linear, np.outer(linear[self.factors], linear[self.factors])[np.triu_indices(len(self.factors))]]
 
     def run(self, inputs: Floats, now: int, rows: Floats, sign: float = -1.0) -> None:
-        """Fill in the terms of all rows after the first. That one belongs to inputs[now], and the last input repeats."""
+        """Fill in the terms of all rows after the first. That one belongs to inputs[now]. The last input repeats."""
         shape = np.array([self.order, self.curved, self.integrates, self.immediate, now], np.int64)
         run_filters(*self._arrays, shape, inputs, rows, sign)
 

@@ -154,7 +154,7 @@ class Response:
         return self._bounds(rows, past - 1, count, future.radii, margin, nominal)
 
     def for_ever(self, future: Future, bounds: Bounds, margin: float, nominal: bool) -> tuple[Floats, Floats]:
-        """Bound all readings after these, while the last input goes on. They lie in a box that moves at most at a speed.
+        """Bound all readings after these, while the last input goes on, by a box that moves at a bounded speed.
 
         Return the box and the least and greatest speed. The last step must be past every dead time.
         """
