@@ -17,6 +17,7 @@ PARTS = {
     "guard": "guard",
     "lasting": "lasting",
     "regions": "lasting",
+    "responses": "responses",
     "shapes": "shapes",
     "body": "body",
     "calibrating": "calibration",

@@ -1,4 +1,4 @@
-"""Compare an early warning with plain thresholds, on a simulated heat exchanger. docs/warning.md explains the result."""
+"""Compare an early warning with plain thresholds, on a simulated heat exchanger. See docs/warning.md."""
 
 import subprocess
 import sys

@@ -12,9 +12,10 @@ from streamreach.calibration.diagnosis import findings
 from streamreach.calibration.draft import Sections
 from streamreach.calibration.job import Job
 from streamreach.calibration.nominal import Nominal
+from streamreach.calibration.record import Record
 from streamreach.calibration.rehearsal import rehearsal
 from streamreach.calibration.result import Calibration
-from streamreach.calibration.selection import Chooser
+from streamreach.calibration.selection import LAG, Chooser
 from streamreach.calibration.selector import Candidate
 from streamreach.calibration.steering import moved_under
 from streamreach.calibration.trial import Trial
@@ -62,7 +63,8 @@ class ForForecasts:
         self._steps = [step for step in steps if np.sum(record.starts(step) + step < job.split) >= 30]
         places = np.linspace(len(self._steps) - 1, 0, min(len(self._steps), CHOSEN_STEPS)).round().astype(int)
         self._chosen = [self._steps[at] for at in np.unique(places)]
-        self._chooser = Chooser(plant, record, [1, *self._chosen], job.margin, not settings.forecast.initial)
+        self._chooser = Chooser(plant, record, [1, *self._chosen], job.margin, 0 if settings.forecast.initial else LAG)
+        self._plant = plant
         rows = self._chooser.rows(1)
         rows = rows if given else self._chooser.with_inputs(rows, settings.forecast.horizon)
         self._rivals = dict(zip(plant.states, rows, strict=True))
@@ -82,6 +84,11 @@ class ForForecasts:
     def _nominal(self) -> Nominal:
         return Nominal(self._first, self._job.record)
 
+    def _with_what_ifs(self, steps: int, lag: int, upto: int | None) -> Record:
+        design = Design(self._draft.settings())
+        rate = np.full(design.inputs, np.inf) if design.rate is None else design.rate
+        return self._nominal.with_what_ifs(design.input_box, rate, steps, lag, upto)
+
     def _bounded(self, steps: Iterable[int], upto: int | None) -> list[Sections]:
         """Return these direct models with bounds that hold on the log, and under other inputs than the log's."""
         job, problems = self._job, dict[int, Problem]()
@@ -89,9 +96,7 @@ class ForForecasts:
             problems[step] = self._draft.problem(self._directs[step])
         if not problems:
             return []
-        design, lag = Design(self._draft.settings()), max(problem.basis.lag for problem in problems.values())
-        rate = np.full(design.inputs, np.inf) if design.rate is None else design.rate
-        record = self._nominal.with_what_ifs(design.input_box, rate, max(problems), lag, upto)
+        record = self._with_what_ifs(max(problems), max(problem.basis.lag for problem in problems.values()), upto)
         upto = upto and upto + len(record.z) - len(job.record.z)
         return [
             self._directs[step] | {"noise": bound_of(problem, record, True, upto).with_margin(job.margin)}
@@ -125,8 +130,12 @@ class ForForecasts:
     def with_direct_models(self) -> Candidate:
         """Return the same with a direct model at each step that one narrows."""
         job, horizon, trial = self._job, self._job.settings.forecast.horizon, self.plain.trial
+        if not self._steps:
+            return self.plain
+        record = self._with_what_ifs(self._steps[-1], self._chooser.lag, job.split)
+        chooser = Chooser(self._plant, record, [1, *self._chosen], job.margin, self._chooser.lag)
         for step in (step for step in self._steps if step not in self._given):
-            rows = self._chooser.rows(step) if step in self._chosen else [[] for _ in self._rivals]
+            rows = chooser.rows(step) if step in self._chosen else [[] for _ in self._rivals]
             self._directs[step] = {"step": step, "change": True, "terms": dict(zip(self._rivals, rows, strict=True))}
             job.done(0.6 + 0.2 * step / horizon)
         try:

@@ -132,11 +132,7 @@ def _inputs(result: Calibration) -> Iterator[str]:
         yield f"Sign in doubt: the effect of {', and of '.join(doubtful)}. The boxes allow for either sign."
     if result.same_row:
         used = any(response.get("immediate") for response in result.changes["response"])
-        advice = (
-            "The model has that"
-            if used
-            else "This model cannot use that; if the inputs are logged a row late, shift them"
-        )
+        advice = "The model has that" if used else "This model cannot use that; if it is logged a row late, shift it"
         yield f"Same row: an input acts on {', '.join(result.same_row)} in the same row. {advice}."
 
 

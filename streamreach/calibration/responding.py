@@ -25,10 +25,11 @@ from streamreach.responses.filters import Filters
 MOST_STATES, MOST_INPUTS = 8, 6  # A larger plant has most of its states measured, and keeps its one-step model.
 FEWEST_ROWS = 200
 HORIZONS = 5  # The log must be this many times as long as the horizon.
-GUARD_STEPS = 100  # A guard's plans have this many steps, if the log is long enough, and more after a long dead time.
+GUARD_STEPS = 200  # A guard's plans have this many steps, if the log is long enough, and more after a long dead time.
+STANDOFF = 0.01  # Less than for other models, as these boxes hold the sensor's noise too.
 HOPELESS = 3  # Times a rival's width at the horizon, from which coarse filters are not refined.
 # Response models publish only boxes, and a guard on them has no feedback. So they must be clearly narrower.
-HANDICAP, GUARD_HANDICAP = 1.2, 2.0
+HANDICAP = 1.2
 
 
 def suits(job: Job) -> bool:
@@ -86,7 +87,7 @@ class Responding:
         draft = job.draft()
         draft.changes["noise"]["process"] = None
         trial = job.tried(draft, job.margin, response=self._sections(grid, found))
-        return Candidate(trial, lambda: self._completed(found, trial), GUARD_HANDICAP if self._guards else HANDICAP)
+        return Candidate(trial, lambda: self._completed(found, trial), HANDICAP)
 
     def _completed(self, early: list[Filters], trial: Trial | None) -> Calibration:
         job, grid, draft = self._job, Grid(self._job.record), self._job.draft()
@@ -96,6 +97,8 @@ class Responding:
             found.append(search.refine())
         job.done(0.8)
         draft.changes["noise"]["process"], draft.changes["response"] = None, self._sections(grid, found)
+        if self._guards and "standoff" not in job.settings.guard.model_fields_set:
+            draft.changes["guard"]["standoff"] = STANDOFF
         falsified = {"policy": "widen", "recover": True}
         engine = ResponseEngine(Design(draft.settings(falsified=falsified, forecast={"likely": None})), offline=False)
         for sample in job.record.samples[grid.rows[0] : grid.rows[-1] + 1]:

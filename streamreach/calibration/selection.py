@@ -63,12 +63,13 @@ def _off_centre(columns: Floats) -> bool:
 class Chooser:
     """Its models give each state's change. A row without the term 1 has its constant in the centre of the noise."""
 
-    def __init__(self, plant: Plant, record: Record, steps: list[int], margin: float, past: bool) -> None:
+    def __init__(self, plant: Plant, record: Record, steps: list[int], margin: float, longest: int) -> None:
+        """Its models look back at most `longest` steps."""
         self._plant, self._record, self._margin = plant, record, margin
         self._ends = min(steps), max(steps)
         everything = len(record.starts(1))
-        lag = next(lag for lag in range(LAG * past, -1, -1) if len(record.starts(1, lag)) >= (1 - LOST) * everything)
-        starts = record.starts(1, lag)
+        lag = next(lag for lag in range(longest, -1, -1) if len(record.starts(1, lag)) >= (1 - LOST) * everything)
+        self.lag, starts = lag, record.starts(1, lag)
         self._starts = starts[np.unique(np.linspace(0, len(starts) - 1, ROWS).astype(int))]
         self._candidates = candidates(plant, record.z, lag, steps)
         self._columns = self._values(list(dict.fromkeys(own.text for own in self._candidates)))

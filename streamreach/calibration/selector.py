@@ -15,6 +15,7 @@ from streamreach.sets.rounding import Floats
 
 USELESS = 100  # Ranges of a state. A box that is wider counts as this wide.
 MISS = 5  # A candidate that misses a share of its forecasts counts as wider by this many times that share.
+LASTING = 2.5  # Times the narrowest tube, which a guard gives for commands that last.
 ANSWERED = 0.9  # A candidate must answer this share of as many rows as the one that it replaces.
 
 
@@ -33,12 +34,25 @@ def width_of(trial: Trial | None, ranges: Floats) -> float:
     return float(np.exp(np.log(shares).mean() + MISS * (1 - trial.covered)))
 
 
-def chosen(candidates: list[Candidate], ranges: Floats) -> Candidate:
-    """Return the candidate with the narrowest tube. Of equals, the first wins."""
+def _lasts(result: Calibration) -> bool:
+    found = result.rehearsal
+    return found is None or bool(found.haven and found.held and not found.held.violations)
+
+
+def chosen(candidates: list[Candidate], ranges: Floats) -> Calibration:
+    """Complete the candidate with the narrowest tube; of equals, the first.
+
+    For a guard, a somewhat wider one is taken if only that gives commands which last, and holds in the rehearsal.
+    """
     most = max(len(candidate.trial.rows) if candidate.trial else 0 for candidate in candidates)
 
     def judged(candidate: Candidate) -> float:
         answers = candidate.trial is not None and len(candidate.trial.rows) >= ANSWERED * most
         return width_of(candidate.trial, ranges) * candidate.handicap if answers else np.inf
 
-    return min(candidates, key=judged)
+    best, *others = sorted(candidates, key=judged)
+    result = best.complete()
+    if _lasts(result):
+        return result
+    rivals = (other.complete() for other in others if judged(other) < LASTING * judged(best))
+    return next(filter(_lasts, rivals), result)

@@ -79,3 +79,6 @@ PUBLISHED_POSES = 8  # The most poses of a stop that a command carries.
 # Response models.
 LATER_BLOCKS = 10  # The steps from the end of a plan until the filters settle are checked in this many blocks.
 FAR_FUTURE = 10  # Settling times. A program takes the state that much later for the one at the end of time.
+LONGEST_HOLD = 0.6  # The most of a plan's steps for which its first input is held.
+RETREAT = 0.5  # One-step bounds by which a plant that is too near a limit is led further back than a proof needs.
+SETTLING = 3  # Times the nominal model's box. While a held input's box is wider, the nominal model may choose.

@@ -114,12 +114,27 @@ class Guesses:
         advice = self._found and Advice(self._situation, self._found)
         return advice is not None and (self._starved or _is_no_better(self._spec, advice, self._wish))
 
+    def _loses_to(self, fallback: Floats) -> bool:
+        """Return whether a fitted model has let the plant pass a limit, and the wish is worse there than the fallback.
+
+        After a change of load the present model may have lost the gain. So the last usable one is asked, if there is one.
+        """
+        spec, situation = self._spec, self._situation
+        if not spec.fitted or not self._holding_wish[0] > 0:
+            return False
+        situation = self._recalled.situation if self._recalled else situation
+        steps = len(self._holding_wish) - 1
+        wished, safe = (_excess(spec, situation, np.tile(u, (steps, 1))).sum() for u in (self._wish, fallback))
+        return bool(wished > safe)
+
     @cached_property
     def _protection(self) -> Choice | None:
         """What protects the plant while the present model sets cannot tell what the inputs do."""
         spec, situation = self._spec, self._situation
         if not self._found:
             return None
+        if spec.fallback is not None and self._loses_to(spec.fallback):
+            return Choice(self._reason + Cause.FALLBACK.reason(), spec.allowed.near(spec.fallback, situation.before))
         if not self._no_better:
             effect, uncertainty = situation.model_sets[0].effect(situation.window, *spec.allowed.inner)
             if (np.abs(effect) > tuning.SURE * uncertainty).any():

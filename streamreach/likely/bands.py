@@ -47,8 +47,11 @@ def restart(tally: Floats, histogram: Floats) -> None:
 
 
 @leaf
-def width(tally: Floats, histogram: Floats, allowed: float, step: int) -> float:
-    """In typical errors, to each side. One surprise spoils `step` forecasts, so later steps are steered more gently."""
+def width(tally: Floats, histogram: Floats, allowed: float, step: int) -> tuple[float, float]:
+    """Return the quantile in typical errors, and the factor that steers it.
+
+    One surprise spoils `step` forecasts, so later steps are steered more gently.
+    """
     left, at = 0.0, BINS - 1
     for count in histogram:
         left += allowed * count
@@ -59,4 +62,4 @@ def width(tally: Floats, histogram: Floats, allowed: float, step: int) -> float:
     if few:
         quantile = np.log((1 - np.log(allowed)) * max(WARM / (1 + tally[OUTCOMES]), 1.0))
     steering = 0.005 * tally[EXCESS] + (tally[EXCESS] / (30 + 2 * step)) ** 3
-    return np.exp(quantile + min(steering, LARGEST))
+    return np.exp(quantile), np.exp(min(steering, LARGEST))

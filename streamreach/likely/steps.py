@@ -27,6 +27,7 @@ AWAKE, STIRRED = (
     20,
     4,
 )  # usual errors; one this large, after some that large, shows that the scores are of a quieter time
+CEILING = 1.5  # times the largest error of late; only steering takes a band beyond that
 HUGE = 1e100
 
 
@@ -62,6 +63,7 @@ class Memory(NamedTuple):
     clock: Floats
     predictors: Predictors
     pending: Pending
+    peaks: Floats  # The largest error of late, for each predictor and state.
     scratch: Floats
     guide: Floats  # A model's own forecast of the change at each step, which replaces the fits. It may have no rows.
 
@@ -104,6 +106,8 @@ def _settle(memory: Memory, slot: int, step: int) -> None:
         error = change - guess[BLEND, i]
         still = abs(change) <= REST * errors[USUAL, i] and abs(error) <= FORESEEN * errors[USUAL, i]
         resting &= still
+        peak = memory.peaks[kind, step, i] * (1 if still else 1 - 1 / MEMORIES[0])
+        memory.peaks[kind, step, i] = max(peak, min(abs(error), HUGE))
         usual, stirred = errors[USUAL, i], errors[LATEST, i] >= STIRRED * errors[USUAL, i]
         woken |= stirred and abs(error) > AWAKE * usual * guess[NOVELTY, i]
         score = max(score, abs(error) / guess[SCALE, i])
@@ -219,10 +223,12 @@ def _advance(memory: Memory, z: Floats, terms: Floats, plan: Floats) -> int:
     for step in range(horizon):
         _guess(memory, slot, step)
         kind, guess = int(pending.planned[slot] > step), pending.guesses[slot, step]
-        width = bands.width(own.tallies[kind, step], own.histograms[kind, step], memory.allowed, step + 1)
+        width, steering = bands.width(own.tallies[kind, step], own.histograms[kind, step], memory.allowed, step + 1)
         warm &= own.tallies[kind, step, bands.OUTCOMES] >= bands.WARM or own.tallies[kind, step, bands.ISSUED] > 0
         for i in range(n):
-            center, radius = pending.starts[slot, i] + guess[BLEND, i], min(width * guess[SCALE, i], 4 * HUGE)
+            ceiling = CEILING * memory.peaks[kind, step, i] * guess[NOVELTY, i] + _least_scale(pending.starts[slot, i])
+            center = pending.starts[slot, i] + guess[BLEND, i]
+            radius = min(min(width * guess[SCALE, i], ceiling) * steering, 4 * HUGE)
             pending.boxes[slot, 0, step, i], pending.boxes[slot, 1, step, i] = center - radius, center + radius
     pending.issued[slot] = warm
     return slot if warm else -1

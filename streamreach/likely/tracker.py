@@ -67,6 +67,7 @@ class Tracker:
             clock=np.zeros(3),
             predictors=Predictors._make(map(np.zeros, outline.predictors)),
             pending=Pending._make(map(np.zeros, outline.pending)),
+            peaks=np.zeros((2, outline.horizon, problem.states)),
             scratch=np.zeros((3, outline.features + problem.states)),
             guide=np.zeros((outline.horizon * outline.guided, problem.states)),
         )
@@ -76,7 +77,7 @@ class Tracker:
     def arrays(self) -> dict[str, Floats]:
         """All that it has learnt or waits for, by name. They are live."""
         memory = self.memory
-        rest = {"origin": memory.origin, "recent": memory.recent, "clock": memory.clock}
+        rest = {"origin": memory.origin, "recent": memory.recent, "clock": memory.clock, "peaks": memory.peaks}
         return rest | memory.predictors._asdict() | memory.pending._asdict()
 
     def clear(self) -> None:

@@ -45,7 +45,7 @@ class Engine:
         self.sequencer = Sequencer(design.settings.stream)
         self.episodes = Episodes(design.settings.forecast.first_k, design.may_start)
         self.history, self.supervisor = History(design.problems), Supervisor(design.problems, design.policy)
-        self.journal, self.memory = Journal(), ModelMemory(design.input_box)
+        self.journal, self.memory = Journal(), ModelMemory(design.input_box, bool(design.settings.guard.known))
         self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.checked_rate)
         self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)

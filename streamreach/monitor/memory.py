@@ -7,27 +7,35 @@ from streamreach.learning.models import ModelSet
 from streamreach.sets.rounding import Floats
 
 
-def _knows_gain(models: ModelSet, variables: Floats, input_box: Floats) -> bool:
-    """Return whether swinging some input from its least to its greatest value has an effect that is known."""
-    problem = models.problem
+def _gains(models: ModelSet, variables: Floats, input_box: Floats) -> Floats:
+    """Return the effect of swinging each input from its least to its greatest value, and its uncertainty."""
+    problem, found = models.problem, []
     signals = problem.basis.graph.variables[:, 1]
     for at, ends in enumerate(input_box.T):
         least, most = (np.where(signals == problem.states + at, end, np.nan_to_num(variables)) for end in ends)
         with np.errstate(all="ignore"):
-            effect, uncertainty = models.effect(least, most)
-        if (np.abs(effect) > tuning.SURE * uncertainty).any():
-            return True
-    return False
+            found.append(models.effect(least, most))
+    return np.reshape(found, (-1, 2, problem.states)).swapaxes(0, 1)
 
 
 class ModelMemory:
-    def __init__(self, input_box: Floats) -> None:
-        self._input_box = input_box
+    def __init__(self, input_box: Floats, fitted: bool) -> None:
+        self._input_box, self._fitted = input_box, fitted
         self.latest: list[ModelSet] = []  # The engine notes here the model sets of each forecast.
         self.usable: list[ModelSet] = []
 
     def retire(self, variables: Floats) -> None:
-        """Note that the latest model sets are given up. They are kept if they know a gain, or if no others are."""
+        """Note that the latest model sets are given up. They are kept if they know a gain, or if no others are.
+
+        A fitted model that is learnt anew in a closed loop can learn the controller, and so be sure of the wrong sign.
+        Such a one is not kept.
+        """
         latest, self.latest = self.latest, []
-        if latest and (not self.usable or _knows_gain(latest[0], variables, self._input_box)):
+        if not (latest and self.usable):
+            self.usable = self.usable or latest
+            return
+        effects, uncertainties = _gains(latest[0], variables, self._input_box)
+        known = np.abs(effects) > tuning.SURE * uncertainties
+        reversed_ = effects * _gains(self.usable[0], variables, self._input_box)[0] < 0
+        if known.any() and not (self._fitted and (known & reversed_).any()):
             self.usable = latest

@@ -85,7 +85,9 @@ class ResponseEngine(Engine):
         if last is None or last.episode != head.episode or not (self._counted or self._stamped):
             return None
         assert head.k is not None and last.k is not None
-        steps = (head.k - last.k) % stream.wrap if stream.wrap else head.k - last.k
+        steps = head.k - last.k
+        if stream.wrap:
+            steps = (steps + stream.wrap // 2) % stream.wrap - stream.wrap // 2
         if stream.period and (head.t is not None or last.t is not None):
             elapsed = np.nan if head.t is None or last.t is None else head.t - last.t
             steps *= abs(elapsed - steps * stream.period) <= stream.slack
@@ -101,10 +103,15 @@ class ResponseEngine(Engine):
     def _learn_from(self, head: Sample, z: Floats) -> None:
         n, horizon, missed = self.design.states, self.design.horizon, self._missed(head)
         self.taken, self._counted = head, True
+        if head.applied is not None and missed == 0:  # A late sample may have come between the two.
+            self.responses.inputs.values[-1] = head.applied
+        measured = z[n:].copy()
+        if head.wish is not None:
+            measured[self.design.given] = head.wish[self.design.given]
         if self._held.size and (z[n:] != self.responses.inputs.values[-1])[self._held].any():
             self._checker.forget_states()  # They were forecast for the value before.
         with np.errstate(all="ignore"):
-            for change in self.responses.take(z[:n], z[n:], missed):
+            for change in self.responses.take(z[:n], z[n:], missed, measured):
                 self._note(change, head)
             self.journal.counts["transitions"] += missed == 0
             if self.tracker:
@@ -160,11 +167,14 @@ class ResponseEngine(Engine):
     def _supposed(self, lanes: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
         """A state that is not the last sample's is taken to follow it, in a copy of the rows."""
         n, live = self.design.states, self.responses
-        if self.taken is None or self.taken.z is None or ((self.taken.z[:n] == z[:n]).all() and not self._immediate):
+        if not (self.taken and self.taken.z is not None and self.history.length and self._counted):
+            return "the model looks back, and there is no unbroken run of samples for this state to follow"
+        same = bool((self.taken.z[:n] == z[:n]).all())
+        if same and not self._immediate:
             return self._reach(lanes, z, plan)
         if self._immediate and isnan(z[-1]):
             return "an input acts on the reading of its own sample, and this plan has none"
-        self.responses = live.supposing(z[:n], z[n:], replaces=bool((self.taken.z[:n] == z[:n]).all()))
+        self.responses = live.supposing(z[:n], z[n:], replaces=same)
         try:
             return self._reach(lanes, z, plan)
         finally:

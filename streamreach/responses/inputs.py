@@ -19,25 +19,32 @@ class Future(NamedTuple):
 class InputHistory:
     def __init__(self, box: Floats, rate: Floats | None, delay: int) -> None:
         self._box, self._rate = box, np.full(box.shape[1], np.inf) if rate is None else rate
-        self.values = np.zeros((delay + 3, box.shape[1]))  # The newest is last, and is NaN until it is known.
+        self.values = np.full((delay + 3, box.shape[1]), np.nan)  # The newest is last, and is NaN until it is known.
+        self.extent = box.copy()  # The input set, and every input that was seen outside it.
         self.restart(np.full(box.shape[1], np.nan))
 
     def restart(self, u: Floats) -> None:
         """Forget all inputs before this one. They are taken to have been the same, give or take the input set."""
         held = np.where(np.isnan(u), self._box.mean(axis=0), u)
+        self._extend(self.values[-1])
         self.values[:], self.values[-1] = held, u
-        self.largest = np.maximum(np.abs(self._box).max(axis=0), np.abs(held))  # The largest size of each so far.
+        self.largest = np.maximum(np.abs(self.extent).max(axis=0), np.abs(held))  # The largest size of each so far.
         self.before = np.full((2, len(u)), np.nan)  # The range of the input before the newest.
         self._range: Floats | None = None  # That of the newest, if it was not seen.
         # Each row has an age in steps, and a radius for each input. The first stands for all samples of at least its
         # age, and each later one for a single sample.
-        self.doubts = np.r_[1, np.abs(self._box - held).max(axis=0) * (1 + 2 * EPS)][None]
+        self.doubts = np.r_[1, np.abs(self.extent - held).max(axis=0) * (1 + 2 * EPS)][None]
+
+    def _extend(self, u: Floats) -> None:
+        np.fmin(self.extent[0], u, out=self.extent[0])
+        np.fmax(self.extent[1], u, out=self.extent[1])
 
     def append(self, u: Floats) -> None:
         """Move on to the next sample, which has this input or NaN."""
         self.settle()
         self.before = self.values[[-1, -1]] if self._range is None else self._range
         self.largest = np.maximum(self.largest, np.abs(self.values[-1]))
+        self._extend(self.values[-1])
         self.values[:-1], self.values[-1] = self.values[1:], u
         self.doubts[:, 0] += 1
         self._range = None
@@ -52,6 +59,8 @@ class InputHistory:
         if following is not None:
             trusted &= ~((following < lo - steps * reach) | (following > hi + steps * reach))
         widest = np.fmin(self._box[0], self.before[0]), np.fmax(self._box[1], self.before[1])
+        if following is not None:
+            widest = np.fmin(widest[0], following), np.fmax(widest[1], following)
         self._range = np.where(trusted, [np.maximum(lo, widest[0]), np.minimum(hi, widest[1])], widest)
         self.values[-1], radius = middles(*self._range)
         if radius.any():

@@ -53,8 +53,11 @@ class Responses:
             for model in self.models:
                 model.note_size(self._noted)
 
-    def take(self, x: Floats, u: Floats, missed: int | None) -> list[Change]:
-        """Take a sample whose input may be NaN, after that many missed ones; or None if nobody knows how many."""
+    def take(self, x: Floats, u: Floats, missed: int | None, measured: Floats) -> list[Change]:
+        """Take a sample whose input may be NaN, after that many missed ones; or None if nobody knows how many.
+
+        `measured` has those of its inputs that are known already, and NaN for the others.
+        """
         if missed is None or missed > LONGEST_GAP:
             self.inputs.restart(u)
             self._noted[:] = -1
@@ -62,10 +65,10 @@ class Responses:
             for model, reading in zip(self.models, x.tolist(), strict=True):
                 model.restart(reading)
             return []
-        self.inputs.settle(u, missed + 1)
+        self.inputs.settle(measured, missed + 1)
         for left in range(missed, 0, -1):
             self.inputs.append(np.full(len(u), np.nan))
-            self.inputs.settle(u, left)
+            self.inputs.settle(measured, left)
             self.note_size(self.inputs.largest)
             for model in self.models:
                 model.append(None)

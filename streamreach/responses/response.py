@@ -37,6 +37,7 @@ class Response:
         self._kept = spec.past + spec.last
         self._rows, self._end = np.zeros((2 * self._kept, TERMS + spec.filters.size)), self._kept
         self._grain = spec.filters.rounding(len(self._rows) + spec.settled(spec.last))
+        self._grain_now = self._grain  # The same for the inputs so far.
         self._effects: tuple[Weights | None, Floats] = None, np.zeros(0)
         self._knot_steps = np.ascontiguousarray(spec.knots)
         self.scale = 1.0  # The bounds in force, over the stated ones.

@@ -50,8 +50,11 @@ class ResponseSpec:
         return (np.abs(self.weights) + np.abs(self.generators).sum(axis=0)) * (1 + gamma(len(self.weights)))
 
     def settled(self, planned: int) -> int:
-        """Return the step at which the filters have settled, if the input is constant after `planned` steps."""
-        return planned + self.filters.steps_for(SETTLING)
+        """Return the step at which the filters have settled, if the input is constant after `planned` steps.
+
+        It is never before the last knot, from which on the assumption for all time applies.
+        """
+        return max(planned + self.filters.steps_for(SETTLING), self.last)
 
     @cached_property
     def impulses(self) -> Impulses:

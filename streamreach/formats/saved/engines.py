@@ -16,6 +16,7 @@ from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Generation
 from streamreach.learning.problem import Problem
 from streamreach.learning.store import Store, picked
+from streamreach.likely.steps import SURPRISE, USUAL
 from streamreach.likely.tracker import Outline, Tracker
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.response_engine import ResponseEngine
@@ -112,6 +113,8 @@ def _restored_tracker(usual: Outline, state: Saved) -> Tracker:
     tracker = Tracker(outline)
     arrays = tracker.arrays()
     triangles = arrays.pop("triangles")
+    # Where the largest errors were not saved, they start at the most that counts, and fall from there.
+    state = {"peaks": SURPRISE * shaped(state["errors"], arrays["errors"].shape)[:, :, USUAL]} | state
     for name, array in arrays.items():
         array[...] = shaped(state[name], array.shape)
     horizon, used = len(arrays["planned"]), arrays["moments"].any(axis=(2, 3, 4))
@@ -151,7 +154,7 @@ def _saved_responses(engine: ResponseEngine) -> Saved:
     ]
     return {
         "taken": taken and {"z": taken.z, "k": taken.k, "episode": taken.episode, "t": taken.t},
-        "inputs": {key: getattr(responses.inputs, key) for key in ("values", "largest", "before", "doubts")},
+        "inputs": {key: getattr(responses.inputs, key) for key in ("values", "largest", "extent", "before", "doubts")},
         "calm": responses.calm,
         "patience": responses.patience,
         "models": models,
@@ -162,8 +165,10 @@ def _restore_responses(engine: ResponseEngine, state: Saved) -> None:
     responses, inputs = engine.responses, engine.responses.inputs
     responses.halted = engine.journal.halt is not None
     engine.taken = state["taken"] and _restored_sample(state["taken"], engine.history.rows.shape[1])
-    for key in ("values", "largest", "before"):
-        setattr(inputs, key, shaped(state["inputs"][key], getattr(inputs, key).shape, finite=key == "largest"))
+    for key in ("values", "largest", "extent", "before"):
+        setattr(
+            inputs, key, shaped(state["inputs"][key], getattr(inputs, key).shape, finite=key in ("largest", "extent"))
+        )
     doubts = state["inputs"]["doubts"]
     inputs.doubts = _counts(doubts, (max(len(doubts), 1), inputs.doubts.shape[1]), most=10**300)
     _counts(inputs.doubts[:, 0], (len(doubts),))

@@ -66,7 +66,7 @@ class Planners:
             self._exact = first, [self._spec.nominal(without_uncertainty(first.models))]
         return self._nominal.propose(situation._replace(model_sets=self._exact[1]), Aim.BEST)
 
-    def _calls_for_nominal(self, failed: Proposal) -> bool:
+    def _calls_for_nominal(self, failed: Proposal, situation: Situation) -> bool:
         lasts = failed.policy.proof is Proof.LASTING
         return self._spec.fitted and not lasts and root_of(failed.reason) in NO_TERMINAL_SET
 
@@ -76,7 +76,7 @@ class Planners:
         A fitted bound rests on the log's worst few steps, so its set also holds models that explain all other steps
         badly. The policy that is safe longest for all of those would only steer to where their uncertainty is least.
         """
-        if not self._calls_for_nominal(failed):
+        if not self._calls_for_nominal(failed, situation):
             return None
         found = self.on_nominal(situation)
         if root_of(found.reason) is Cause.NO_REST:

@@ -39,9 +39,47 @@ class ResponseModel:
         self.blocks = np.r_[: self.planned, np.unique(blocks.round().astype(int))]
         self._slopes: tuple[list[Any], Floats] = [], np.zeros(0)
 
+    @cached_property
+    def hold(self) -> int:
+        """The steps for which a new plan holds its first input: about half the rise time of the fastest state.
+
+        With a single step, the guard would switch between the wish and full braking, which no log has shown. With
+        several inputs it would favour the quickest effect, and could drive the plant along unstable zero dynamics.
+        """
+        spec, times = self._spec, [tuning.LONGEST_HOLD * self.planned]
+        for model, span in zip(self.models.models, spec.spans, strict=True):
+            delays = model.spec.filters.delays
+            rises = [
+                np.abs(np.cumsum(model.impulse(v))[delays[v] :]) * unit
+                for v, unit in zip(spec.chosen, spec.allowed.unit, strict=True)
+            ]
+            rise = sum(lengthened(values, self.settled) for values in rises) + np.zeros(self.settled)
+            risen = rise >= (span if model.spec.filters.integrates else rise.max()) / 2
+            times.append(risen.argmax() if risen.any() else np.inf)
+        return 1 if spec.allowed.on_off.any() else max(int(min(times)), 1)
+
+    def knots(self) -> Floats:
+        """Return the share of each of a program's unknowns in each step of a plan, and in each box after those."""
+        later = knots_for(len(self.blocks) + 2 - self.hold, self.planned - self.hold, len(self._spec.chosen), True)
+        return np.vstack([later[[0] * (self.hold - 1)], later])
+
+    def is_settling(self, window: Floats) -> bool:
+        """Return whether inputs that were never seen still make the boxes much wider than they would be."""
+        future = self.models.future(self.whole_plan(window, window[-1:, self._spec.signals]))
+        boxes = (
+            (model.ahead(future, self.planned, nominal=flag).box for flag in (False, True))
+            for model in self.models.models
+        )
+        return any(np.ptp(whole[:, -1]) > tuning.SETTLING * np.ptp(nominal[:, -1]) for whole, nominal in boxes)
+
     @property
     def noise(self) -> float:
-        return max(model.scale * float(model.spec.curve[0]) for model in self.models.models)
+        return float(self.bounds.max())
+
+    @property
+    def bounds(self) -> Floats:
+        """The bound of one step for each state."""
+        return np.array([model.scale * model.spec.curve[0] for model in self.models.models])
 
     def whole_plan(self, window: Floats, plan: Floats) -> Floats:
         """Return a plan of the chosen inputs with the given ones put in: as measured now, and unknown later."""
@@ -125,7 +163,11 @@ class _Prover:
         return box, guide
 
     def attempt(self, plan: Floats) -> Attempt:
-        plan = self._spec.allowed.along(lengthened(plan, self._model.planned), self._situation.before)
+        allowed, plan = self._spec.allowed, lengthened(plan, self._model.planned)
+        plan[: self._model.hold] = allowed.near(plan[0], self._situation.before)
+        return self.checked(allowed.along(plan, self._situation.before))
+
+    def checked(self, plan: Floats) -> Attempt:
         box, guide = self._tube(plan)
         wary = self.limits.safe_steps(box)
         safe = wary if wary == box.shape[1] else self._spec.limits.safe_steps(box)
@@ -135,11 +177,16 @@ class _Prover:
     def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         if retry or not np.isfinite(base.box).all():
             return None
-        model, (planned, inputs), count = self._model, base.plan.shape, base.box.shape[1]
-        knots = knots_for(len(model.blocks) + 1, planned - 1, inputs, True)
+        model, inputs, count = self._model, base.plan.shape[1], base.box.shape[1]
+        knots = model.knots()
         response, knots, plan = model.slopes(knots)[:count], knots[:count], lengthened(base.plan, count)
         moved = (knots[:, None, :, None] * np.diag(self._spec.allowed.unit)[:, None]).reshape(count, inputs, -1)
-        return Local(plan, knots, base.box, response, plan, moved, 0.0, resting=False)
+        box = base.box
+        if (
+            not base.steps > model.hold
+        ):  # The plant is too near a limit, so it must get well clear before a proof holds.
+            box = box + tuning.RETREAT * np.array([-1, 1])[:, None, None] * model.bounds
+        return Local(plan, knots, box, response, plan, moved, 0.0, resting=False)
 
 
 class ResponsePlanner:
@@ -173,14 +220,15 @@ class ResponsePlanner:
         search = Search(_Prover(self, situation, endless, self._nominal), allowed, situation.wish, situation.before)
         held = self._plan is not None and self._found is not None and self._found.enough
         start = allowed.near(situation.wish, situation.before)[None] if self._plan is None else self._plan
+        others = list if held else lambda: self._extremes
         with np.errstate(all="ignore"):
-            return search.run(
-                lengthened(start, max(len(start), 2)), None, list if held else lambda: self._extremes
-            ), search
+            return search.run(lengthened(start, max(len(start), 2)), None, others, from_last=True), search
 
     def rechecked(self, policy: Policy, situation: Situation) -> Policy:
         with np.errstate(all="ignore"):
-            attempt = _Prover(self, situation, False, False).attempt(policy.offsets)
+            attempt = _Prover(self, situation, False, False).checked(
+                lengthened(policy.offsets, situation.model_sets[0].planned)
+            )
         return policy._replace(steps=attempt.steps)
 
     def propose(self, situation: Situation, aim: Aim) -> Proposal:
@@ -215,6 +263,7 @@ class ResponsePlanners(Planners):
     def on_nominal(self, situation: Situation) -> Proposal:
         return self._nominal.propose(situation, Aim.BEST)
 
-    def _calls_for_nominal(self, failed: Proposal) -> bool:
+    def _calls_for_nominal(self, failed: Proposal, situation: Situation) -> bool:
         """The whole set proves too little after a start, until the filters have forgotten the inputs before it."""
-        return self._spec.lasting and not failed.policy.enough
+        unproved = self._spec.lasting and not failed.policy.enough
+        return unproved and bool(situation.model_sets[0].is_settling(situation.window))

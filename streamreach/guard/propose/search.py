@@ -127,12 +127,18 @@ class Search:
         return kept
 
     def run(
-        self, last: Floats, guide: Floats | None, others: Callable[[], list[Floats]] = list, settle: bool = True
+        self,
+        last: Floats,
+        guide: Floats | None,
+        others: Callable[[], list[Floats]] = list,
+        settle: bool = True,
+        from_last: bool = False,
     ) -> Attempt:
         """Return the best policy found.
 
         `last` is the last policy from now on, `guide` is its tube, and `others` gives plain plans that are worth a
-        try. Where nothing is enough, it looks for the least harm only if it is to `settle` for less.
+        try. Where nothing is enough, it looks for the least harm only if it is to `settle` for less. The first program
+        starts `from_last` where the wish's own tube is unlike that of any safe policy.
         """
         attempt, kept = self._prover.attempt, None
         self._wished = wished = attempt(starting_with(self._wish, last))
@@ -146,7 +152,7 @@ class Search:
         if guide is None:
             kept = self._attempt(last)
             guide = kept.box
-        proposed = self._improved(wished, guide if guide.shape[1] else None, True)
+        proposed = self._improved(kept if kept and from_last else wished, guide if guide.shape[1] else None, True)
         if proposed.enough:
             return proposed
         kept = kept or self._attempt(last)
