@@ -1,10 +1,12 @@
 """The one-step model that fits a log best, as a simulator. It answers what the plant would do under other inputs."""
 
 from copy import copy
+from itertools import product
 
 import numpy as np
 
 from streamreach.calibration.record import Record
+from streamreach.calibration.steering import moved_under
 from streamreach.learning.problem import Problem
 from streamreach.sets.rounding import Floats, Ints
 
@@ -67,14 +69,15 @@ class Nominal:
         record, lag = self._record, max(lag, self.lag, 1)
         starts = record.starts(steps, lag)
         starts = starts if upto is None else starts[starts + steps < upto]
-        if not len(starts) or not len(rate):
+        acting = moved_under(self._problem, steps).any(axis=0)
+        if not len(starts) or not acting.any():
             return record
         starts, added = starts[np.linspace(0, len(starts) - 1, WHAT_IFS).astype(int)], []
         logged, reach = self.logged_plans(starts, steps), np.outer(np.arange(1, steps + 1), rate)
         usual, before = self.runs(starts, logged), record.z[starts - 1, record.n :]
-        for (_, v), limit in np.ndenumerate(box):
+        for v, side in product(np.flatnonzero(acting), (0, 1)):
             plans, runs = logged.copy(), record.z[starts[:, None] + np.arange(-lag, steps + 1)]
-            plans[:, :, v] = np.clip(limit, before[:, [v]] - reach[:, v], before[:, [v]] + reach[:, v])
+            plans[:, :, v] = np.clip(box[side, v], before[:, [v]] - reach[:, v], before[:, [v]] + reach[:, v])
             runs[:, lag:-1, record.n :] = plans
             runs[:, lag + 1 :, : record.n] += self.runs(starts, plans) - usual
             added += [run for run in runs if np.abs(run[:, : record.n]).max() < 1e30]

@@ -20,6 +20,7 @@ CAVEAT = (
 )
 WEAK = 0.01
 MOVED = 1.02  # the width without a plan over that with one, from which on the inputs count as moving a forecast
+CLEARLY_MOVED = 1.25  # the same, from which on they do so whatever the one-step model says
 SHOWN_TERMS = 12
 
 
@@ -140,13 +141,15 @@ def _steering(config: Config, result: Calibration) -> Iterator[str]:
     if result.rehearsal or not (moved := result.moved).size:
         return
     states, inputs = np.array(config.plant.states), np.array(config.plant.inputs)
-    unmoved, unused = ~moved.any(axis=1), ~moved.any(axis=0)
-    if result.trial:  # Where a plan narrows the box, the inputs matter, whatever the one-step model says.
-        narrowed = result.trial.unplanned >= MOVED * result.trial.widths[-1]
-        held = config.forecast.rate is not None and not np.any(config.forecast.rate)
-        unmoved = unmoved & ~narrowed if held or result.gains else ~narrowed
-        unused &= ~(narrowed & ~moved.any(axis=1)).any()
-    stuck, idle = states[unmoved], inputs[unused]
+    unmoved, indirect = ~moved.any(axis=1), np.zeros(len(states), bool)
+    held = config.forecast.rate is not None and not np.any(config.forecast.rate)
+    if result.trial and not held:  # The table's figures come first: where a plan narrows the box, the inputs matter.
+        unplanned, widths = result.trial.unplanned, result.trial.widths
+        indirect = unmoved & (unplanned > CLEARLY_MOVED * widths.max(axis=0))
+        unmoved = (unmoved & ~indirect) | (unplanned < MOVED * widths[-1])
+    stuck, idle = states[unmoved], inputs[~moved.any(axis=0) & ~indirect.any()]
+    if indirect.any() and not result.gains:
+        yield f"Only direct models show an input moving {', '.join(states[indirect])}, so a guard cannot steer there."
     within = f"within {config.forecast.horizon} steps"
     if len(stuck):
         yield (

@@ -63,6 +63,7 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
     )
     changes = {section: keys for section, keys in result.changes.items() if section not in ("direct", "response")}
     responses = result.changes["response"]
+    tables = () if responses else ("terms", "known")  # These keys get a table of their own.
     if "falsified" not in document:
         changes["falsified"] = {"policy": "widen", "margin": result.margin}
         if (result.rehearsal or responses) and "window" not in document.get("model", {}):
@@ -76,7 +77,7 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
             table.pop(key, None)
             continue
         plain = isinstance(table, tomlkit.items.Table)
-        table[key] = inline(value) if isinstance(value, dict) and not (plain and key in ("terms", "known")) else value
+        table[key] = inline(value) if isinstance(value, dict) and not (plain and key in tables) else value
         if plain and (note := NOTES.get(key) or NOTES.get(f"{section}.{key}")):
             cast(Any, table).value.item(key).comment(note.format(margin=result.margin))
     for section in ("direct", "response", *["noise"] * bool(responses)):

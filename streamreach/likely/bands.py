@@ -8,7 +8,7 @@ saturating integrator of conformal PID control (Angelopoulos, Candès and Tibshi
 
 import numpy as np
 
-from streamreach.compiling.jit import leaf
+from streamreach.compiling.jit import leaf, summing
 from streamreach.sets.rounding import Floats
 
 OUTCOMES, ISSUED, MISSES, EXCESS = range(4)  # places in a tally
@@ -46,15 +46,21 @@ def restart(tally: Floats, histogram: Floats) -> None:
         histogram[at] = 0.0
 
 
+@summing
+def _total(histogram: Floats) -> float:
+    total = 0.0
+    for at in range(len(histogram)):
+        total += histogram[at]
+    return total
+
+
 @leaf
 def width(tally: Floats, histogram: Floats, allowed: float, step: int) -> tuple[float, float]:
     """Return the quantile in typical errors, and the factor that steers it.
 
     One surprise spoils `step` forecasts, so later steps are steered more gently.
     """
-    left, at = 0.0, BINS - 1
-    for count in histogram:
-        left += allowed * count
+    left, at = allowed * _total(histogram), BINS - 1
     few = left < allowed * FEW
     while at > 0 and histogram[at] < left:
         left, at = left - histogram[at], at - 1

@@ -115,11 +115,7 @@ class ResponseEngine(Engine):
                 self._note(change, head)
             self.journal.counts["transitions"] += missed == 0
             if self.tracker:
-                plan = self._plan(z, head.plan)
-                held = np.where(np.isnan(plan), 0, np.arange(len(plan))[:, None])
-                guess = np.take_along_axis(plan, np.maximum.accumulate(held), axis=0)
-                guess = np.where(np.isnan(guess), self.responses.inputs.values[-2], guess)
-                self.tracker.follow(z, head.plan, self.responses.nominal(guess, horizon) - z[:n])
+                self.tracker.follow(z, head.plan, self.responses.expected(None, head.plan, horizon) - z[:n])
 
     def _note(self, change: Change, head: Sample) -> None:
         name, model = self.design.settings.plant.states[change.state], self.responses.models[change.state]
@@ -161,8 +157,8 @@ class ResponseEngine(Engine):
     def _reach(self, lanes: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
         with np.errstate(all="ignore"):
             box = self.responses.boxes(self._plan(z, plan), self.design.horizon)
-        finite = np.asarray(np.isfinite(box).all(axis=(0, 2)))
-        return Reach(box, len(finite) if finite.all() else int(finite.argmin()), Later(Tube.of_boxes, box))
+        steps = box.shape[1] if box.max() < np.inf else int(np.isinf(box[1]).any(axis=1).argmax())
+        return Reach(box, steps, Later(Tube.of_boxes, box))
 
     def _supposed(self, lanes: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
         """A state that is not the last sample's is taken to follow it, in a copy of the rows."""

@@ -86,7 +86,14 @@ def make_sample(states: int, inputs: int, x: Any, u: Any, k: Any, episode: Any, 
     z = x + u if type(x) is type(u) is list and len(x) == states and len(u) == inputs else None
     if z is None or not FLOATS.issuperset(map(type, z)) or not math.isfinite(sum(z)):  # else it is the usual case
         z = vector("x", x, states) + ([math.nan] * inputs if u is None else vector("u", u, inputs))
-    if plan is not None:
+    if (
+        type(plan) is np.ndarray
+        and plan.dtype == np.float64
+        and plan.shape[1:] == (inputs,)
+        and np.isfinite(plan).all()
+    ):
+        plan = plan[: limits.HORIZON].copy()
+    elif plan is not None:
         if not isinstance(plan, list | tuple | np.ndarray) or getattr(plan, "ndim", 1) == 0:
             raise MessageError(f"plan is {shown(plan)}, but must be a list of inputs")
         rows = [[math.nan] * inputs if row is None else vector("plan", row, inputs) for row in plan[: limits.HORIZON]]

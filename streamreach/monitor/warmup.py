@@ -71,7 +71,7 @@ def _guarding(lasting: bool = False) -> None:
 def _responding() -> None:
     response = {"state": "x", "delay": [0], "lag": [1.0], "center": [0.0], "weights": [2.0], "generators": [[1.0]]}
     response |= {"steps": [1, 2], "bound": [1.0, 1.0], "spans": [2], "carry": [[0.0], [0.0]]}
-    settings = {"plant": TOY["plant"], "forecast": TOY["forecast"], "response": [response]}
+    settings = {"plant": TOY["plant"], "forecast": TOY["forecast"] | {"likely": 0.9}, "response": [response]}
     engine = engine_of(Design(Settings.model_validate(settings)))
     for k in (0, 1, 2, 4):
         engine.observe(Sample(np.zeros(2), k))

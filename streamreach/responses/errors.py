@@ -6,7 +6,7 @@ adds up bounds on the error's change from row to row, so that an input of long a
 
 import numpy as np
 
-from streamreach.compiling.jit import kernel
+from streamreach.compiling.jit import kernel, leaf
 from streamreach.responses.filters import ERROR, READING, SUMMED_ERROR, TERMS
 from streamreach.responses.spec import ResponseSpec
 from streamreach.responses.weights import Weights
@@ -39,6 +39,18 @@ def effects_of(spec: ResponseSpec, weights: Weights) -> Floats:
     return tables * (1 + gamma(length + filters.size))
 
 
+@leaf
+def _add(values: Floats, factor: float, others: Floats) -> None:
+    for at in range(len(values)):
+        values[at] += factor * others[at]
+
+
+@leaf
+def _raise(values: Floats, amount: float) -> None:
+    for at in range(len(values)):
+        values[at] += amount
+
+
 @kernel
 def add_errors(
     rows: Floats, now: int, doubts: Floats, radii: Floats, tables: Floats, sizes: Floats, grain: Floats, factors: Ints
@@ -54,14 +66,19 @@ def add_errors(
             change, level, tail = changes[v, kind], levels[v, kind], tables[CHANGE_TAIL, v, kind]
             for at in range(len(doubts)):
                 age, radius = int(doubts[at, 0]) - now, doubts[at, 1 + v]
-                table = tables[CHANGE, v, kind] if at else tail
-                for row in range(max(-age, 0) if at else 0, len(rows) if radius else 0):
-                    change[row] += radius * (table[max(age + row, 0)] if age + row < length else tail[length - 1])
+                if not radius:
+                    continue
+                first, end = min(max(-age, 0), len(rows)), min(max(length - age, 0), len(rows))
+                if at == 0:
+                    _raise(change[:first], radius * tail[0])
+                if first < end:
+                    _add(change[first:end], radius, (tables[CHANGE, v, kind] if at else tail)[age + first :])
+                _raise(change[end:], radius * tail[length - 1])
             effect, largest, planned = tables[EFFECT, v, kind], 0.0, min(now + len(radii), len(rows))
             for at in range(len(radii)):
                 radius, largest = radii[at, v], max(largest, radii[at, v])
-                for age in range(planned - now - at if radius else 0):
-                    level[now + at + age] += radius * effect[age]
+                if radius:
+                    _add(level[now + at : planned], radius, effect)
             for row in range(planned, len(rows) if largest else 0):
                 level[row] += largest * tables[EFFECT_SUM, v, kind, row - now]
     rounded, summed, most, stages = 0.0, 0.0, 0.0, np.empty(len(factors))
@@ -84,39 +101,3 @@ def add_errors(
         rows[row, SUMMED_ERROR], rows[row, ERROR] = summed, error
         most = max(most, size + error + summed * (row + len(doubts))) if size == size else np.inf
     return most
-
-
-@kernel
-def carried(rows: Floats, starts: Ints, steps: Ints, spans: Ints, carry: Floats, most: float) -> Floats:
-    """Return the left side of the assumption in spec.py, column by column, for each pair of a start and a step.
-
-    The column ERROR of the result bounds how far it is from that of the true residual, with the rounding of this and
-    of any later weighted sum. `most` is what `add_errors` has returned.
-    """
-    columns, start = rows.shape[1], -1
-    found, departures, total = np.empty((len(steps), columns)), np.empty((len(spans), columns)), np.empty(columns)
-    rounding = 8 * gamma(spans[-1] + 2 * columns + 512) * most
-    for at in range(len(steps)):
-        if starts[at] != start:  # The present row's departure from each mean is shared by all its steps.
-            start, age = starts[at], 0
-            for column in range(columns):
-                total[column] = 0.0
-            for m in range(len(spans)):
-                while age < spans[m]:
-                    for column in range(columns):
-                        total[column] += rows[start, column] - rows[start - age, column]
-                    age += 1
-                for column in range(columns):
-                    departures[m, column] = total[column] / spans[m]
-        end, shares, carry_row = start + steps[at], 0.0, min(steps[at], len(carry)) - 1
-        for column in range(columns):
-            found[at, column] = rows[end, column] - rows[start, column]
-        error = found[at, SUMMED_ERROR] + rows[end, ERROR] + rounding
-        for m in range(len(spans)):
-            share = carry[carry_row, m]
-            for column in range(columns):
-                found[at, column] += share * departures[m, column]
-            mean_error = rows[start, ERROR] - departures[m, ERROR]
-            shares, error = shares + share, error + abs(share) * (departures[m, SUMMED_ERROR] + mean_error + rounding)
-        found[at, ERROR] = error + abs(1 - shares) * rows[start, ERROR]
-    return found

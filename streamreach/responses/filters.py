@@ -27,10 +27,10 @@ MEMORY = 40  # The same, after which they have forgotten an input to about the r
 
 @leaf
 def run_filters(
-    delays: Ints, poles: Floats, center: Floats, shape: Ints, inputs: Floats, rows: Floats, sign: float
+    delays: Ints, poles: Floats, center: Floats, shape: Ints, inputs: Floats, now: int, rows: Floats, sign: float
 ) -> None:
     """Fill in the terms of each row from the row before it. A `sign` of one makes every coefficient positive."""
-    order, curved, integrates, immediate, now = shape[0], shape[1], shape[2], shape[3], shape[4]
+    order, curved, integrates, immediate = shape[0], shape[1], shape[2], shape[3]
     each, count, last = order + integrates + immediate, len(delays), len(inputs) - 1
     for row in range(1, len(rows)):
         for v in range(count):
@@ -91,8 +91,9 @@ class Filters:
         return np.exp(-1 / np.array(self.lags, float))
 
     @cached_property
-    def _arrays(self) -> tuple[Ints, Floats, Floats]:
-        return np.array(self.delays, np.int64), self.poles, np.array(self.center, float)
+    def _arrays(self) -> tuple[Ints, Floats, Floats, Ints]:
+        shape = np.array([self.order, self.curved, self.integrates, self.immediate], np.int64)
+        return np.array(self.delays, np.int64), self.poles, np.array(self.center, float), shape
 
     def steps_for(self, time_constants: float) -> int:
         """Return the steps in which the slowest input passes its dead time, all stages, and so many more lags."""
@@ -112,8 +113,7 @@ class Filters:
 
     def run(self, inputs: Floats, now: int, rows: Floats, sign: float = -1.0) -> None:
         """Fill in the terms of all rows after the first. That one belongs to inputs[now]. The last input repeats."""
-        shape = np.array([self.order, self.curved, self.integrates, self.immediate, now], np.int64)
-        run_filters(*self._arrays, shape, inputs, rows, sign)
+        run_filters(*self._arrays, inputs, now, rows, sign)
 
     def rounding(self, summed: int) -> Floats:
         """Bound the rounding error of each linear term, for inputs within one of their centres.

@@ -1,9 +1,11 @@
 """The inputs so far and to come, each as a nominal value and a radius. One that was not seen lies in the input set."""
 
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.jit import leaf
 from streamreach.reach import rates
 from streamreach.sets.rounding import EPS, Floats, middles
 
@@ -16,6 +18,30 @@ class Future(NamedTuple):
     radii: Floats  # From the present sample on. It has no rows if every input is known.
 
 
+@leaf
+def move_on(values: Floats, before: Floats, extent: Floats, doubts: Floats, u: Floats) -> None:
+    last = len(values) - 1
+    for v in range(len(u)):
+        before[0, v] = before[1, v] = values[last, v]
+        extent[0, v], extent[1, v] = min(extent[0, v], values[last, v]), max(extent[1, v], values[last, v])
+        for row in range(last):
+            values[row, v] = values[row + 1, v]
+        values[last, v] = u[v]
+    for row in range(len(doubts)):
+        doubts[row, 0] += 1
+
+
+@leaf
+def raise_sizes(sizes: Floats, values: Floats) -> bool:
+    """Raise each input's size to twice that of any of these values which passes it. Return whether there was one."""
+    raised = False
+    for row in range(len(values)):
+        for v in range(len(sizes)):
+            if abs(values[row, v]) > sizes[v]:
+                sizes[v], raised = 2 * abs(values[row, v]), True
+    return raised
+
+
 class InputHistory:
     def __init__(self, box: Floats, rate: Floats | None, delay: int) -> None:
         self._box, self._rate = box, np.full(box.shape[1], np.inf) if rate is None else rate
@@ -26,34 +52,26 @@ class InputHistory:
     def restart(self, u: Floats) -> None:
         """Forget all inputs before this one. They are taken to have been the same, give or take the input set."""
         held = np.where(np.isnan(u), self._box.mean(axis=0), u)
-        self._extend(self.values[-1])
+        self.extent = np.array([np.fmin(self.extent[0], self.values[-1]), np.fmax(self.extent[1], self.values[-1])])
         self.values[:], self.values[-1] = held, u
-        self.largest = np.maximum(np.abs(self.extent).max(axis=0), np.abs(held))  # The largest size of each so far.
         self.before = np.full((2, len(u)), np.nan)  # The range of the input before the newest.
         self._range: Floats | None = None  # That of the newest, if it was not seen.
         # Each row has an age in steps, and a radius for each input. The first stands for all samples of at least its
         # age, and each later one for a single sample.
         self.doubts = np.r_[1, np.abs(self.extent - held).max(axis=0) * (1 + 2 * EPS)][None]
 
-    def _extend(self, u: Floats) -> None:
-        np.fmin(self.extent[0], u, out=self.extent[0])
-        np.fmax(self.extent[1], u, out=self.extent[1])
-
     def append(self, u: Floats) -> None:
         """Move on to the next sample, which has this input or NaN."""
         self.settle()
-        self.before = self.values[[-1, -1]] if self._range is None else self._range
-        self.largest = np.maximum(self.largest, np.abs(self.values[-1]))
-        self._extend(self.values[-1])
-        self.values[:-1], self.values[-1] = self.values[1:], u
-        self.doubts[:, 0] += 1
-        self._range = None
+        move_on(self.values, self.before, self.extent, self.doubts, u)
+        if self._range is not None:
+            self.before, self._range = self._range, None
 
     def settle(self, following: Floats | None = None, steps: int = 1) -> None:
         """Enclose the newest input if it was not seen. A rate is not trusted if the `following` input has broken it."""
-        if not np.isnan(self.values[-1]).any():
+        if not (self.values.size and isnan(self.values[-1, -1])):
             return
-        reach = self._rate * (1 + 4 * EPS) + 4 * EPS * (self._rate > 0) * self.largest
+        reach = self._rate * (1 + 4 * EPS) + 4 * EPS * (self._rate > 0) * np.abs(self.extent).max(axis=0)
         lo, hi = self.before[0] - reach, self.before[1] + reach
         trusted = (lo <= self._box[1]) & (hi >= self._box[0])
         if following is not None:
@@ -82,12 +100,20 @@ class InputHistory:
 
     def future(self, plan: Floats) -> Future:
         """Return the inputs under a plan from the present sample on, in which NaN stands for any allowed input."""
-        count = plan.shape[1]
-        if not np.isnan(plan).any():
-            return Future(np.concatenate([self.values[:-1], plan]), len(self.values) - 1, plan[:0])
-        boxes = np.zeros((plan.size, 1 + count))
+        now, count = len(self.values) - 1, plan.shape[1]
+        values = np.concatenate([self.values[:-1], plan])
+        if not isnan(plan.sum()):
+            return Future(values, now, plan[:0])
+        boxes = np.zeros((*plan.shape, 1 + count))
         before = np.where(self.before[0] == self.before[1], self.before[0], np.nan)
-        rates.spread(plan, 0, before, self._rate, self._box, boxes)
-        radii = boxes[:, 1:].sum(axis=1).reshape(plan.shape)
-        values = np.concatenate([self.values[:-1], boxes[:, 0].reshape(plan.shape)])
-        return Future(values, len(self.values) - 1, radii if radii.any() else radii[:0])
+        rates.spread(plan, 0, before, self._rate, self._box, boxes.reshape(-1, 1 + count))
+        values[now:] = boxes[:, :, 0]
+        return Future(values, now, boxes[:, :, 1:].diagonal(axis1=1, axis2=2).copy())
+
+    def expected(self, later: Floats | None) -> Floats:
+        """Return the inputs so far and these later ones, with each one that is not known held at its last value."""
+        values = self.values if later is None else np.concatenate([self.values, later])
+        if not isnan(values.sum()):
+            return values
+        latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))
+        return np.take_along_axis(values, latest, axis=0)

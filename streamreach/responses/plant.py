@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.learning.policy import FalsifiedPolicy
-from streamreach.responses.inputs import Future, InputHistory
+from streamreach.responses.inputs import Future, InputHistory, raise_sizes
 from streamreach.responses.response import Misfit, Response
 from streamreach.responses.spec import ResponseSpec
 from streamreach.sets.rounding import Floats
@@ -39,19 +39,21 @@ class Responses:
         self.calm = [0] * len(specs)  # Samples in a row in which each state has kept to its stated bounds.
         self.patience = [1] * len(specs)
         self.halted = False
-        self._noted = np.full(box.shape[1], -1.0)
-        self.note_size(self.inputs.largest)
+        self.restart_sizes()
 
     @property
     def ready(self) -> bool:
         return all(model.ready for model in self.models)
 
-    def note_size(self, largest: Floats) -> None:
-        """The allowance for rounding rises with the inputs, and falls only at a restart."""
-        if (largest > self._noted).any():
-            self._noted = np.maximum(self._noted, 2 * largest)
+    def restart_sizes(self) -> None:
+        """The allowance for rounding rises with the inputs, and falls only here."""
+        self._sizes = np.zeros(self.inputs.values.shape[1])
+        self._note_sizes(self.inputs.extent, always=True)
+
+    def _note_sizes(self, inputs: Floats, always: bool = False) -> None:
+        if raise_sizes(self._sizes, inputs) or always:
             for model in self.models:
-                model.note_size(self._noted)
+                model.note_size(self._sizes)
 
     def take(self, x: Floats, u: Floats, missed: int | None, measured: Floats) -> list[Change]:
         """Take a sample whose input may be NaN, after that many missed ones; or None if nobody knows how many.
@@ -60,8 +62,7 @@ class Responses:
         """
         if missed is None or missed > LONGEST_GAP:
             self.inputs.restart(u)
-            self._noted[:] = -1
-            self.note_size(self.inputs.largest)
+            self.restart_sizes()
             for model, reading in zip(self.models, x.tolist(), strict=True):
                 model.restart(reading)
             return []
@@ -69,11 +70,11 @@ class Responses:
         for left in range(missed, 0, -1):
             self.inputs.append(np.full(len(u), np.nan))
             self.inputs.settle(measured, left)
-            self.note_size(self.inputs.largest)
+            self._note_sizes(self.inputs.values)
             for model in self.models:
                 model.append(None)
         self.inputs.append(u)
-        self.note_size(np.fmax(self.inputs.largest, np.abs(u)))
+        self._note_sizes(self.inputs.values)
         changes = []
         for state, (model, reading) in enumerate(zip(self.models, x.tolist(), strict=True)):
             model.append(reading)
@@ -115,7 +116,7 @@ class Responses:
 
     def future(self, plan: Floats) -> Future:
         future = self.inputs.future(plan)
-        self.note_size(np.abs(future.values[future.now :]).max(axis=0))
+        self._note_sizes(future.values)
         return future
 
     def boxes(self, plan: Floats, count: int) -> Floats:
@@ -125,6 +126,13 @@ class Responses:
             box[:, :, state] = model.ahead(future, count).box
         return box
 
-    def nominal(self, plan: Floats, count: int) -> Floats:
-        future = self.future(plan)
-        return np.column_stack([model.ahead(future, count, nominal=True).nominal for model in self.models])
+    def expected(self, u: Floats | None, later: Floats | None, count: int) -> Floats:
+        """Return the nominal readings under this input in place of the present one, and these later ones."""
+        inputs, now = self.inputs.expected(later), len(self.inputs.values) - 1
+        if u is not None:
+            inputs = inputs.copy()
+            inputs[now] = u
+        readings = np.empty((count, len(self.models)))
+        for state, model in enumerate(self.models):
+            readings[:, state] = model.expected(inputs, now, count)
+        return readings

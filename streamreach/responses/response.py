@@ -1,18 +1,18 @@
 """One reading's latest rows and its model set: it learns from each sample, and bounds the readings to come."""
 
 from copy import copy
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from streamreach.responses import errors
+from streamreach.responses import carrying, errors
 from streamreach.responses.filters import ERROR, READING, TERMS
 from streamreach.responses.inputs import Future, InputHistory
 from streamreach.responses.spec import ResponseSpec
 from streamreach.responses.weights import Weights, WeightSet, extents
-from streamreach.sets.rounding import EPS, Floats, Ints, gamma, middle
+from streamreach.sets.rounding import Floats, Ints, gamma, middle
 
-TOLERANCE = 0.03  # Of a step's bound: the width that may be given away to save linear programs.
 RENEWAL = 64  # Samples for which the effects of unseen inputs may be those of an earlier, wider model set.
 BRIDGED = 16  # The most missing readings in a row that forecasts stand in for.
 
@@ -31,6 +31,11 @@ class Bounds(NamedTuple):
     end: Floats  # The terms at the last step.
 
 
+@lru_cache(64)
+def _steps_from(start: int, count: int) -> tuple[Ints, Ints]:
+    return np.full(count, start, np.int64), np.arange(1, count + 1, dtype=np.int64)
+
+
 class Response:
     def __init__(self, spec: ResponseSpec, inputs: InputHistory) -> None:
         self.spec, self._inputs, self.weights = spec, inputs, WeightSet(spec)
@@ -39,7 +44,7 @@ class Response:
         self._grain = spec.filters.rounding(len(self._rows) + spec.settled(spec.last))
         self._grain_now = self._grain  # The same for the inputs so far.
         self._effects: tuple[Weights | None, Floats] = None, np.zeros(0)
-        self._knot_steps = np.ascontiguousarray(spec.knots)
+        self._cuts = np.empty(len(spec.knots))
         self.scale = 1.0  # The bounds in force, over the stated ones.
         self.unbroken = 0  # How many of the latest rows have a reading, or a bound on it.
         self.missing = 0  # How many of the latest rows have no reading.
@@ -106,53 +111,48 @@ class Response:
         spec, weights = self.spec, self.weights.now
         if self.clock % RENEWAL == 0 and self._effects[0] is not weights:
             self.forget_effects()
-        steps = self._knot_steps if self.unbroken == self._kept else spec.knots[spec.knots <= self.unbroken - spec.past]
+        steps = spec.knots if self.unbroken == self._kept else spec.knots[spec.knots <= self.unbroken - spec.past]
         if not len(steps):
             return None
         rows = self.rows.copy()
         most = self._add_errors(rows, len(rows) - 1, self._inputs.values[:0])
-        found = errors.carried(rows, len(rows) - 1 - steps, steps, spec.spans, spec.carry, most)
-        terms, targets, stated = found[:, TERMS:], found[:, READING], spec.knot_bounds[: len(steps)]
-        misses, bounds = np.abs(targets - terms @ weights.center), self.scale * stated + found[:, ERROR]
-        if not np.isfinite(most + misses.sum()):
+        found, cuts = carrying.carried(rows, len(rows) - 1 - steps, steps, spec.spans, spec.carry, most), self._cuts
+        worst, ratio = carrying.worst_of(found, spec.knot_bounds, self.scale, weights.center, weights.axes, cuts)
+        if worst < 0:
             return None
-        ratios = (misses - found[:, ERROR]) / stated
-        worst, reaches = int(ratios.argmax()), np.abs(terms @ weights.axes.T).sum(axis=1)
-        for at in {worst, self.clock % len(steps)}:
-            if misses[at] + reaches[at] > bounds[at] and not self.weights.cut(terms[at], targets[at], bounds[at]):
-                return Misfit(int(steps[worst]), float(ratios[worst]), True)
-        return Misfit(int(steps[worst]), float(ratios[worst]), False)
-
-    def _carried(self, rows: Floats, now: int, count: int, radii: Floats, nominal: bool) -> Floats:
-        """Return the assumption's left side for each of the last `count` rows, from the row before those."""
-        starts: Ints = np.full(count, len(rows) - count - 1)
-        most = self._add_errors(rows, now, radii, nominal)
-        return errors.carried(rows, starts, np.arange(1, count + 1), self.spec.spans, self.spec.carry, most)
+        tried = (at for at in sorted({worst, self.clock % len(steps)}) if cuts[at])
+        explained = all(self.weights.cut(found[at, TERMS:], found[at, READING], cuts[at]) for at in tried)
+        return Misfit(int(steps[worst]), ratio, not explained)
 
     def _bounds(self, rows: Floats, now: int, count: int, radii: Floats, margin: float, nominal: bool) -> Bounds:
-        found, (center, axes, slop, slabs) = self._carried(rows, now, count, radii, nominal), self.weights.now
-        bounds = margin * self.scale * self.spec.bounds(count) + found[:, ERROR]
+        """Bound the readings of the last `count` rows, from the row before those."""
+        spec, (center, axes, slop, slabs) = self.spec, self.weights.now
         if nominal:
             axes, slabs = axes[:0], slabs[:, :0].copy()
-        values = extents(np.ascontiguousarray(found[:, TERMS:]), center, axes, slop, slabs, TOLERANCE * bounds)
-        values -= found[:, READING]
-        bounds *= 1 + 8 * EPS
-        values[0] -= bounds
-        values[1] += bounds
-        if not np.isfinite(values).all():
-            values[:2, ~np.isfinite(values).all(axis=0)] = [[-np.inf], [np.inf]]
+        most = self._add_errors(rows, now, radii, nominal)
+        found = carrying.carried(rows, *_steps_from(len(rows) - count - 1, count), spec.spans, spec.carry, most)
+        values = carrying.readings(found, spec.bounds, margin * self.scale, center, axes, slop, slabs)
         return Bounds(values[:2], values[2], rows[-1, TERMS:])
+
+    def _rows_ahead(self, inputs: Floats, now: int, count: int) -> Floats:
+        past = self.spec.past
+        rows = np.zeros((past + count, self._rows.shape[1]))
+        rows[:past] = self._rows[self._end - past : self._end]
+        self.spec.filters.run(inputs, now, rows[past - 1 :])
+        return rows
 
     def ahead(self, future: Future, count: int, margin: float = 1.0, nominal: bool = False) -> Bounds:
         """Bound the next readings, for bounds of `margin` times their size.
 
         If `nominal`, that is only for the nominal weights and the nominal past inputs.
         """
-        past = self.spec.past
-        rows = np.zeros((past + count, self._rows.shape[1]))
-        rows[:past] = self._rows[self._end - past : self._end]
-        self.spec.filters.run(future.values, future.now, rows[past - 1 :])
-        return self._bounds(rows, past - 1, count, future.radii, margin, nominal)
+        rows = self._rows_ahead(future.values, future.now, count)
+        return self._bounds(rows, self.spec.past - 1, count, future.radii, margin, nominal)
+
+    def expected(self, inputs: Floats, now: int, count: int) -> Floats:
+        """Return the nominal model's next readings, for inputs as `Filters.run` takes them."""
+        spec, rows = self.spec, self._rows_ahead(inputs, now, count)
+        return carrying.nominal_readings(rows, spec.past, self.weights.now.center, spec.spans, spec.carry)
 
     def for_ever(self, future: Future, bounds: Bounds, margin: float, nominal: bool) -> tuple[Floats, Floats]:
         """Bound all readings after these, while the last input goes on, by a box that moves at a bounded speed.
@@ -179,7 +179,7 @@ class Response:
         reach += 8 * spec.sizes[filters.linear :].sum() * largest * moves.max(initial=0)
         factor, speeds = margin * self.scale, np.zeros(2)
         if spec.load < np.inf:
-            reach += factor * (spec.load + spec.curve[-1] - spec.bounds(count)[-1])
+            reach += factor * (spec.load + spec.curve[-1] - spec.bounds[count - 1])
         else:
             speeds += factor * spec.drift * np.array([-1, 1])
         if filters.integrates:

@@ -64,10 +64,11 @@ class ResponseSpec:
     def carry(self) -> Floats:
         return interpolated(self.knots, self.knot_carry, self.last)
 
-    def bounds(self, count: int) -> Floats:
-        """Return the bound at each step from one to `count`."""
-        later = np.minimum((self.drift or 0) * np.arange(1, count - self.last + 1), self.load)
-        return np.r_[self.curve[:count], self.curve[-1] + later] if len(later) else self.curve[:count]
+    @cached_property
+    def bounds(self) -> Floats:
+        """The bound at each step from one on, for as many as a guard looks at."""
+        later = np.minimum((self.drift or 0) * np.arange(1, self.settled(self.last) - self.last + 1), self.load)
+        return np.r_[self.curve, self.curve[-1] + later]
 
     @cached_property
     def curve(self) -> Floats:

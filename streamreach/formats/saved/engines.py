@@ -154,7 +154,7 @@ def _saved_responses(engine: ResponseEngine) -> Saved:
     ]
     return {
         "taken": taken and {"z": taken.z, "k": taken.k, "episode": taken.episode, "t": taken.t},
-        "inputs": {key: getattr(responses.inputs, key) for key in ("values", "largest", "extent", "before", "doubts")},
+        "inputs": {key: getattr(responses.inputs, key) for key in ("values", "extent", "before", "doubts")},
         "calm": responses.calm,
         "patience": responses.patience,
         "models": models,
@@ -165,14 +165,12 @@ def _restore_responses(engine: ResponseEngine, state: Saved) -> None:
     responses, inputs = engine.responses, engine.responses.inputs
     responses.halted = engine.journal.halt is not None
     engine.taken = state["taken"] and _restored_sample(state["taken"], engine.history.rows.shape[1])
-    for key in ("values", "largest", "extent", "before"):
-        setattr(
-            inputs, key, shaped(state["inputs"][key], getattr(inputs, key).shape, finite=key in ("largest", "extent"))
-        )
+    for key in ("values", "extent", "before"):
+        setattr(inputs, key, shaped(state["inputs"][key], getattr(inputs, key).shape, finite=key == "extent"))
     doubts = state["inputs"]["doubts"]
     inputs.doubts = _counts(doubts, (max(len(doubts), 1), inputs.doubts.shape[1]), most=10**300)
     _counts(inputs.doubts[:, 0], (len(doubts),))
-    responses.note_size(inputs.largest)
+    responses.restart_sizes()
     for at, (model, given) in enumerate(zip(responses.models, state["models"], strict=True)):
         responses.calm[at], responses.patience[at] = whole(state["calm"][at]), max(whole(state["patience"][at]), 1)
         model.rows[:] = shaped(given["rows"], model.rows.shape, finite=False)

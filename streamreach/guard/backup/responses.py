@@ -90,8 +90,9 @@ class ResponseModel:
         return whole
 
     def course(self, window: Floats, plan: Floats) -> Floats:
-        now = window[-1:, : self._spec.problem.states]
-        return np.vstack([now, self.models.nominal(self.whole_plan(window, plan), len(plan))])
+        n = self._spec.problem.states
+        whole = with_given(plan, window[-1, n:], self._spec.given)
+        return np.vstack([window[-1:, :n], self.models.expected(whole[0], whole[1:], len(plan))])
 
     def effect(self, window: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         """Return what holding the second input in place of the first does to each state, and its uncertainty."""
