@@ -14,7 +14,7 @@ from streamreach.calibration.trial import Trial
 from streamreach.sets.rounding import Floats
 
 USELESS = 100  # Ranges of a state. A box that is wider counts as this wide.
-MISS = 5  # A candidate that misses a share of its forecasts counts as wider by this many times that share.
+MISS = 10  # A candidate that surely misses a share of its forecasts counts as wider by this many times that share.
 LASTING = 2.5  # Times the narrowest tube, which a guard gives for commands that last.
 ANSWERED = 0.9  # A candidate must answer this share of as many rows as the one that it replaces.
 
@@ -31,7 +31,7 @@ def width_of(trial: Trial | None, ranges: Floats) -> float:
         return np.inf
     scales = np.where(ranges > 0, ranges, 1)
     shares = np.clip(np.nan_to_num(trial.widths / scales, nan=np.inf), 1e-9, USELESS)
-    return float(np.exp(np.log(shares).mean() + MISS * (1 - trial.covered)))
+    return float(np.exp(np.log(shares).mean() + MISS * (1 - trial.interval()[1])))
 
 
 def _lasts(result: Calibration) -> bool:

@@ -8,6 +8,7 @@ from streamreach.responses.weights import extents
 from streamreach.sets.rounding import EPS, Floats, Ints, gamma
 
 TOLERANCE = 0.03  # Of a step's bound: the width that may be given away to save linear programs.
+LOOSER = 200  # Steps by which that has doubled. Only a guard looks much further, where it has room to spare.
 
 
 @kernel
@@ -55,7 +56,7 @@ def readings(
     terms, bounds, tolerances = np.empty((count, len(center))), np.empty(count), np.empty(count)
     for at in range(count):
         bounds[at] = (scale * stated[at] + found[at, ERROR]) * (1 + 8 * EPS)
-        tolerances[at] = TOLERANCE * bounds[at]
+        tolerances[at] = TOLERANCE * bounds[at] * (1 + (at / LOOSER) ** 2)
         for k in range(len(center)):
             terms[at, k] = found[at, TERMS + k]
     values = extents(terms, center, axes, slop, slabs, tolerances)

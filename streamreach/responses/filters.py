@@ -148,3 +148,6 @@ class Impulses:
         for k in range(order):
             self.rest[:, k] = 2 * (largest[:, -1, k] + TINY) / (1 - filters.poles) + passed
             passed = 2 * self.rest[:, k] + passed
+        later = (np.abs(self.values) + self.errors)[:, ::-1, :order].cumsum(axis=1)[:, ::-1]
+        self.tails = (later + self.rest[:, None, :order]).max(axis=2)
+        """The same from each age on, for each input's largest stage."""

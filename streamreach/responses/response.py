@@ -170,9 +170,8 @@ class Response:
         )
         # The stages are an orthonormal realisation, so their distance from rest never grows. Unknown inputs of the
         # latest `count` steps are in the last box already, and older ones act through the tail of the impulse response.
-        tails = (np.abs(impulses.values[:, count:]) + impulses.errors[:, count:]).sum(axis=1) + impulses.rest
         distances = np.linalg.norm(np.abs(stages - u[:, None]) + 2 * grain, axis=1)
-        moves = np.repeat(distances + unseen * tails[:, : filters.order].max(axis=1), filters.each)
+        moves = np.repeat(distances + unseen * impulses.tails[:, count], filters.each)
         moves[np.arange(filters.linear) % filters.each >= filters.order] = 0
         largest = (np.abs(u) + distances + 3.0**filters.curved * unseen).max(initial=0)
         reach = 2 * spec.sizes[: filters.linear] @ moves

@@ -39,7 +39,10 @@ def test_an_input_that_moves_no_forecast_is_named(command, tmp_path, gain, delay
         return 0.6 * x + gain * u[max(len(u) - 1 - delay, 0)] + rng.uniform(-0.01, 0.01)
 
     said, _ = calibrated(command, tmp_path, law, more=model)
-    assert "Missing input: u moves the forecast of x little or not at all" in said and "No guard can steer" in said
+    if model:  # Direct models see the input, and the table shows that a plan narrows the box.
+        assert "so a guard cannot steer there" in said and "little or not at all" not in said
+    else:
+        assert "Missing input: u moves the forecast of x little or not at all" in said and "No guard can steer" in said
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-9, 0), (1, 1e5)])
