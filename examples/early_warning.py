@@ -47,9 +47,7 @@ print(
 for name in trials[0][3]:
     leads, quiet = {"setpoint": [], "feed": []}, []
     for part, kind, over, alarms in trials:
-        if over[
-            part
-        ].any():  # The lead is for how long the alarm has been on, without a break, when the limit is passed.
+        if over[part].any():  # The lead is how long the alarm has been on by then.
             before = alarms[name][part][: over[part].argmax()][::-1]
             leads[kind].append(PERIOD * (len(before) if before.all() else before.argmin()))
         else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamreach.calibration.record import Record
 from streamreach.learning import minimax
+from streamreach.sets.rounding import Floats
 
 TOGETHER = 0.97  # The correlation from which two inputs count as having moved together.
 FOLLOWS = 0.01  # An input only follows the readings if they leave this share of what its own past does not explain.
@@ -31,15 +32,14 @@ def _follows(record: Record, signal: int) -> bool:
         return False
     changes -= changes.mean()
 
-    def unexplained(columns: np.ndarray) -> float:
+    def unexplained(columns: Floats) -> Floats:
         white = minimax.span(columns - columns.mean(axis=0))
-        return float(np.abs(changes - white @ (white.T @ changes)).max())
+        return np.abs(changes - white @ (white.T @ changes))
 
-    # An input that acts at once is explained by the readings as well, but unlike a controller not to the last digits.
-    return (
-        unexplained(columns) < FOLLOWS * unexplained(columns[:, -2:])
-        and unexplained(columns[:, -2:]) > 1e-6 * np.abs(changes).max()
-    )
+    alone, left = unexplained(columns[:, -2:]), unexplained(columns)
+    # The readings also explain an input that acts on them at once. But a controller moves at every step.
+    restless = np.median(np.abs(values[starts + 1] - values[starts])) > 0 and alone.max() > 1e-6 * np.abs(changes).max()
+    return bool(restless and left.max() < FOLLOWS * alone.max())
 
 
 def excitation_of(record: Record, names: list[str]) -> Excitation:

@@ -28,6 +28,8 @@ class Grid:
         stretch = np.cumsum(begins)[latest] - 1
         self.age = np.arange(count) - self.edges[stretch]
         self.room = self.edges[stretch + 1] - 1 - np.arange(count)  # Steps until the stretch ends.
+        self.rests = np.tile(self.inputs[self.edges[:-1]], (record.n, 1, 1))
+        """For each state and stretch, the inputs at which the plant is taken to have rested before it."""
         self.rows = whole[latest]  # Those of the record.
 
     def __len__(self) -> int:

@@ -39,11 +39,11 @@ class Fit(NamedTuple):
     columns: Floats  # For each knot and start: the carried change of the reading, and then of each term.
 
 
-def terms_of(filters: Filters, inputs: Floats) -> Floats:
-    """Return the terms at each of these samples, for a plant that was at rest before the first."""
+def terms_of(filters: Filters, inputs: Floats, rest: Floats) -> Floats:
+    """Return the terms at each of these samples, for a plant that rested at those inputs before the first."""
     rows, ago = np.zeros((len(inputs), TERMS + filters.size)), max(filters.delays, default=0)
-    rows[0, TERMS:] = filters.at_rest(inputs[0])
-    filters.run(np.concatenate([inputs[[0] * ago], inputs]), ago, rows)
+    rows[0, TERMS:] = filters.at_rest(rest)
+    filters.run(np.concatenate([np.tile(rest, (ago, 1)), inputs]), ago, rows)
     return rows[:, TERMS:]
 
 
@@ -51,9 +51,22 @@ def table_of(grid: Grid, state: int, filters: Filters) -> Floats:
     """Return the reading, measured from its mean, and the terms at each step of the grid."""
     table = np.empty((len(grid), 1 + filters.size))
     table[:, 0] = grid.readings[:, state] - grid.readings[:, state].mean()
-    for first, end in zip(grid.edges[:-1], grid.edges[1:], strict=True):
-        table[first:end, 1:] = terms_of(filters, grid.inputs[first:end])
+    for first, end, rest in zip(grid.edges[:-1], grid.edges[1:], grid.rests[state], strict=True):
+        table[first:end, 1:] = terms_of(filters, grid.inputs[first:end], rest)
     return table
+
+
+def estimate_rests(grid: Grid, state: int, fit: Fit) -> None:
+    """Fit the inputs before each stretch to its first rows. A log often starts just as a setpoint is changed."""
+    filters, lo, hi = fit.filters, grid.inputs.min(axis=0), grid.inputs.max(axis=0)
+    for first, end, rest in zip(grid.edges[:-1], grid.edges[1:], grid.rests[state], strict=True):
+        rows = slice(first, min(first + filters.steps_for(0), end))
+        nudges = np.diag(hi - lo) / 100
+        base, *others = (terms_of(filters, grid.inputs[rows], u) @ fit.weights for u in [rest, *(rest + nudges)])
+        columns = np.column_stack([np.ones(len(base)), *(other - base for other in others)])
+        rest[:] = np.clip(
+            rest + np.linalg.lstsq(columns, grid.readings[rows, state] - base, rcond=None)[0][1:] @ nudges, lo, hi
+        )
 
 
 def _departures(table: Floats, starts: Ints, spans: Ints) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from streamreach import limits
 from streamreach.calibration.candidates import rounded
 from streamreach.calibration.grid import Grid
-from streamreach.calibration.response_fit import FLOOR, Frame, fitted, largest_errors
+from streamreach.calibration.response_fit import FLOOR, Frame, estimate_rests, fitted, largest_errors
 from streamreach.responses.filters import Filters
 
 STARTS = 1200  # Rows on which a candidate is scored.
@@ -22,6 +22,7 @@ GAIN = 0.002  # The least fall of the score that counts.
 SHORTER = 0.004  # The rise of the score that a shorter dead time may cost. Too long a one would hide an input's effect.
 IMMEDIATE = 0.7  # An input counts as acting at once if that brings the largest error of one step down to this share.
 TRIALS = 500  # The most candidates that are scored.
+RESTS = 3  # Rounds before which the inputs before the log are estimated anew.
 TERMS = 24
 
 
@@ -123,8 +124,15 @@ class Search:
             ] + [self._changed(self.best, inputs, slower=factor) for factor in (0.6, 1.6)]
 
     def refine(self) -> Filters:
+        rounds = 0
         while self.best.size:
             start = self.best
+            if rounds < RESTS:
+                estimate_rests(
+                    self._grid, self._state, fitted(self._grid, self._state, start, self._frame, self._starts)
+                )
+                self._scores.clear()
+            rounds += 1
             for group in self._neighbours(start):
                 challenger = min(group, key=self.score)
                 if self.score(challenger) < self.score(self.best) - GAIN:

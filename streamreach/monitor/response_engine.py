@@ -122,7 +122,7 @@ class ResponseEngine(Engine):
         if change.action == "recover":
             self.journal.note("recovered", head, text=f"{name} has kept to its stated bounds again, so those return")
             return
-        step, ratio, _ = change.misfit
+        step, ratio = change.misfit.step, change.misfit.ratio
         stated = float(model.spec.curve[step - 1])
         bound, enough = change.scale * stated, max(change.scale, ratio) * stated
         what = f"no weights explain {name} {step} steps ahead within a bound of {bound:.4g}"

@@ -70,12 +70,13 @@ def readings(
 @leaf
 def worst_of(
     found: Floats, stated: Floats, scale: float, center: Floats, axes: Floats, cuts: Floats
-) -> tuple[int, float]:
+) -> tuple[int, float, bool]:
     """Return the row of `found` that the nominal weights explain worst, and its error over its stated bound.
 
+    Last comes whether each row is within its stated bound for some weights of the model set's box.
     For each row, `cuts` gets the bound in force if some weights of the model set's box may break it, and else zero.
     """
-    worst, highest = -1, -np.inf
+    worst, highest, calm = -1, -np.inf, True
     for at in range(len(found)):
         miss, reach, bound = found[at, READING], 0.0, scale * stated[at] + found[at, ERROR]
         for k in range(len(center)):
@@ -89,9 +90,10 @@ def worst_of(
             bound if bound < abs(miss) + reach < np.inf else 0.0,
             (abs(miss) - found[at, ERROR]) / stated[at],
         )
+        calm &= ratio <= 1 + reach / stated[at]
         if highest < ratio < np.inf:
             worst, highest = at, ratio
-    return worst, highest
+    return worst, highest, calm
 
 
 @kernel

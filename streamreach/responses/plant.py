@@ -85,7 +85,7 @@ class Responses:
 
     def _judged(self, state: int, misfit: Misfit) -> Change | None:
         model, policy = self.models[state], self._policy
-        scale, self.calm[state] = model.scale, 0 if misfit.contradicts or misfit.ratio > 1 else self.calm[state] + 1
+        scale, self.calm[state] = model.scale, self.calm[state] + 1 if misfit.calm else 0
         needed = self.patience[state] * (model.spec.last + model.spec.past)
         if misfit.contradicts:
             self.halted = policy.action == "halt"

@@ -23,6 +23,7 @@ class Misfit(NamedTuple):
     step: int
     ratio: float  # Its error over its stated bound.
     contradicts: bool  # Whether no weights of the model set explain this sample.
+    calm: bool  # Whether the stated bounds would do for it.
 
 
 class Bounds(NamedTuple):
@@ -117,12 +118,12 @@ class Response:
         rows = self.rows.copy()
         most = self._add_errors(rows, len(rows) - 1, self._inputs.values[:0])
         found, cuts = carrying.carried(rows, len(rows) - 1 - steps, steps, spec.spans, spec.carry, most), self._cuts
-        worst, ratio = carrying.worst_of(found, spec.knot_bounds, self.scale, weights.center, weights.axes, cuts)
+        worst, ratio, calm = carrying.worst_of(found, spec.knot_bounds, self.scale, weights.center, weights.axes, cuts)
         if worst < 0:
             return None
         tried = (at for at in sorted({worst, self.clock % len(steps)}) if cuts[at])
         explained = all(self.weights.cut(found[at, TERMS:], found[at, READING], cuts[at]) for at in tried)
-        return Misfit(int(steps[worst]), ratio, not explained)
+        return Misfit(int(steps[worst]), ratio, not explained, calm and explained)
 
     def _bounds(self, rows: Floats, now: int, count: int, radii: Floats, margin: float, nominal: bool) -> Bounds:
         """Bound the readings of the last `count` rows, from the row before those."""

@@ -183,9 +183,9 @@ class _Prover:
         response, knots, plan = model.slopes(knots)[:count], knots[:count], lengthened(base.plan, count)
         moved = (knots[:, None, :, None] * np.diag(self._spec.allowed.unit)[:, None]).reshape(count, inputs, -1)
         box = base.box
-        if (
-            not base.steps > model.hold
-        ):  # The plant is too near a limit, so it must get well clear before a proof holds.
+        # A plant that is too near a limit must get well clear before a proof holds. A plan that does not last must
+        # keep that clear, or the next reading's noise leaves it without a successor.
+        if base.steps <= model.hold or not self._endless:
             box = box + tuning.RETREAT * np.array([-1, 1])[:, None, None] * model.bounds
         return Local(plan, knots, box, response, plan, moved, 0.0, resting=False)
 
