@@ -100,13 +100,13 @@ class Search:
         """Give groups of candidates, of which the best is taken before the next group is made."""
         every = list(range(len(filters.delays)))
         yield [self._changed(self.best, every, slower=factor) for factor in (0.6, 0.85, 1.18, 1.6)]
-        orders = [order for order in filters.order + np.array([-1, 1, 2]) if 1 <= order <= limits.RESPONSE_ORDER]
+        orders = [order for order in filters.order + np.array([-1, 1, 2, 4]) if 1 <= order <= limits.RESPONSE_ORDER]
         yield [
             replace(
                 self._changed(self.best, every, slower=factor), order=int(order), curved=min(filters.curved, int(order))
             )
             for order in orders
-            for factor in ((1, 1.4) if order < filters.order else (0.65, 1))
+            for factor in ((1, 1.4) if order < filters.order else (0.6, 0.78, 1))
         ]
         yield [replace(self.best, curved=curved) for curved in range(min(self.best.order, 3) + 1)]
         yield [

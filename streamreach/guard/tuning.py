@@ -82,3 +82,4 @@ FAR_FUTURE = 10  # Settling times. A program takes the state that much later for
 LONGEST_HOLD = 0.6  # The most of a plan's steps for which its first input is held.
 RETREAT = 0.5  # One-step bounds by which a plant that is too near a limit is led further back than a proof needs.
 SETTLING = 3  # Times the nominal model's box. While a held input's box is wider, the nominal model may choose.
+ROUGHNESS = 3e3  # The weight of a plan's changes. Violent braking widens the boxes, which a program does not see.

@@ -187,7 +187,7 @@ class _Prover:
         # keep that clear, or the next reading's noise leaves it without a successor.
         if base.steps <= model.hold or not self._endless:
             box = box + tuning.RETREAT * np.array([-1, 1])[:, None, None] * model.bounds
-        return Local(plan, knots, box, response, plan, moved, 0.0, resting=False)
+        return Local(plan, knots, box, response, plan, moved, 0.0, resting=False, roughness=tuning.ROUGHNESS)
 
 
 class ResponsePlanner:

@@ -46,6 +46,7 @@ class Local(NamedTuple):
     spreads: Floats | float  # By how much feedback may move the quantities that `InputSet.bounds` limit.
     resting: bool  # Whether inputs are to be near zero, or else near the last one.
     stride: int = 1
+    roughness: float = 0.0  # The weight of the inputs' changes from step to step, where a safe policy exists.
 
     def constrains(self, steps: Ints) -> Mask:
         """Return which of these steps get constraints: the early ones, one in each stride, and the last."""
@@ -125,9 +126,12 @@ class Program:
         room = np.where(room < 0, overshoot * room, room) - caution * doubt
         lengths, (inputs, bounds) = self._lengths[moved], self._input_limits(caution)
         bounds = np.hstack([bounds, [np.full(len(lengths), -FAR), room[moved] / lengths]])
-        return self._solved(
-            *self._cost(wish, tuning.WISH_WEIGHT), np.vstack([inputs, self._rows[moved] / lengths[:, None]]), bounds
-        )
+        local, (hessian, gradient) = self._local, self._cost(wish, tuning.WISH_WEIGHT)
+        if local.roughness:
+            rows = (np.diff(local.input_response, axis=0) / self._allowed.unit[:, None]).reshape(-1, len(gradient))
+            hessian += local.roughness * (rows.T.copy() @ rows)
+            gradient += local.roughness * ((np.diff(local.inputs, axis=0) / self._allowed.unit).ravel() @ rows)
+        return self._solved(hessian, gradient, np.vstack([inputs, self._rows[moved] / lengths[:, None]]), bounds)
 
     def least_harmful(self, wish: Floats) -> Floats | None:
         """Return the policy that passes the limits least. The excess about each knot is a further unknown."""

@@ -107,6 +107,16 @@ class Search:
                     break
         return base
 
+    def _onwards(self, kept: Attempt, guide: Floats | None) -> Attempt:
+        """Go from a policy that is enough towards a program's proposal, for as far as it stays enough."""
+        with _proposing():
+            plan = self._nearest(kept, guide, True, 0)
+            if plan is not None:
+                near = (np.abs(plan[0] - self._wish) <= tuning.SNAP * self._allowed.unit).all()
+                found = self._attempt(starting_with(self._wish, plan) if near else plan)
+                return found if found.enough else self._towards(kept, plan)
+        return kept
+
     def _gentlest(self, base: Attempt) -> Attempt:
         with _proposing():
             for _ in range(2):
@@ -152,6 +162,8 @@ class Search:
         if guide is None:
             kept = self._attempt(last)
             guide = kept.box
+        if from_last and kept and kept.enough:
+            return self._onwards(kept, guide)
         proposed = self._improved(kept if kept and from_last else wished, guide if guide.shape[1] else None, True)
         if proposed.enough:
             return proposed
