@@ -42,7 +42,7 @@ print(
     f"{len(trials)} trials; the limit was passed after {counts[0]} changes of the setpoint and {counts[1]} of the feed"
 )
 print(
-    "| Alarm | Lead after a change of setpoint | Lead after a change of the feed | False alarms | Their share of the time |"
+    "| Alarm | Lead after a new setpoint | Lead after a change of the feed | False alarms | Their share of the time |"
 )
 for name in trials[0][3]:
     leads, quiet = {"setpoint": [], "feed": []}, []

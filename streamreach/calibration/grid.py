@@ -1,19 +1,35 @@
 """A log on an even grid of steps, as response models need it. Short gaps are filled in, and marked."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamreach.calibration.record import Record
 from streamreach.responses.response import BRIDGED
-from streamreach.sets.rounding import Ints
+from streamreach.sets.rounding import Floats, Ints
+from streamreach.terms.basis import Mask
 
 ROWS = 40_000  # The latest steps that are used.
+SPIKE = 3  # Times nearly the largest change in a step, by which a spike stands out from the readings around it.
+RARE = 0.002  # The largest share of the rows that counts as spikes. More are part of the noise.
+
+
+def _spikes(readings: Floats) -> Mask:
+    """Return which rows have a reading that leaps away for one or two samples."""
+    if len(readings) < 1 / RARE:
+        return np.zeros(len(readings), bool)
+    middles = np.median(sliding_window_view(np.pad(readings, ((2, 2), (0, 0)), "edge"), 5, axis=0), axis=2)
+    usual = np.quantile(np.abs(np.diff(readings, axis=0)), 0.995, axis=0)
+    found = np.asarray(((np.abs(readings - middles) > SPIKE * usual) & (usual > 0)).any(axis=1))
+    return found & (found.mean() <= RARE)
 
 
 class Grid:
-    """A stretch is a run of steps whose gaps are all short. Missing readings are interpolated, and inputs held."""
+    """A stretch is a run of steps whose gaps are all short. Gaps and spikes are filled in, and are not `seen`."""
 
     def __init__(self, record: Record, upto: int | None = None) -> None:
         whole = np.flatnonzero(~np.isnan(record.z[:upto]).any(axis=1))[-ROWS:]
+        spikes = _spikes(record.z[whole, : record.n])
+        self.spikes, whole = whole[spikes], whole[~spikes]
         steps = np.diff(record.steps[whole], prepend=-np.inf)
         begins = ~((steps >= 1) & (steps <= BRIDGED + 1))
         places = np.cumsum(np.where(begins, 1, steps)).astype(int) - 1
@@ -24,6 +40,12 @@ class Grid:
         for state in range(record.n if count else 0):
             self.readings[:, state] = np.interp(np.arange(count), places, record.z[whole, state])
         self.inputs = np.ascontiguousarray(record.z[whole[latest], record.n :])
+        for row in self.spikes:  # A controller answers a spike, and the plant feels that input.
+            before = np.searchsorted(whole, row) - 1
+            if 0 <= before < len(whole) - 1 and not begins[before + 1]:
+                self.inputs[places[before] + int(record.steps[row] - record.steps[whole[before]])] = record.z[
+                    row, record.n :
+                ]
         self.edges = np.r_[places[begins], count]  # The first step of each stretch, and the end of the last.
         stretch = np.cumsum(begins)[latest] - 1
         self.age = np.arange(count) - self.edges[stretch]

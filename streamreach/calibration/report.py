@@ -44,20 +44,20 @@ def _equation(state: str, row: dict[str, float], radius: float) -> str:
 
 
 def _effect(gain: Gain) -> str:
-    delay = f", after a dead time of {gain.delay}" * bool(gain.delay)
-    return f"({gain.lo:.3g} to {gain.hi:.3g})*{gain.input} by step {gain.step}{delay}"
+    delay = f", with a dead time of {gain.delay} steps" * bool(gain.delay)
+    return f"({gain.lo:.3g} to {gain.hi:.3g})*(change of {gain.input}) after {gain.step} steps{delay}"
 
 
 def _responses(result: Calibration) -> Iterator[str]:
     yield (
-        f"Response models, fitted to {result.transitions:,} transitions, with the effect of a lasting change of each "
-        f"input. Each bound is {result.margin:g} times the largest error."
+        f"Response models, fitted to {result.transitions:,} transitions, with the effect of each input where it is "
+        f"clearest. Each bound is {result.margin:g} times the largest error."
     )
     for response in result.changes["response"]:
         state, (first, *_, last) = response["state"], response["bound"] * 2
         effects = "".join(f" + {_effect(gain)}" for gain in result.gains if gain.state == state)
         integrates = "; it integrates" * response.get("integrates", False)
-        yield f"  next {state} = its recent level{effects}, within {first:g} to {last:g}{integrates}"
+        yield f"  next {state} = its recent level{effects}, within {first:g} at first and {last:g} at last{integrates}"
 
 
 def _model(config: Config, result: Calibration) -> Iterator[str]:
@@ -91,6 +91,10 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |"
 
 
+def _is_held(config: Config) -> bool:
+    return config.forecast.rate is not None and not np.any(config.forecast.rate)
+
+
 def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     states, horizon, planned = config.plant.states, config.forecast.horizon, bool(config.plant.inputs)
     yield (
@@ -102,7 +106,7 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     likely = np.ma.median(np.ma.masked_invalid(trial.likely[1] - trial.likely[0]), axis=0).filled(np.nan)
     trivial = result.trivial[horizon - 1 - trial.widths[::-1].argmax(axis=0), range(len(states))]
     columns = {"With a plan" if planned else "Width": trial.widths.max(axis=0)} | (
-        {"Without": trial.unplanned} if planned else {}
+        {"Held" if _is_held(config) else "Without": trial.unplanned} if planned else {}
     )
     columns |= {"Likely": likely, "Trivial band": trivial, "Signal's range": result.ranges}
     verdicts = grades(result, trial.widths)
@@ -111,10 +115,11 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
         for at, name in enumerate(states)
     ]
     yield from _table([["State", *columns, "Verdict"], *rows])
+    times = "once" if trial.widened == 1 else f"{trial.widened} times"
     yield (
         f"Held-out coverage: {trial.covered:.1%} of {len(trial.rows)} forecasts held every state; with so few, the "
         "true share may be {:.0%} to {:.0%}. ".format(*trial.interval())
-        + f"Bounds were fitted to earlier rows only, and were widened {trial.widened} times on the way."
+        + f"Bounds were fitted to earlier rows only, and were widened {times} on the way."
     )
     unplanned = grades(result, trial.unplanned[None]) if planned and not result.rehearsal else ()
     poor = ("useless", "no gain")
@@ -126,9 +131,23 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
         yield f"Verdict: without a plan, the forecast of {', '.join(needy)} is no better than the trivial band."
 
 
+def _glitches(result: Calibration) -> Iterator[str]:
+    if spikes := result.spikes:
+        places = ", ".join(map(_where, spikes[:3])) + f" and {len(spikes) - 3} more" * (len(spikes) > 3)
+        yield (
+            f"Spikes: the bounds leave out the readings at {places}. A like one in the stream will miss the box, and "
+            "raise the bounds for a while."
+        )
+    for state, sample, elsewhere in result.bumps:
+        yield (
+            f"Outliers: the bound of {state} rests on what happened soon after {_where(sample)}; elsewhere the largest "
+            f"error is {elsewhere:.3g}. If that was no part of normal work, cut it from the log."
+        )
+
+
 def _inputs(result: Calibration) -> Iterator[str]:
     for first, second in result.excitation.together:
-        yield f"Excitation: {first} and {second} moved together, so their effects cannot be told apart. Move each alone."
+        yield f"Excitation: {first} and {second} moved together, so their effects cannot be told apart."
     if doubtful := [f"{gain.input} on {gain.state}" for gain in result.gains if not (gain.known or gain.slight)]:
         yield f"Sign in doubt: the effect of {', and of '.join(doubtful)}. The boxes allow for either sign."
     if result.same_row:
@@ -138,11 +157,11 @@ def _inputs(result: Calibration) -> Iterator[str]:
 
 
 def _steering(config: Config, result: Calibration) -> Iterator[str]:
-    if result.rehearsal or not (moved := result.moved).size:
+    if result.rehearsal or not (moved := result.moved).size or result.findings.still == config.plant.inputs:
         return
     states, inputs = np.array(config.plant.states), np.array(config.plant.inputs)
     unmoved, indirect = ~moved.any(axis=1), np.zeros(len(states), bool)
-    held = config.forecast.rate is not None and not np.any(config.forecast.rate)
+    held = _is_held(config)
     if result.trial and not held:  # The table's figures come first: where a plan narrows the box, the inputs matter.
         unplanned, widths = result.trial.unplanned, result.trial.widths
         indirect = unmoved & (unplanned > CLEARLY_MOVED * widths.max(axis=0))
@@ -225,6 +244,7 @@ def report(config: Config, result: Calibration) -> list[str]:
         *(_widths(config, result, result.trial) if result.trial else unmeasured),
         *_steering(config, result),
         *_inputs(result),
+        *_glitches(result),
         *_findings(config, result.findings),
         CAVEAT,
     ]

@@ -12,7 +12,7 @@ from streamreach.calibration.diagnosis import plain_findings
 from streamreach.calibration.grid import Grid
 from streamreach.calibration.job import Job
 from streamreach.calibration.rehearsal import Rehearsal, unseen_of
-from streamreach.calibration.response_fit import Frame, section_of
+from streamreach.calibration.response_fit import Frame, bump_of, section_of
 from streamreach.calibration.response_search import Search
 from streamreach.calibration.result import Calibration, Gain
 from streamreach.calibration.selector import Candidate
@@ -72,9 +72,8 @@ class Responding:
             return None
         searches, found = self._searches(grid), []
         self.longest_delay = searches[0].longest_delay
-        if rival and np.log(
-            [search.width() + 1e-300 for search in searches] / (rival.widths[-1] + 1e-300)
-        ).mean() > np.log(HOPELESS):
+        coarse = np.log([search.width() + 1e-300 for search in searches])
+        if rival and (coarse - np.log(rival.widths[-1] + 1e-300)).mean() > np.log(HOPELESS):
             return None
         for name, search in zip(job.settings.plant.states, searches, strict=True):
             search.refine()
@@ -107,6 +106,11 @@ class Responding:
         gains = _gains_of(engine)
         moved = np.array([not gain.slight for gain in gains], bool).reshape(job.record.n, -1)
         result = job.result(draft, job.margin, plain_findings(job.settings.plant.signals, job.record), trial, moved)
+        samples, frame = job.record.samples, Frame.of(grid, engine.design.responses[0].last)
+        result.spikes = [samples[row] for row in grid.spikes]
+        for state, filters in enumerate(found):
+            if bump := bump_of(grid, state, filters, frame):
+                result.bumps.append((job.settings.plant.states[state], samples[bump[0]], bump[1]))
         return replace(
             result, gains=gains, rehearsal=self._rehearsal(engine, grid, found, gains) if self._guards else None
         )

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamreach.calibration.diagnosis import MUCH_BETTER
 from streamreach.calibration.grid import Grid
 from streamreach.responses.filters import TERMS, Filters
 from streamreach.responses.spec import interpolated
@@ -195,3 +196,18 @@ def section_of(grid: Grid, state: int, filters: Filters, frame: Frame, margin: f
         | {"spans": frame.spans.tolist(), "carry": (fit.carry + 0.0).tolist()}
         | _weight_set(grid, state, fit, bounds)
     )
+
+
+def bump_of(grid: Grid, state: int, filters: Filters, frame: Frame) -> tuple[int, float] | None:
+    """Return the record's row near which the last step's largest error lies, and the largest elsewhere, if far less."""
+    last = int(frame.knots[-1])
+    starts = grid.starts(frame.spans[-1], last)
+    errors = np.abs(fitted(grid, state, filters, frame, starts).errors[-1])
+    worst = starts[errors.argmax()]
+    elsewhere = errors[np.abs(starts - worst) > 2 * (last + frame.spans[-1])]
+    if (
+        len(elsewhere) < len(errors) / 2
+        or not FLOOR * np.ptp(grid.readings[:, state]) < elsewhere.max() < MUCH_BETTER * errors.max()
+    ):
+        return None
+    return int(grid.rows[worst]), float(elsewhere.max())

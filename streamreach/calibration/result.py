@@ -8,6 +8,7 @@ from streamreach.calibration.draft import Sections
 from streamreach.calibration.excitation import Excitation
 from streamreach.calibration.rehearsal import Rehearsal
 from streamreach.calibration.trial import Trial
+from streamreach.monitor.sample import Sample
 from streamreach.sets.rounding import Floats
 from streamreach.terms.basis import Mask
 
@@ -42,5 +43,8 @@ class Calibration:
     dropped: dict[str, str] = field(default_factory=dict)  # Terms of the user's model, each with the reason.
     gains: list[Gain] = field(default_factory=list)  # Of response models.
     same_row: list[str] = field(default_factory=list)  # States on which an input acts within its own sample.
+    spikes: list[Sample] = field(default_factory=list)  # That the response models leave out.
+    # A state, the sample after which its largest error came, and the largest error elsewhere.
+    bumps: list[tuple[str, Sample, float]] = field(default_factory=list)
     longest_delay: int = 0  # The longest dead time that was looked for.
     rehearsal: Rehearsal | None = None  # Of the guard, if the model was chosen for one.

@@ -92,6 +92,8 @@ def on_forecasts(result: Calibration, settings: Settings) -> Iterator[str]:
     graded = np.array(grades(result, result.trial.widths))
     useless, poor = (", ".join(states[graded == grade]) for grade in ("useless", "no gain"))
     refusal = _unexcited(result, set(result.excitation.following))
+    if result.gains and result.findings.still == settings.plant.inputs:
+        refusal = Refusal(f"{', '.join(settings.plant.inputs)} never varied", "several changes of each input")
     if refusal:
         yield f"Verdict: no forecast under other inputs can be trusted, as {refusal.cause}."
         yield f"Record next: {refusal.remedy}."

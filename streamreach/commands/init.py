@@ -406,7 +406,7 @@ def draft(
     if "resample" in sections["stream"]:
         why = "The signals come in messages of their own" if on_topics else "The times are uneven"
         listing.append(f"  {why}, so they are resampled every {sections['stream']['period']}.")
-    listing += [f"  This is a control loop: {found}." for found in loops]
+    listing += [f"  This is a control loop: {found}." for found in loops if found.measurement in states]
     if any(setpoints) and not (loop or guard):
         listing.append("  For an early warning of where the loop is heading with its setpoint held, add --loop.")
     if scans:

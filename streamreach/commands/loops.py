@@ -28,7 +28,7 @@ def _role_of(found: Found) -> tuple[str, str | None]:
     name = _UNITS.sub("", f"{found.topic or ''} {found.name}")
     words = [word.casefold() for word in _WORDS.findall(name)]
     words = re.sub(r"set point", "setpoint", " ".join(words)).replace("process value", "processvalue").split()
-    words = words[:-1] if words[-1:] == ["value"] else words
+    words = words[:-1] if words[-1:] in (["value"], ["cv"]) else words  # Some systems end each path with its field.
     for at in (len(words) - 1, 0) if words else ():
         for role, names in ROLES.items():
             if words[at] in names and not (words[at] == "mv" and "mV" in name):

@@ -65,10 +65,8 @@ class SafetyFilter:
         kind = ResponsePlanners if spec.responses else Planners
         self._planners, self._earlier_planners = kind(spec, self._trusted), kind(spec, self._trusted)
         self._alarms = 0  # Those that the filter has raised itself.
-        self._premise: tuple[int, list[ModelSet]] = (
-            0,
-            [],
-        )  # The generation that proved the policy in force, and its sets.
+        # The generation that proved the policy in force, and its model sets.
+        self._premise: tuple[int, list[ModelSet]] = 0, []
         self._expected: Floats | None = None  # Where an earlier window's model sets have put the next state.
         self._last: tuple[Moment, Decision] | None = None
 

@@ -117,7 +117,7 @@ class Guesses:
     def _loses_to(self, fallback: Floats) -> bool:
         """Return whether a fitted model has let the plant pass a limit, and the wish is worse there than the fallback.
 
-        After a change of load the present model may have lost the gain. So the last usable one is asked, if there is one.
+        After a change of load the present model may have lost the gain. So the last usable one is asked.
         """
         spec, situation = self._spec, self._situation
         if not spec.fitted or not self._holding_wish[0] > 0:

@@ -10,7 +10,16 @@ from streamreach_simulators.exchanger import HOLD, LIMIT, Exchanger, export, his
 
 from streamreach import Monitor, Subscriber, load_config
 
-GUARD = '[forecast.inputs]\nlo = {lo}\nhi = {hi}\n[[region]]\nname = "limit"\nkeep = "in"\nhi = [{limit}]\n[guard]\nlasting = true\n'
+GUARD = """[forecast.inputs]
+lo = {lo}
+hi = {hi}
+[[region]]
+name = "limit"
+keep = "in"
+hi = [{limit}]
+[guard]
+lasting = true
+"""
 
 
 def calibrated(command, rows, more, inputs=("u",)):
@@ -37,6 +46,7 @@ def stairs(count, hold=25, seed=0):
     [
         ("TIC101.PV,TIC101.SP,TIC101.OP", ["TIC101_OP"], ["TIC101_SP"]),
         ("PV (degC),SP (degC),CO (%)", ["CO"], ["SP"]),
+        ("TC3/PV.CV,TC3/SP.CV,TC3/OUT.CV", ["TC3_OUT_CV"], ["TC3_SP_CV"]),
         ("level,level_setpoint,level_MV", ["level_MV"], ["level_setpoint"]),
     ],
 )
@@ -59,6 +69,16 @@ def test_a_long_dead_time_is_found_and_the_config_can_be_calibrated_again(comman
     assert said.startswith("Verdict: with a plan, every") and len(Path("rig.toml").read_text().splitlines()) < 40
     command("calibrate", "rig.toml", "own.csv", "--out", "again.toml")
     assert load_config("again.toml").response == config.response
+
+
+def test_a_spike_is_left_out_and_named_and_a_bump_is_named(command):
+    inputs = stairs(2500)
+    readings = lagged(inputs, 40)
+    readings[700] += 30
+    readings[1500:] += 0.5
+    said, config = calibrated(command, np.c_[readings, inputs], "[forecast]\nhorizon = 25\n")
+    assert "Spikes: the bounds leave out the readings at k = 700." in said and config.response[0].bound[-1] < 0.8
+    assert "Outliers: the bound of x rests on what happened soon after k = 14" in said
 
 
 def test_an_input_that_acts_in_its_own_row_is_used(command):

@@ -1,4 +1,4 @@
-"""Response models against a plant that is written from the manual alone, and keeps to the corners of its assumptions."""
+"""Response models against a separately written plant, which keeps to the corners of their assumptions."""
 
 import json
 from itertools import combinations_with_replacement
@@ -10,6 +10,8 @@ from streamreach import ConfigError, decode_forecast, load_monitor, save_monitor
 from streamreach.formats.messages.forecasts import encode_forecast
 from tests.support.plants import monitor_of
 from tests.support.schema import check
+
+pytestmark = pytest.mark.floors
 
 HORIZON, NOISE, CARRY = 12, 0.01, [0.3, 0.5]
 
