@@ -17,6 +17,7 @@ class Draft:
 
     def __init__(self, settings: Settings) -> None:
         self._given = settings.model_dump(include=set(Settings.model_fields), exclude_none=True)
+        self._given.get("body", {}).pop("stop", None)  # No model depends on it.
         self.changes: Sections = {
             "plant": {},
             "model": {},

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from streamreach.calibration import body, control
+from streamreach.calibration import body, control, stops
 from streamreach.calibration.bounds import bound_of
 from streamreach.calibration.diagnosis import findings
 from streamreach.calibration.draft import Sections
 from streamreach.calibration.job import Job
 from streamreach.calibration.nominal import Nominal
 from streamreach.calibration.record import Record
-from streamreach.calibration.rehearsal import rehearsal
+from streamreach.calibration.rehearsal import Rehearsal, rehearsal
 from streamreach.calibration.result import Calibration
 from streamreach.calibration.selection import LAG, Chooser
 from streamreach.calibration.selector import Candidate
@@ -49,6 +49,10 @@ def for_guard(job: Job) -> Candidate:
         draft.changes["noise"]["process"] = bound.with_margin(margin)
         moved = moved_under(problem, settings.forecast.horizon)
         result = job.result(draft, margin, findings(problem, record, bound, {}), trial, moved)
+        limited = settings.model_copy(update={"forecast": draft.settings().forecast})
+        if stop := stops.measure(limited, record, job.margin):
+            changes = result.changes | {"body": {"stop": stop.section}}
+            return replace(result, changes=changes, stop=stop, rehearsal=Rehearsal({}, True, True, None, [], {}))
         design = Design(draft.settings(falsified={"policy": "widen", "outliers": 0}))
         return replace(result, rehearsal=rehearsal(design, record, job.split))
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.calibration import stops
 from streamreach.calibration.closed_loop import Held, IteratedPlant, rehearse
 from streamreach.calibration.control import limited
+from streamreach.calibration.motions import pose_speeds
 from streamreach.calibration.nominal import Nominal
 from streamreach.calibration.record import Record
 from streamreach.guard.backup.planners import Planners
@@ -28,6 +30,7 @@ CELLS = 72  # states that are tried for a region; fewer each where there are sev
 REGIONS = 6  # that are tried
 PRESSING = 40  # steps for which the closed loop presses against a limit
 SKILL = 0.6  # the most that a model's median error over the horizon may be, as a share of the state's mean change
+USUAL_PERIOD = 0.1  # seconds that a body's step is taken to last, where the config does not say
 BARRED, UNUSABLE, STOPS, LASTING = range(4)
 
 
@@ -50,6 +53,7 @@ class Stop(NamedTuple):
 
     way: float | None  # the least distance at which an obstacle ahead is proved to be missed; None if it finds no rest
     proved: bool  # for the whole model set
+    doubt: str | None = None  # why it is not to be believed
 
 
 class Rehearsal(NamedTuple):
@@ -122,6 +126,18 @@ def _stop_of(spec: FilterSpec, model_sets: list[NominalModel], record: Record) -
     return Stop(far, not unhindered)
 
 
+def _doubt_of(stop: Stop, design: Design, spec: FilterSpec, record: Record) -> str | None:
+    """Return why the log does not bear out the stop that its model gives."""
+    assert spec.body is not None
+    if not stops.has_stopped(design.settings, record):
+        return "the log shows no stop"
+    pace, footprint = float(np.hypot(*pose_speeds(design.settings, record)[:2]).max()), spec.body.footprint
+    longest = footprint.reach + pace * stops.SANE_STOP / (design.settings.stream.period or USUAL_PERIOD)
+    if stop.way is not None and not footprint.faces[:, 2].min() <= stop.way <= longest:
+        return f"the model needs {stop.way:.2f} m for a stop, which does not fit the body's size and speed"
+    return None
+
+
 def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
     """The rows from `split` on tell whether the model is fit to stand in for the plant."""
     warm_up([design])
@@ -134,6 +150,7 @@ def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
     unseen, model_sets = unseen_of(spec, record), list(map(spec.nominal, engine.supervisor.lanes()))
     if model_sets and spec.body:
         stop = _stop_of(spec, model_sets, record)
+        stop = stop._replace(doubt=_doubt_of(stop, design, spec, record))
         return Rehearsal({}, True, stop.proved, None, [], unseen, stop)
     if not model_sets or not spec.regions:
         return Rehearsal(steering, bool(model_sets), bool(model_sets), None, [], unseen)

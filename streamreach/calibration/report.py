@@ -9,7 +9,7 @@ from streamreach.calibration.diagnosis import Findings
 from streamreach.calibration.result import Calibration, Gain
 from streamreach.calibration.selection import LAG
 from streamreach.calibration.trial import Trial
-from streamreach.calibration.verdict import grades, on_forecasts, on_guard
+from streamreach.calibration.verdict import grades, on_forecasts, on_guard, on_stop
 from streamreach.formats.configs.loading import Config
 from streamreach.monitor.sample import Sample
 
@@ -17,6 +17,10 @@ WIDTH = 100
 CAVEAT = (
     "A calibrated bound is an assumption drawn from data, not a fact about the plant. Forecasts are guaranteed only "
     "while the plant keeps to it, and a larger disturbance than any in the log will break it."
+)
+STOP_CAVEAT = (
+    "A measured stop is an assumption drawn from data. A heavier load or a smoother floor will break it; the guard "
+    "checks each stop, and raises an alarm and the bound after one that was too long."
 )
 WEAK = 0.01
 MOVED = 1.02  # the width without a plan over that with one, from which on the inputs count as moving a forecast
@@ -227,6 +231,8 @@ def _lines(paragraphs: Iterable[str]) -> list[str]:
 
 
 def _verdict(config: Config, result: Calibration) -> Iterator[str]:
+    if result.stop:
+        return on_stop(result.stop)
     return on_guard(result, result.rehearsal, config) if result.rehearsal else on_forecasts(result, config)
 
 
@@ -238,6 +244,9 @@ def heading(config: Config, result: Calibration) -> list[str]:
 def report(config: Config, result: Calibration) -> list[str]:
     """Lines of text."""
     unmeasured = [f"Held-out coverage: not measured, as no late run of {config.forecast.horizon} steps was answered."]
+    if result.stop:
+        apart = "The guard rests on the stop alone. The model below serves only the forecasts that are published."
+        return _lines([*_verdict(config, result), STOP_CAVEAT, apart, *_model(config, result)])
     paragraphs = [
         *_verdict(config, result),
         *_model(config, result),

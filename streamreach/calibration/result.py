@@ -7,6 +7,7 @@ from streamreach.calibration.diagnosis import Findings
 from streamreach.calibration.draft import Sections
 from streamreach.calibration.excitation import Excitation
 from streamreach.calibration.rehearsal import Rehearsal
+from streamreach.calibration.stops import MeasuredStop
 from streamreach.calibration.trial import Trial
 from streamreach.monitor.sample import Sample
 from streamreach.sets.rounding import Floats
@@ -48,3 +49,4 @@ class Calibration:
     bumps: list[tuple[str, Sample, float]] = field(default_factory=list)
     longest_delay: int = 0  # The longest dead time that was looked for.
     rehearsal: Rehearsal | None = None  # Of the guard, if the model was chosen for one.
+    stop: MeasuredStop | None = None  # Of a body that is commanded by its speeds.

@@ -63,7 +63,7 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
     )
     changes = {section: keys for section, keys in result.changes.items() if section not in ("direct", "response")}
     responses = result.changes["response"]
-    tables = () if responses else ("terms", "known")  # These keys get a table of their own.
+    tables = () if responses else ("terms", "known", "stop")  # These keys get a table of their own.
     if "falsified" not in document:
         changes["falsified"] = {"policy": "widen", "margin": result.margin}
         if (result.rehearsal or responses) and "window" not in document.get("model", {}):
@@ -77,6 +77,8 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
             table.pop(key, None)
             continue
         plain = isinstance(table, tomlkit.items.Table)
+        if key == "stop":
+            value = {motion: inline(numbers) for motion, numbers in value.items()}
         table[key] = inline(value) if isinstance(value, dict) and not (plain and key in tables) else value
         if plain and (note := NOTES.get(key) or NOTES.get(f"{section}.{key}")):
             cast(Any, table).value.item(key).comment(note.format(margin=result.margin))

@@ -7,11 +7,14 @@ import numpy as np
 
 from streamreach.calibration.rehearsal import Rehearsal
 from streamreach.calibration.result import Calibration
+from streamreach.calibration.stops import MeasuredStop
 from streamreach.monitor.settings import Settings
 
 LITTLE = 0.25  # of a region: less is too little to work in
 USEFUL, SOME_GAIN = 0.5, 0.9  # shares of the trivial band
 STEPS_ALONE = "a longer run in which each input makes steps of several sizes by itself"
+STOPS = "driving and turning at full speed, each followed by a command of zero until the robot stands still, ten times"
+FEW_STOPS = 5
 
 
 class Refusal(NamedTuple):
@@ -50,9 +53,11 @@ def _against_guard(result: Calibration, found: Rehearsal, settings: Settings) ->
     steering = {name for inputs in found.steering.values() for name in inputs} or set(settings.chosen)
     if not found.bounded:
         return Refusal("the log does not bound the model", STEPS_ALONE)
+    if found.stop and found.stop.doubt:
+        return Refusal(found.stop.doubt, STOPS)
     if found.stop and found.stop.way is None:
         cause = "the model does not show that the body comes to rest when it is told to stop, so it could only crawl"
-        return Refusal(cause, "")
+        return Refusal(cause, STOPS)
     if found.steering and (unexcited := _unexcited(result, steering)):
         return unexcited
     if found.steering and not any(found.steering.values()):
@@ -143,3 +148,44 @@ def on_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Itera
         yield f"  In {plane.region!r}, the guard can take over from {plane.usable:.0%} of the allowed {names}.{little}"
     if advice := [refusal.remedy] if refusal and refusal.remedy else list(_advice(found)):
         yield f"For the guard, record next: {'; and '.join(advice)}."
+
+
+def on_stop(stop: MeasuredStop) -> Iterator[str]:
+    """Give the verdict for a body whose stop is measured."""
+    wanting = []
+    if stop.is_whole:
+        ahead = stop.axes[0].axis
+        room = stop.nose + ahead.braking.way(ahead.braking.gain * ahead.limit)
+        yield (
+            f"A guard can work. It proves its stops. At the highest allowed speed, {ahead.limit:g} m/s, it needs "
+            f"{room:.2f} m ahead of its origin, footprint included."
+        )
+    else:
+        causes = (
+            f"the {axis.motion.name.lower()} stop is not sane, as {doubt}"
+            if doubt
+            else f"the log shows no {axis.motion.name.lower()} stop"
+            for axis, _, _, doubt in stop.axes
+            if not axis.measured
+        )
+        yield f"No guard can work from this log: {'; and '.join(causes)}."
+        kept = all("deceleration" in numbers for numbers in stop.section.values())
+        yield (
+            "  The numbers that body.stop states are kept." if kept else "  It would guess its stop, and prove nothing."
+        )
+        wanting.append(STOPS)
+    for axis, count, pushes, doubt in stop.axes:
+        name, unit, braking = axis.motion.name.lower(), axis.motion.unit, axis.braking
+        if axis.measured and count:
+            yield (
+                f"  {name}: a reaction of {braking.reaction:g} s, then at least {braking.deceleration:g} {unit}/s^2, "
+                f"with a slack of {braking.slack:g} {unit}. Stops seen: {count}, from up to {braking.top:g} {unit}/s."
+            )
+            if stop.is_whole and (count < FEW_STOPS or 2 * braking.top < axis.limit):
+                wanting.append(f"more {name} stops from {axis.limit:g} {unit}/s")
+        if len(pushes):
+            yield f"  {name}: {len(pushes)} rows are left out, in which it moved without a command, as when pushed."
+        if doubt:
+            wanting.append(f"check that the {name} command is the one that the base obeys, in {unit}/s")
+    if wanting:
+        yield f"For the guard, record next: {'; and '.join(wanting)}."

@@ -17,6 +17,17 @@ class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Hand what stands between `--ros-args` and `--` to ROS, as any node does."""
+        while "--ros-args" in args:
+            from streamreach.transports import ROS_ARGUMENTS
+
+            first = args.index("--ros-args")
+            last = [*args, "--"].index("--", first)
+            ROS_ARGUMENTS.extend([*args[first:last], "--"])
+            args = args[:first] + args[last + 1 :]
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> None:
         try:
             super().invoke(ctx)
@@ -33,7 +44,10 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="streamreach")
 def main() -> None:
-    """Guaranteed reachable sets from a live data stream. Start with `streamreach demo`."""
+    """Guaranteed reachable sets from a live data stream. Start with `streamreach demo`.
+
+    Commands that use ROS 2 take --ros-args, as any node does.
+    """
     for library in ("OPENBLAS", "MKL", "OMP"):  # threads only slow down matrices this small
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # a last collection over Numba's objects would delay every exit

@@ -91,6 +91,7 @@ def init(
         relay = ["--relay"] if "wish" in tomllib.loads(text).get("guard", {}) else []
         steps = [["record", str(out), *relay, "--out", recording]] if source else []
         steps.append(["calibrate", str(out), recording, "--out", "rig.toml"])
+        steps += [["replay", "rig.toml", log, "--shadow", "--out", "replay.jsonl"]] if relay and not source else []
         click.echo(
             f"Check those{', set the limits in it' * (guard or loop)}, then: "
             + " && ".join(shlex.join(["streamreach", *own]) for own in steps),

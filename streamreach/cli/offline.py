@@ -69,8 +69,15 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
 @click.option("--sets", is_flag=True, help="Write the sets as well as their boxes.")
 @click.option("--plan-from-log", is_flag=True, help="Give each sample the log's next inputs as its plan.")
 @click.option("--save", type=PATH, metavar="FILE", help="Save what was learnt, for [state] or load_monitor.")
+@click.option("--shadow", is_flag=True, help="Run the guard on the logged commands, as guard.shadow = true does.")
 def replay(
-    config: Path, logs: tuple[Path, ...], out: Path | None, sets: bool, plan_from_log: bool, save: Path | None
+    config: Path,
+    logs: tuple[Path, ...],
+    out: Path | None,
+    sets: bool,
+    plan_from_log: bool,
+    save: Path | None,
+    shadow: bool,
 ) -> None:
     """Run the engine on a log: one JSON line for each row.
 
@@ -83,6 +90,10 @@ def replay(
     if save and save.exists():
         raise ConfigError(f"{save} exists already; choose another name, or delete it")
     loaded, on_screen = load_config(config), out is None and sys.stdout.isatty()
+    if shadow and (plan_from_log or not loaded.guard.wish):
+        raise ConfigError("--shadow needs guard.wish, which `init --guard` drafts, and cannot go with --plan-from-log")
+    if shadow:
+        loaded = loaded.model_copy(update={"guard": loaded.guard.model_copy(update={"shadow": True})})
     if out and save:
         terminal.refuse_inputs(out, [save])
     with (

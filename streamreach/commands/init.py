@@ -360,7 +360,11 @@ def draft(
             f"{where}: there are over {limits.STATES} signals; name the ones that matter with --states and --inputs"
         )
     names = robot.states | robot.inputs if robot else _named(states + inputs)
-    plant = {"name": given["name"], "states": list(names)[: len(states)], "inputs": list(names)[len(states) :]}
+    plant = {
+        "name": "plant" if robot else given["name"],
+        "states": list(names)[: len(states)],
+        "inputs": list(names)[len(states) :],
+    }
     if angles := [name for name in plant["states"] if names[name].topic and names[name].name.endswith(("yaw", "roll"))]:
         plant["angles"] = angles
     wiring = {key: given.get(key, own) for key, own in WIRING.items()}
@@ -368,7 +372,7 @@ def draft(
         wiring["sink"] = [wiring["sink"][0] | {"sets": False}]
     if robot:
         sections = _of_topics(names, len(states), False, robot.readings)
-        for name in robot.inputs:
+        for name in robot.inputs if robot.times_out else ():
             sections["stream"]["fields"][name] |= {"timeout": robots.TIMEOUT, "rest": 0.0}
         clock = {"use_sim_time": True} if any(own.topic == "/clock" for own in signals) else {}
         wiring = {"source": [wiring["source"][0] | clock], "sink": [wiring["sink"][0] | {"sets": False}]}
@@ -413,4 +417,5 @@ def draft(
         listing.append(
             f"  This is a robot that scans on {', '.join(scans)}." + " Add --guard to guard it." * (not guard)
         )
+    listing += [f"  {choice}." for choice in robot.choices] if robot else []
     return Draft(text, listing)

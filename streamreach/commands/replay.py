@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO
 
 from streamreach import limits
+from streamreach.commands.shadow import Shadow
 from streamreach.errors import LogError, MessageError
 from streamreach.formats.configs.loading import Config
 from streamreach.formats.logs import opened, read_logs, with_plans
@@ -30,15 +31,21 @@ def replay(
     plans: bool,
     progress: Callable[[float], None] | None = None,
 ) -> tuple[Engine, str]:
-    """Write a JSON line for each row. Returns the engine, and a summary in words."""
+    """Write a JSON line for each row. Returns the engine, and a summary in words.
+
+    In shadow mode the guard answers each logged command, unless the log's own plans are asked for.
+    """
     warm_up([design := config.design()])
     engine, statuses, reason = engine_of(design), Counter[str](), None
     samples, encode = read_logs(config, config.log, logs, progress), Encoder("json", sets)
-    for sample in with_plans(config, samples) if plans else samples:
+    shadow = Shadow(config) if config.guard.shadow and not plans else None
+    for sample in shadow.samples(logs, progress) if shadow else with_plans(config, samples) if plans else samples:
         engine.observe(sample)
         forecast = engine.forecast()
         file.write(encode(forecast) + b"\n")
         statuses[forecast.status] += 1
+        if shadow:
+            shadow.count(forecast)
         reason = forecast.reason if sample.z is not None else reason
     counts = {kind: count for kind, count in engine.counts.items() if count and kind not in ("samples", "transitions")}
     parts = [
@@ -47,7 +54,7 @@ def replay(
         "events: " + ", ".join(f"{count:,} {kind}" for kind, count in counts.items()) if counts else "",
         f"at the end {engine.status}: {reason}" if reason else "",
     ]
-    return engine, "; ".join(filter(None, parts))
+    return engine, "\n".join(["; ".join(filter(None, parts)), *(shadow.summary() if shadow else [])])
 
 
 def read_forecasts(path: Path, plant: str | None, k: int | None) -> tuple[list[Forecast], int | None]:

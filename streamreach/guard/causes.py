@@ -31,6 +31,8 @@ class Cause(Enum):
     TOO_NEAR = "no stop is proved short of every obstacle and limit"
     NO_PART = "no part of the wish is proved to stop short of every obstacle and limit"
     STOP_UNPROVED = "the stop is not proved for the whole model set"
+    UNMEASURED = "the stop has not been measured, so the guard goes by a cautious guess"
+    PUSHED = "the body moves faster than its commands explain"
     # The remaining ones say what the guard did about it.
     GOES_ON = "the last certified plan goes on"
     EARLIER_WINDOW = "the model set of an earlier window proves this command"
@@ -39,6 +41,7 @@ class Cause(Enum):
     NOMINAL = "the central model chose this input"
     FALLBACK = "this is the fallback"
     CRAWLS = "until there is a model the body may only crawl"
+    TOO_CLOSE = "it stops, as an obstacle is near and no model tells which way leads from it"
     LEADS_AWAY = "the body may crawl, as the wish leads no nearer"
 
     def reason(self, *details: object) -> "Reason":

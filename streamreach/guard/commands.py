@@ -71,6 +71,8 @@ class Writer:
             command["policy"] = certificate.remainder().described()
         if found and found.path is not None:
             command["path"] = found.path.tolist()
+        if choice.proposal and choice.proposal.hold:
+            command["hold"] = choice.proposal.hold
         if self._remote:
             command["limits"] = spec.allowed.described()
         risk = self._risk(situation, inputs[0], found) if command["changed"] else None

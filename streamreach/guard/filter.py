@@ -22,12 +22,14 @@ import numpy as np
 from streamreach.guard import rules
 from streamreach.guard.backup.planners import Planners
 from streamreach.guard.backup.responses import ResponsePlanners
+from streamreach.guard.backup.stopping import StoppingPlanners
 from streamreach.guard.causes import Cause, Reason
 from streamreach.guard.certificate import Certificate, with_given
 from streamreach.guard.commands import Decision, Writer
 from streamreach.guard.options import LocalOptions
 from streamreach.guard.rules import Rule
 from streamreach.guard.spec import FilterSpec, Situation
+from streamreach.guard.stops.monitor import StopMonitor
 from streamreach.learning.models import ModelSet
 from streamreach.sets.rounding import Floats
 from streamreach.terms.angles import whole_turns
@@ -53,6 +55,8 @@ class Moment(NamedTuple):
     alarms: int
     generation: int  # It changes when the model sets start anew.
     transitions: int
+    stops: StopMonitor | None = None  # With this, the guard takes no notice of the model sets or of their alarms.
+    lead: int = 0
 
 
 class SafetyFilter:
@@ -62,7 +66,8 @@ class SafetyFilter:
         self._certificate = Certificate(spec.allowed.precision)
         self._writer = Writer(spec, self._certificate, remote)
         self._trusted = spec.known.copy()  # These ranges widen as the plant goes further, within one generation.
-        kind = ResponsePlanners if spec.responses else Planners
+        measured = spec.body and spec.body.measured
+        kind = StoppingPlanners if measured else ResponsePlanners if spec.responses else Planners
         self._planners, self._earlier_planners = kind(spec, self._trusted), kind(spec, self._trusted)
         self._alarms = 0  # Those that the filter has raised itself.
         # The generation that proved the policy in force, and its model sets.
@@ -83,7 +88,7 @@ class SafetyFilter:
         self._certificate.check(moment.wish, spec.allowed, situation.before)
         if self._premise[0] == moment.generation and moment.model_sets:
             self._premise = moment.generation, moment.model_sets
-        dropped = self._premise[1] if self._premise[0] != moment.generation else []
+        dropped = self._premise[1] if self._premise[0] != moment.generation and not moment.stops else []
         usable, proving = (partial(self._under, sets, moment, situation) for sets in (moment.earlier_sets, dropped))
         options = LocalOptions(
             spec, self._certificate, self._planners, situation, hindrance, usable, proving, moment.halted
@@ -151,13 +156,13 @@ class SafetyFilter:
         spec, certificate = self.spec, self._certificate
         stray = self._is_stray(moment, applied)
         self._alarms += stray
-        certificate.note_alarms(moment.alarms + self._alarms)
+        certificate.note_alarms((moment.stops.alarms if moment.stops else moment.alarms) + self._alarms)
         outside = not spec.body and spec.limits.violated_by(moment.x, spec.margin * spec.problem.sensor)
         if outside or moment.obstacles is not None:  # A body's policy knows nothing of new points.
             certificate.clear()
         if spec.body and moment.obstacles is None:
             return Cause.BLIND.reason()
-        if moment.hindrance:
+        if moment.hindrance and not moment.stops:
             return Cause.NO_FORECAST.reason(moment.hindrance)
         return Cause.STRAY_INPUT.reason() if stray else Cause.OUTSIDE.reason() if outside else ()
 
@@ -175,6 +180,8 @@ class SafetyFilter:
             transitions=moment.transitions,
             forecast=partial(self._forecast, moment.model_sets, moment, moment.hindrance is not None),
             obstacles=moment.obstacles,
+            stops=moment.stops,
+            lead=moment.lead,
         )
 
     def _under(

@@ -8,7 +8,7 @@ from streamreach.guard.causes import Cause, Proof, Reason, root_of
 from streamreach.guard.certificate import Certificate
 from streamreach.guard.rules import Choice, Options, Rule
 from streamreach.guard.spec import FilterSpec, Proposal, Situation
-from streamreach.guard.unproved import Advice, Guesses
+from streamreach.guard.unproved import Advice, Guesses, crawling
 
 
 class LocalOptions(Options):
@@ -34,7 +34,7 @@ class LocalOptions(Options):
         self._hindrance = root_of(hindrance)
         # From a state that violates a region already, a policy can still be proved safe from the next step on.
         self._provable = self._hindrance in (None, Cause.OUTSIDE)
-        sees = situation.obstacles is not None and bool(situation.model_sets)
+        sees = situation.obstacles is not None and bool(situation.model_sets or situation.stops)
         self.found = self._nominal = None
         if sees if spec.body else self._provable:
             self.found = planners.propose(situation, certificate.lasting)
@@ -67,6 +67,8 @@ class LocalOptions(Options):
             planners, situation = earlier
         else:
             return None
+        if self._spec.body:
+            situation = situation._replace(wish=crawling(self._spec, situation))
         if self._halted:
             situation = situation._replace(wish=self._spec.allowed.near(self._spec.allowed.rest, situation.before))
         found = planners.propose(situation, lasting=False)

@@ -12,6 +12,7 @@ from streamreach.guard.causes import Reason
 from streamreach.guard.certificate import Policy
 from streamreach.guard.inputs import InputSet
 from streamreach.guard.propose.nominal import NominalModel
+from streamreach.guard.stops.monitor import StopMonitor
 from streamreach.guard.verify.footprints import Footprint
 from streamreach.guard.verify.limits import Limits, Risk
 from streamreach.learning.models import ModelSet
@@ -28,6 +29,8 @@ class SolidBody(NamedTuple):
     drifted: float  # The most that it may have moved since it was seen.
     overrun: bool  # Whether a command may stay in force for a step longer than it is meant to.
     crawl: Floats  # The largest size of each chosen input while there is no proof.
+    measured: bool = False  # Whether its stop is bounded by `body.stop`, and not by the model.
+    patience: int = 0  # The most steps for which a relay leaves a command in force.
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,8 @@ class Situation(NamedTuple):
     transitions: int = 0  # How many the model sets rest on.
     forecast: Callable[[Floats], Any] | None = None  # It gives the published forecast of a plan of chosen inputs.
     obstacles: Floats | None = None
+    stops: StopMonitor | None = None  # For a body whose stop is measured.
+    lead: int = 0  # The steps for which earlier commands may stay in force, as this one reaches the body late.
 
 
 class Aim(Enum):
@@ -114,6 +119,7 @@ class Proposal(NamedTuple):
     forecast: Any = None  # The published forecast of all those inputs, if it has been made.
     path: Floats | None = None  # For a body: some poses on the way to its stop, from the present one.
     cautious: bool = False  # Whether its first input is fit to be applied even without a proof.
+    hold: int | None = None  # For a relay: the steps after the sample for which that input may stay in force.
 
 
 class Planner(Protocol):

@@ -75,6 +75,22 @@ SAME_CLEARANCE = 1e-6  # Metres within which two clearances are the same.
 ON_THE_SPOT = 0.1  # A body turns on the spot if its origin moves less than this share of its furthest corner's way.
 ELBOW_ROOM = 0.02  # Metres that must be free beyond its circle for such a turn.
 PUBLISHED_POSES = 8  # The most poses of a stop that a command carries.
+CRAWL_ROOM = 0.5  # Metres that must be free beyond a body's circle for it to crawl without any model.
+
+# A measured stop.
+MEASURED_SLOWINGS = 6  # Bisections between the stop and the wish.
+COMFORT = 0.02  # Metres of room that a new command leaves beyond what its proof needs.
+STATED_SLACK = (0.02, 0.02, 0.05)  # The default slack forward and sideways in metres, and of the turn in radians.
+STATED_GAIN = 1.1  # The default for the most speed for a unit of command.
+GUESSED_REACTION = 1.0  # Seconds, for a stop that is neither measured nor stated.
+GUESSED_STOP = 4.0  # Seconds that such a stop then takes from the highest allowed speed.
+STILL = 0.05  # Of an axis's limit. A lower speed counts as rest.
+STARTS = 100  # The most samples of a window from which the bound is worked out.
+PUSH_MEMORY = 2.0  # Seconds after a command in which it can still explain a rise of the speed.
+STRETCH_STEP = 1.05  # The factor by which the search for a long stop's stretch goes up.
+LONGEST_STRETCH = 8.0  # A stop that is longer than this many times the stated one counts as no braking at all.
+COUNTED_STOP = 0.25  # Of an axis's limit. Only a stop from a higher speed counts as a test of the stated numbers.
+CLEAN_STOPS = 10  # In a row, after which the stated numbers return.
 
 # Response models.
 LATER_BLOCKS = 10  # The steps from the end of a plan until the filters settle are checked in this many blocks.

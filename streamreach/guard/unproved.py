@@ -162,12 +162,24 @@ class Guesses:
         return None
 
     def crawl(self) -> Choice | None:
-        """Give a body's stop or crawl that is not proved; or without a model, the wish at a crawl."""
-        if self._found:
-            return Choice(self._reason, self._found.inputs[0], self._found)
-        if self._situation.obstacles is None or self._halted:
+        """Give a body's stop or crawl that is not proved.
+
+        Without a model in which it comes to rest, it crawls where nothing is near. Nearer than that the last usable
+        model chooses, and without one it stops.
+        """
+        spec, found, points = self._spec, self._found, self._situation.obstacles
+        assert spec.body is not None
+        if found and root_of(found.reason) is not Cause.NO_REST:
+            return Choice(self._reason, found.inputs[0], found)
+        if points is None or self._halted:
             return None
-        return Choice(self._reason + Cause.CRAWLS.reason(), crawling(self._spec, self._situation))
+        reason = self._reason if found else self._reason + Cause.CRAWLS.reason()
+        if np.hypot(*points.T).min(initial=np.inf) > spec.body.footprint.reach + spec.body.drifted + tuning.CRAWL_ROOM:
+            return Choice(reason, crawling(spec, self._situation))
+        advised = self._recalled.proposal if self._recalled else None
+        if advised and root_of(advised.reason) is not Cause.NO_REST:
+            return Choice(reason + Cause.LAST_MODEL.reason(), advised.inputs[0], advised)
+        return Choice(reason + Cause.TOO_CLOSE.reason(), spec.allowed.near(spec.allowed.rest, self._situation.before))
 
     def fallback(self) -> Choice | None:
         spec = self._spec

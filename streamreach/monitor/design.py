@@ -33,8 +33,13 @@ class Design:
                 del table[key]
         plant, model, forecast, noises = settings.plant, settings.model, settings.forecast, settings.noise
         self.states, self.inputs, self.horizon = len(plant.states), len(plant.inputs), forecast.horizon
-        if noises.process is None and not settings.response:
-            raise ConfigError("noise.process is missing; `streamreach calibrate` finds a bound from a log")
+        stop = settings.body.stop if settings.body else None
+        self.guard_only = bool(noises.process is None and not model.given and stop and stop.stated)
+        if noises.process is None and not (settings.response or self.guard_only):
+            raise ConfigError(
+                "noise.process is missing; `streamreach calibrate` finds a bound from a log"
+                + ". Without a log, state a reaction and a deceleration for each axis of body.stop" * bool(stop)
+            )
         if plant.inputs and forecast.inputs is None:
             raise ConfigError("forecast.inputs is missing; give the set that the inputs stay in, such as {lo, hi}")
         if (
@@ -55,7 +60,7 @@ class Design:
         directs = sorted(settings.direct, key=lambda direct: direct.step)
         sections = sorted(settings.response, key=lambda section: plant.states.index(section.state))
         self.responses = [response_of(section, plant.inputs, self.horizon) for section in sections]
-        first = signals_only(plant) if self.responses else one_step_problem(settings)
+        first = signals_only(plant) if self.responses or self.guard_only else one_step_problem(settings)
         self.problems = [first, *(direct_problem(settings, first, direct) for direct in directs)]
         self.direct = [own.model_dump(include={"step", "gain"}, exclude_none=True) for own in directs]
         self.sensor, self.angles = first.sensor, np.flatnonzero(first.angles)

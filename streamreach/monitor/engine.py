@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamreach.guard.filter import Moment, Outlook
+from streamreach.guard.stops.monitor import StopMonitor
 from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
 from streamreach.likely.tracker import Tracker
@@ -23,12 +24,12 @@ from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Forecast, Status
 from streamreach.monitor.forecaster import Forecaster, Reach
-from streamreach.monitor.guarding import Foresight, guard_of
+from streamreach.monitor.guarding import Foresight, guard_of, stop_monitor_of
 from streamreach.monitor.history import History
 from streamreach.monitor.journal import Journal
 from streamreach.monitor.memory import ModelMemory
 from streamreach.monitor.reporter import Reporter
-from streamreach.monitor.sample import Sample
+from streamreach.monitor.sample import Episode, Sample
 from streamreach.monitor.sequence import LATE, NEXT, Arrival, Sequencer
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.rounding import Floats
@@ -59,8 +60,11 @@ class Engine:
         self._inputless = 0  # samples in a row without an input
         self._relayed = bool(design.settings.guard.wish)  # a relay leaves out the input of any ill-timed step
         self._unusable: str | None = None  # why no forecast can start from the last sample
+        self.stops: StopMonitor | None = None  # A log's stops were judged by calibration, so this starts after it.
+        self._last_taken: tuple[int, Episode] = -1, None  # The breaks and the episode at the last sample with a state.
         if offline and design.settings.model.offline:
             self._learn_offline()
+        self.stops = stop_monitor_of(design)
 
     def _learn_offline(self) -> None:
         for at, sample in enumerate(self.design.settings.offline_samples()):
@@ -176,6 +180,8 @@ class Engine:
         """Check a sample and learn from it. Returns why it is a gap, if it is."""
         design, journal, problem = self.design, self.journal, self.design.problems[0]
         self._steps += 1
+        if self.stops:
+            self._check_stop(self.stops, head, z)
         if (shift := self.history.append(z)) is not None:
             self._checker.turn(shift)
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
@@ -195,6 +201,17 @@ class Engine:
             journal.note("no_input", head, text=journal.hindrance)
         return None
 
+    def _check_stop(self, stops: StopMonitor, head: Sample, z: Floats) -> None:
+        (breaks, episode), n = self._last_taken, self.design.states
+        self._last_taken = self._breaks, head.episode
+        if head.episode != episode:
+            stops.restart()
+        with np.errstate(all="ignore"):
+            notices = stops.observe(z[:n], z[n:], head.applied, max(head.lead, self._relayed), breaks == self._breaks)
+        for axis, action, text in notices:
+            state = self.design.settings.plant.states[axis.speed]
+            self.journal.note("recovered" if action == "recover" else "stop_broken", head, state=state, text=text)
+
     def _unusable_for(self, head: Sample, z: Floats) -> str | None:
         """Return why the model cannot use the newest sample, if it cannot."""
         problem = self.design.problems[0]
@@ -206,7 +223,7 @@ class Engine:
     def _learn_from(self, head: Sample, z: Floats) -> None:
         if self.tracker:
             self.tracker.advance(z, self.history.present(), head.plan)
-        if not self.journal.halt and (transitions := self.history.transitions()):
+        if not (self.journal.halt or self.design.guard_only) and (transitions := self.history.transitions()):
             self.journal.counts["transitions"] += 1
             self.journal.hindrance = ""
             self._learn(head, transitions)
@@ -233,6 +250,8 @@ class Engine:
             plan, reach, command = self._guard.decide(self._moment(head, lanes, why))
             if self._commanded is not None:  # the answer to an earlier wish of this step no longer counts
                 self._checker.forget_states()
+            if self.stops:
+                self.stops.note_command(plan[0])
             self._commanded, z = plan[0], np.concatenate([head.z[: self.design.states], plan[0]])
             return self._reporter.forecast(
                 Sample(z, head.k, head.episode, head.t, plan[1:]), lanes, reach, likely, command
@@ -260,7 +279,8 @@ class Engine:
             doubts = [lane.doubt for lane in lanes]
             uncertainty = (doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)).tolist() if lanes else None
             self._summarised = lanes[0] if lanes else None, lasting, uncertainty
-        return lasting | {"transitions": supervisor.transitions}, uncertainty
+        changing = {"transitions": supervisor.transitions} | ({"stop": self.stops.assumed()} if self.stops else {})
+        return lasting | changing, uncertainty
 
     def _moment(self, head: Sample, lanes: list[ModelSet], hindrance: str | None) -> Moment:
         assert head.z is not None and head.wish is not None
@@ -282,6 +302,8 @@ class Engine:
             alarms=self.journal.alarms,
             generation=supervisor.generations[0].birth,
             transitions=supervisor.transitions,
+            stops=self.stops,
+            lead=max(head.lead, self._relayed),
         )
 
     def command(self, sample: Sample, precision: type = np.float64) -> Forecast:
@@ -307,5 +329,7 @@ class Engine:
         """Why there is no forecast."""
         if lanes or self.journal.halt or unusable:
             return self.journal.halt or unusable
+        if self.design.guard_only:
+            return "the config has no model, so no sets are forecast; the guard needs none"
         reason = next(learner.reason for learner in self.supervisor.learners() if learner.models is None)
         return f"{reason}; {self.journal.hindrance}" if self.journal.hindrance else reason

@@ -1,6 +1,8 @@
 """Join a guard to a plant: its specification from the settings, and the published forecast to look ahead with."""
 
 import logging
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from streamreach.guard import tuning
 from streamreach.guard.filter import Outlook, SafetyFilter
 from streamreach.guard.inputs import InputSet
 from streamreach.guard.spec import FilterSpec, SolidBody
+from streamreach.guard.stops.axes import Axis, Motion, guessed_braking
+from streamreach.guard.stops.envelope import LONGEST, Braking
+from streamreach.guard.stops.monitor import StopMonitor
 from streamreach.guard.verify.footprints import Footprint
 from streamreach.guard.verify.influence import depths_of
 from streamreach.learning.models import ModelSet
@@ -18,6 +23,7 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.forecaster import Forecaster, Reach
 from streamreach.monitor.history import History
 from streamreach.monitor.settings import Settings
+from streamreach.reach.safety import Region
 from streamreach.sets.rounding import Floats
 
 log = logging.getLogger("streamreach")
@@ -69,7 +75,46 @@ def _body_of(settings: Settings, allowed: InputSet) -> SolidBody | None:
         drifted=body.obstacle_speed * settings.stale if settings.guard.wish else 0.0,
         overrun=bool(settings.guard.wish),
         crawl=tuning.CRAWL * np.abs(allowed.inner).max(axis=0) if body.crawl is None else np.array(body.crawl)[chosen],
+        measured=body.stop is not None,
+        patience=math.ceil(min(settings.stale / period, LONGEST)) if settings.guard.wish else 0,
     )
+
+
+def axes_of(settings: Settings) -> list[Axis]:
+    """Return the axes of `body.stop`. One without numbers gets a cautious guess. Raises ConfigError."""
+    assert settings.body is not None and settings.body.stop is not None
+    allowed, plant, axes = allowed_of(settings)[0], settings.plant, []
+    if allowed.rest.any():
+        raise ConfigError("body.stop takes a command of zero for the stop, so forecast.inputs must allow zero")
+    for key, given in settings.body.stop.axes.items():
+        motion, speed, command = Motion[key.upper()], str(given.speed), str(given.command)
+        limit = float(np.abs([allowed.lo, allowed.hi]).max(axis=0)[settings.chosen.index(command)])
+        braking = guessed_braking(motion, limit)._replace(
+            **given.model_dump(include=set(Braking._fields), exclude_none=True)
+        )
+        measured = given.deceleration is not None or limit == 0
+        places = plant.states.index(speed), plant.inputs.index(command)
+        axes.append(Axis(motion, *places, limit, Braking(*map(float, braking)), measured))
+    return axes
+
+
+def names_only_the_pose(regions: Sequence[Region], settings: Settings) -> bool:
+    """Return whether a measured stop can keep to these regions. It bounds no state but the pose."""
+    assert settings.body is not None
+    others = [name not in settings.body.pose for name in settings.plant.states]
+    return not any(region.polytope.A[:, others].any() for region in regions)
+
+
+def stop_monitor_of(design: Design) -> StopMonitor | None:
+    """Raises ConfigError."""
+    settings = design.settings
+    if not (settings.body and settings.body.stop and settings.stream.period):
+        return None
+    if not names_only_the_pose(design.regions, settings):
+        raise ConfigError("with body.stop, a region may name only the pose; limit the speeds by forecast.inputs")
+    if design.rate is not None and not np.delete(design.rate, design.given).all():
+        raise ConfigError("with a forecast.rate of zero, the body could never be told to stop")
+    return StopMonitor(axes_of(settings), settings.stream.period, settings.falsified.margin)
 
 
 def filter_spec_of(design: Design, precision: type = np.float64) -> FilterSpec:

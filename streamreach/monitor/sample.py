@@ -24,6 +24,7 @@ class Sample(NamedTuple):
     wish: Floats | None = None  # in place of the input, for the guard
     applied: Floats | None = None  # the input of the step before
     obstacles: Floats | None = None  # with a wish: points in the body's frame
+    lead: int = 0  # from a relay: the steps within which this sample's command will have left
 
 
 def check_name(name: str) -> str:

@@ -292,6 +292,44 @@ class Guarding(Section):
         return self
 
 
+class StopAxis(Section):
+    speed: Name | None = None
+    command: Name | None = None
+    reaction: float | None = Field(None, ge=0, le=60)
+    deceleration: float | None = Field(None, ge=1e-3, le=1e6)
+    slack: float | None = Field(None, ge=0, le=1e3)
+    gain: float | None = Field(None, ge=1e-6, le=1e6)
+    top: float | None = Field(None, ge=1e-6, le=1e6)
+
+    @model_validator(mode="after")
+    def _both_numbers(self) -> Self:
+        if (self.reaction is None) != (self.deceleration is None):
+            raise ValueError("reaction and deceleration go together; give both or neither")
+        return self
+
+
+USUAL_SPEEDS = {"forward": "speed", "sideways": "sideways", "turn": "turn"}
+
+
+class StopSection(Section):
+    forward: StopAxis
+    sideways: StopAxis | None = None
+    turn: StopAxis
+
+    @property
+    def axes(self) -> dict[str, StopAxis]:
+        """The axes that are given, with the usual names for the signals that they do not name."""
+        return {
+            key: axis.model_copy(update={"speed": axis.speed or usual, "command": axis.command or f"{usual}_cmd"})
+            for key, usual in USUAL_SPEEDS.items()
+            if (axis := getattr(self, key))
+        }
+
+    @property
+    def stated(self) -> bool:
+        return all(axis.deceleration for axis in self.axes.values())
+
+
 class Body(Section):
     pose: list[Name] = Field(min_length=3, max_length=3)
     footprint: list[Annotated[Vector, Field(min_length=2, max_length=2)]] | None = Field(
@@ -301,6 +339,9 @@ class Body(Section):
     obstacle_speed: float = Field(0.0, ge=0, le=1e6)
     crawl: Vector | None = None
     scans: list[Topic] = Field([], max_length=16)
+    stop: StopSection | None = None
+    blind_radius: float | None = Field(None, ge=0, le=100)
+    detect_cover: bool | None = None
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:

@@ -64,6 +64,25 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _stop_fits(self) -> Self:
+        if not (self.body and self.body.stop):
+            return self
+        if not (self.body.solid and self.stream.period):
+            raise ValueError("body.stop needs a footprint or a radius, and stream.period in seconds")
+        axes, speeds = self.body.stop.axes, [name for name in self.plant.states if name not in self.body.pose]
+        for key, known in (("speed", speeds), ("command", self.chosen)):
+            names = {motion: getattr(axis, key) for motion, axis in axes.items()}
+            for motion, name in names.items():
+                if name not in known or list(names.values()).count(name) > 1:
+                    raise ValueError(
+                        f"body.stop.{motion}.{key} is {name!r}, but each axis needs a different one of these: "
+                        + (", ".join(known) or "there are none")
+                    )
+        if self.response:
+            raise ValueError("body.stop cannot go with response models")
+        return self
+
+    @model_validator(mode="after")
     def _consistent(self) -> Self:
         steps, names = [direct.step for direct in self.direct], [region.name for region in self.region]
         if len(set(steps)) < len(steps) or max(steps, default=0) > self.forecast.horizon:

@@ -16,6 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamreach.compiling import jit
+from streamreach.guard.stops import envelope
+from streamreach.guard.verify import fans
 from streamreach.guard.verify.footprints import Footprint, sweep
 from streamreach.learning import minimax
 from streamreach.learning.transitions import allowance
@@ -78,6 +80,16 @@ def _responding() -> None:
     engine.forecast()
 
 
+def _body() -> None:
+    points, row, starts, braking = np.zeros((0, 2)), np.zeros((1, 1)), np.zeros(1, np.int64), np.ones((1, 5))
+    sweep(Footprint.of(None, 1.0), np.zeros((2, 1, 3)), points, 0.0, 0.0)
+    fans.threatened(np.zeros((0, 3)), 1.0, np.zeros(6), points, True)
+    fans.extent(np.zeros(6), 0.0)
+    envelope.excesses(braking, row, row, row, starts, starts, 1.0)
+    envelope.ways_left(braking, row, row, row, starts, 1.0)
+    envelope.holding_time(braking[0], 0.0)
+
+
 def _queries() -> None:
     sets = _run(1, model=KNOWN, region=[WALL, WALL | {"name": "pit", "keep": "out"}]).forecast().sets
     assert sets
@@ -131,10 +143,7 @@ EXERCISES = {
         lambda design: design.settings.guard.lasting and not design.responses,
         apart=True,
     ),
-    "body": Exercise(
-        lambda: sweep(Footprint.of(None, 1.0), np.zeros((2, 1, 3)), np.zeros((0, 2)), 0.0, 0.0),
-        lambda design: design.settings.body,
-    ),
+    "body": Exercise(_body, lambda design: design.settings.body),
     "bends": Exercise(_bends, lambda design: design.problems[0].basis.curved and design.states > 1, apart=True),
     "queries": Exercise(_queries, lambda design: design.initial or any(own.budget for own in design.regions)),
 }

@@ -17,7 +17,9 @@ DRIFT = 5e-4  # seconds a second by which two clocks may part: the fastest that 
 
 
 class Beat:
-    def __init__(self, period: float) -> None:
+    def __init__(self, period: float, timeout: float = math.inf) -> None:
+        """The plant drops a command that is not repeated within `timeout`."""
+        self._timeout, self._sent = timeout, -math.inf
         self._period, self._delay, self._t = period, 0.0, math.inf
         self._delays = deque[float](maxlen=DELAYS)
         self._changes = deque[tuple[float, Floats | None]](maxlen=COMMANDS)  # when each command came into force
@@ -35,11 +37,20 @@ class Beat:
         self._delay, self._t = min(sorted(self._delays)[len(self._delays) // 4], most), t
 
     def is_on_time(self, t: float, now: float) -> bool:
-        return abs(now - t - self._delay) <= self._period
+        return abs(self.lateness(t, now)) <= self._period
+
+    def lateness(self, t: float, now: float) -> float:
+        return now - t - self._delay
+
+    def _lapse(self, now: float) -> None:
+        """Note that the plant has dropped its last command, if it has. What it does then is not learnt from."""
+        if self._changes and self._changes[-1][1] is not None and now > self._sent + self._timeout:
+            self._changes.append((self._sent + self._timeout, None))
 
     def leave(self, u: Floats | None, now: float, t: float | None) -> None:
         """A command, or None if it is not known to have left. It answers the sample stamped `t`, or else is a stop."""
-        last = self._changes[-1][1] if self._changes else None
+        self._lapse(now)
+        self._sent, last = now, self._changes[-1][1] if self._changes else None
         if u is None or last is None or (u != last).any():
             self._changes.append((now, u))
         self.due = now + self._period if t is None else min(now, t + self._delay) + OVERDUE * self._period
@@ -47,6 +58,7 @@ class Beat:
     def applied(self, t: float) -> Floats | None:
         """During the step that ends at this stamp."""
         start, end = (t + self._delay - share * self._period for share in (0.75, 0.25))
+        self._lapse(end)
         for since, u in reversed(self._changes):
             if since <= end:
                 return u if since <= start else None

@@ -32,7 +32,7 @@ PATIENCE = 0.02  # seconds after which a plant answers though its queue is not e
 LULL = 2  # rounds of the event loop without a message, after which a source is taken to be drained
 BACKLOG = 128  # messages after which plants get their turns even without a lull
 CONGESTED = 8  # messages waiting in a sink, beyond which only the newest sample is answered
-ALARMS = ("falsified", "clash", "state_left", "input_left", "no_input", "gap")
+ALARMS = ("falsified", "clash", "state_left", "input_left", "no_input", "gap", "stop_broken")
 SEQUELS = {
     "halt": "forecasts have stopped; raise the bound, or choose a policy under [falsified]",
     "relearn": "learning starts afresh",

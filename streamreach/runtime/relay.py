@@ -3,6 +3,8 @@
 - Each sample gets the newest wish and the newest scans, and its command leaves at once.
 - A stale wish counts as the stop, and a stale scan makes the step blind.
 - While no sample is answered on time, the stop leaves once a period. It also leaves last of all.
+- For a body with a measured stop, a late sample only lengthens the stop, until it is stale. Its command stays in force
+  for as long as the guard has proved safe.
 - In shadow mode nothing leaves. The inputs are then resampled as ever, and each is taken for the wish.
 """
 
@@ -21,16 +23,19 @@ from streamreach.formats.messages import payloads
 from streamreach.formats.messages.payloads import BARE, Document
 from streamreach.formats.signals.commands import Commands
 from streamreach.formats.signals.resampling import Resampler
+from streamreach.formats.signals.scans import stamp_of
 from streamreach.guard.commands import risk_text
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.guarding import allowed_of
 from streamreach.monitor.sample import Sample
+from streamreach.monitor.sections import Signal
 from streamreach.runtime.beat import Beat
 from streamreach.runtime.surroundings import Surroundings
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Inbox, Report, Throttle, alongside
 
 SCAN_BYTES = 16 * limits.SAMPLE_BYTES
+SPARE = 0.1  # periods by which the stop leaves before a command's proof runs out
 TOUCHING = "a scan has points inside the footprint; if they are the robot's own parts, filter them out"
 
 
@@ -38,6 +43,18 @@ class Trouble(NamedTuple):
     subject: str  # Warnings about one subject are throttled together.
     text: str
     idle: bool = False  # Whether it only means that no controller is at work.
+
+
+class Wish(NamedTuple):
+    u: Floats
+    heard: float
+    stamp: float | None  # on the states' clock
+
+
+class Timing(NamedTuple):
+    t: float
+    measured: float  # when that was, by the relay's clock
+    lead: int  # the periods from then within which its command must leave
 
 
 UNREADABLE = Trouble("state", "a state is missing or unreadable")
@@ -60,8 +77,13 @@ class Relay:
         self.surroundings = Surroundings(config, self.commander.frames) if scans else None
         self.topics = scans + [str(config.guard.wish)] * (not shadow)
         self.joiner = Resampler(config, [] if shadow else config.chosen)
-        self._beat, self._throttle = Beat(self._period), Throttle()
-        self._wish: tuple[Floats, float] | MessageError | None = None  # with the time at which it was heard
+        fields = [config.stream.fields.get(name) for name in config.chosen]
+        timeouts = [field.timeout for field in fields if isinstance(field, Signal) and field.timeout]
+        self._beat, self._throttle = Beat(self._period, min(timeouts, default=math.inf)), Throttle()
+        self._measured = bool(config.body and config.body.stop)
+        self._timing = Timing(math.nan, 0.0, 0)  # of the newest sample, under a measured stop
+        self._held_until = -math.inf
+        self._wish: Wish | MessageError | None = None
         self._last: Floats | None = None  # in shadow mode, the input of the last sample
         self._troubles: list[Trouble] = []  # of the newest sample
         self._ended = False
@@ -87,27 +109,38 @@ class Relay:
             self.surroundings.take(topic, message, now)
             return
         try:
-            self._wish = self._commands.read(message), now
+            self._wish = Wish(self._commands.read(message), now, stamp_of(message))
         except MessageError as error:
             self._wish = error
 
-    def _wished(self, now: float) -> Floats:
-        wish = self._wish
-        if isinstance(wish, tuple) and 0 <= now - wish[1] <= self._config.stale:
-            return wish[0]
+    def _wished(self, t: float, now: float) -> Floats:
+        wish, stale = self._wish, self._config.stale
+        if isinstance(wish, Wish) and 0 <= now - wish.heard <= stale:
+            if wish.stamp is None or t - wish.stamp <= stale:
+                return wish.u
+            why = f"is stale by its stamp, which is {t - wish.stamp:.0f} s behind the odometry's"
+            self._troubles.append(Trouble("wish", f"the wish on {self._config.guard.wish} {why}"))
+            return self._stop
         unreadable = isinstance(wish, MessageError)
         why = f"cannot be used: {wish}" if unreadable else "is stale" if wish else "has not come"
         self._troubles.append(Trouble("wish", f"the wish on {self._config.guard.wish} {why}", idle=not unreadable))
         return self._stop
 
-    def _obstacles(self, x: Floats, t: float, now: float) -> Floats | None:
+    def _obstacles(self, x: Floats, t: float, now: float, wish: Floats) -> Floats | None:
         if not self.surroundings:
             return None
-        if isinstance(points := self.surroundings.points(x, t, now), str):
+        if isinstance(points := self.surroundings.points(x, t, now, wish), str):
             self._troubles.append(Trouble("scan", points))
             return None
-        self._troubles += [Trouble("footprint", TOUCHING)] * self.surroundings.touches(points)
+        self._troubles += [Trouble("footprint", TOUCHING)] * self.surroundings.touching
         return points
+
+    def _timing_of(self, t: float, now: float) -> Timing:
+        """A sample's age counts from its stamp if the clocks agree. Otherwise only its lateness is known."""
+        age, stale = self.commander.stamp() - t, self._config.stale
+        late = self._beat.lateness(t, now)
+        age = max(late, 0.0) if not 0 <= age - late <= stale else max(age, 0.0)
+        return Timing(t, now - age, math.floor(age / self._period + 0.5) + 1 if age <= stale else 0)
 
     def completed(self, sample: Sample) -> Sample:
         """A sample of `joiner`, with its wish, its obstacles and the input before it."""
@@ -116,12 +149,15 @@ class Relay:
             return sample
         self._beat.arrive(sample.t, now)
         x, wish = sample.z[: self._n], sample.z[self._n :].copy()
-        obstacles = self._obstacles(x, sample.t, now)
         if not self._shadow:
-            wish[self._chosen], applied = self._wished(now), self._beat.applied(sample.t)
+            wish[self._chosen], applied = self._wished(sample.t, now), self._beat.applied(sample.t)
             if last is not None and applied is not None:
                 last[self._chosen] = applied
             last = None if applied is None else last
+        obstacles = self._obstacles(x, sample.t, now, wish)
+        if self._measured:
+            self._timing = self._timing_of(sample.t, now)
+            sample = sample._replace(lead=self._timing.lead)
         if np.isnan(wish).any():
             self._troubles.append(Trouble("input", "an input that is measured has no value"))
         else:
@@ -132,6 +168,8 @@ class Relay:
     def answer(self, forecast: Forecast) -> None:
         """Send the guard's command for a completed sample."""
         if (command := forecast.command) is None:
+            if self._measured and self.commander.now() < self._held_until:  # The last command is proved until then.
+                return None
             return self._stop_for(self._troubles[-1] if self._troubles else UNREADABLE)
         verb = "it would change" if self._shadow else "it changes"
         doing = f"{verb} the wish{risk_text(command)}" if command["changed"] else "the wish passes"
@@ -146,12 +184,20 @@ class Relay:
         return self._send(u, sample.t, Report("warn", "recording: the wish passes unguarded"))
 
     def _send(self, u: Floats, t: float | None, report: Report) -> None:
-        if t is None or not self._beat.is_on_time(t, self.commander.now()):
+        (newest, measured, lead), now = self._timing, self.commander.now()
+        guarded = self._measured and report.command is not None
+        if t is None or not (
+            t == newest and now < measured + lead * self._period if guarded else self._beat.is_on_time(t, now)
+        ):
             return self._stop_for(Trouble("late", "the state is stale: it came late, or took too long to answer"))
         if self._troubles:
             idle, text = all(each.idle for each in self._troubles), "; ".join(each.text for each in self._troubles)
             report = report._replace(level="warn" if idle else "error", text=text)
-        return self._leave(u, report, t, self._troubles[0].subject if self._troubles else "command")
+        self._leave(u, report, t, self._troubles[0].subject if self._troubles else "command")
+        if guarded and report.command:
+            self._held_until = measured + (report.command.get("hold", lead + 1) - SPARE) * self._period
+            self._beat.due = self._held_until
+        return None
 
     def _stop_for(self, trouble: Trouble) -> None:
         self._leave(self._stop, Report("error", f"it stops, as {trouble.text}"), subject=trouble.subject)
@@ -174,7 +220,7 @@ class Relay:
         stale = f"the state on {topics} is stale" if topics else "the state is stale"
         while True:
             left = self._beat.due - self.commander.now()
-            if not 0 < left < 3 * self._period:  # or else the clock has gone back
+            if not 0 < left < 3 * self._period + self._config.stale * self._measured:  # or else the clock has gone back
                 self._stop_for(Trouble("stale", stale))
             await asyncio.sleep(min(max(left, 1e-3), self._period / 4))  # simulated time may run faster
 

@@ -6,6 +6,9 @@ from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Commander, Inbox, Link, Message, Outlet, Sender
 
+ROS_ARGUMENTS: list[str] = []
+"""What the command line has from `--ros-args` on. It applies to every node of this process."""
+
 
 def source(endpoint: Source, topics: list[str], inbox: Inbox, limit: int, period: float = 1.0) -> Link:
     """`topics` are MQTT filters. A message of over `limit` bytes may be dropped along with its connection."""

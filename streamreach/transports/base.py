@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from streamreach.errors import ConfigError
 from streamreach.formats.configs.endpoints import Login
-from streamreach.formats.signals.scans import Frames
+from streamreach.formats.signals.frames import Frames
 from streamreach.sets.rounding import Floats
 
 OUTBOX_BYTES = 1 << 25  # waiting for a slow link; beyond this the oldest messages are dropped
@@ -209,6 +209,10 @@ class Commander(Link):
     def now(self) -> float:
         """Seconds, at the pace of the plant's time."""
         return time.monotonic()
+
+    def stamp(self) -> float:
+        """The present time on the clock that the plant's stamps should go by."""
+        return time.time()
 
     @abstractmethod
     def command(self, u: Floats) -> bool:

@@ -15,6 +15,7 @@ from streamreach.errors import ConfigError, TransportError
 from streamreach.formats.configs.endpoints import Source
 from streamreach.formats.messages.payloads import BARE
 from streamreach.formats.signals.fields import RECEIVED
+from streamreach.transports import ROS_ARGUMENTS
 from streamreach.transports.base import Inbox, Link, Sender
 
 try:
@@ -37,9 +38,14 @@ _nodes: dict[str, tuple[Any, list[object]]] = {}  # by name, each with what keep
 
 
 def ros_name(topic: str) -> str:
-    """A topic of ours in the characters that ROS allows."""
+    """A topic of ours in the characters that ROS allows. It is relative, and so lies in the node's namespace."""
     levels = (re.sub(r"[^A-Za-z0-9]+", "_", level) for level in topic.strip("/").split("/"))
-    return "".join(f"/{'_' * level[:1].isdigit()}{level}" for level in levels)
+    return "/".join(f"{'_' * level[:1].isdigit()}{level}" for level in levels)
+
+
+def is_simulated(node: Any) -> bool:
+    """Whether the node goes by /clock, as the config or `-p use_sim_time:=true` may have asked."""
+    return bool(node.get_clock().ros_time_is_active)
 
 
 def message_type(name: str) -> Any:
@@ -54,7 +60,7 @@ def message_type(name: str) -> Any:
 def _spinning(name: str) -> Iterator[Any]:
     context = rclpy.Context()
     try:
-        rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
+        rclpy.init(args=ROS_ARGUMENTS.copy(), context=context, signal_handler_options=SignalHandlerOptions.NO)
         node, executor = rclpy.create_node(name, context=context), SingleThreadedExecutor(context=context)
     except Exception as error:  # rclpy has no base class for its errors
         raise TransportError(f"cannot start the ROS 2 node {name}: {error}") from None
@@ -172,7 +178,7 @@ class RosSource(Link):
         heard = self._heard[topic]
 
         def take(message: Any, details: Any) -> None:
-            clock = {RECEIVED: node.get_clock().now().nanoseconds / 1e9} if self._endpoint.use_sim_time else {}
+            clock = {RECEIVED: node.get_clock().now().nanoseconds / 1e9} if is_simulated(node) else {}
             payload = message.data.encode() if ours else {BARE: message} | clock
             sent = details.get("source_timestamp") or time.time_ns()
             if latched:

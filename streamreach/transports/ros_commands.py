@@ -10,11 +10,20 @@ import numpy as np
 from streamreach.errors import ConfigError
 from streamreach.formats.configs.endpoints import Source
 from streamreach.formats.signals.commands import Commands
+from streamreach.formats.signals.frames import tf_topics
 from streamreach.guard.verify.footprints import Footprint
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Commander, Report
-from streamreach.transports.ros import DEPTH, DurabilityPolicy, QoSProfile, message_type, node_named, ros_name
+from streamreach.transports.ros import (
+    DEPTH,
+    DurabilityPolicy,
+    QoSProfile,
+    is_simulated,
+    message_type,
+    node_named,
+    ros_name,
+)
 
 TWIST = [[part, axis] for part in ("linear", "angular") for axis in "xyz"]
 REPEAT = 0.5  # seconds after which the same diagnosis is sent again
@@ -47,17 +56,23 @@ class RosCommander(Commander):
         )
         self._point, body = message_type("geometry_msgs/msg/Point"), settings.body
         self._corners = Footprint.of(body.footprint, body.radius).corners() if body and body.scans else None
+        self._tf = tf_topics(body.scans) if body and body.scans else []
         self._node: Any = None
         self._frame, self._rivals = "", False  # the body's; whether another node publishes commands
         self._told, self._drawn = ("", 0.0), 0.0
 
     def now(self) -> float:
-        simulated = self._source.use_sim_time
-        return (self._node.get_clock().now().nanoseconds / 1e9 if self._node else 0.0) if simulated else super().now()
+        simulated = self._source.use_sim_time or (self._node and is_simulated(self._node))
+        return self.stamp() if simulated else super().now()
+
+    def stamp(self) -> float:
+        return self._node.get_clock().now().nanoseconds / 1e9 if self._node else 0.0
 
     async def run(self) -> None:
-        topic, unheard = self._commands.topic, ["/tf_static", "/tf"] * (self._corners is not None)
+        topic, unheard = self._commands.topic, self._tf.copy()
         with node_named(str(self._source.ros2)) as node:
+            if self._tf and node.get_namespace() != "/":
+                unheard = list(dict.fromkeys([*unheard, *tf_topics([f"{node.get_namespace()}/scan"])]))
             try:
                 self._base = node.create_publisher(self._twist, topic, 1) if self._sending else None
             except Exception as error:  # rclpy has no base class for its errors
@@ -69,7 +84,7 @@ class RosCommander(Commander):
             try:
                 while True:
                     unheard = [own for own in unheard if not self._listen(node, own)]
-                    self._rivals = self._sending and node.count_publishers(topic) > 1
+                    self._rivals = self._sending and node.count_publishers(self._base.topic_name) > 1
                     await asyncio.sleep(0.2)
             finally:
                 self._node = None
@@ -77,10 +92,10 @@ class RosCommander(Commander):
     def _listen(self, node: Any, topic: str) -> bool:
         """To a topic of TF, once it has a publisher."""
         if publishers := node.get_publishers_info_by_topic(topic):
-            kept = DurabilityPolicy.TRANSIENT_LOCAL if topic == "/tf_static" else DurabilityPolicy.VOLATILE
+            kept = DurabilityPolicy.TRANSIENT_LOCAL if topic.endswith("tf_static") else DurabilityPolicy.VOLATILE
             profile = QoSProfile(depth=DEPTH, durability=kept)
             node.create_subscription(
-                message_type(publishers[0].topic_type), topic, lambda message: self.frames.add(message), profile
+                message_type(publishers[0].topic_type), topic, lambda message: self.frames.add(message, topic), profile
             )
         return bool(publishers)
 
@@ -112,6 +127,7 @@ class RosCommander(Commander):
         level, command = getattr(self._status, report.level.upper()), report.command or {}
         status = self._status(level=level, name=f"streamreach: {self._name} guard", message=report.text)
         status.values = [self._pair(key=key, value=str(command[key])) for key in ("wish", "u") if key in command]
+        status.values += [self._pair(key=key, value=str(value)) for key, value in command.get("risk", {}).items()]
         array = self._array(status=[status])
         array.header.stamp = self._node.get_clock().now().to_msg()
         self._diagnostics.publish(array)

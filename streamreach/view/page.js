@@ -4,7 +4,7 @@ import { drawInput, drawPlane, drawTrend, drawTube, short } from "./charts.js";
 
 const $ = (id) => document.getElementById(id);
 const TONES = { ok: "good", live: "good", learning: "warn", waiting: "warn", silent: "bad", stale: "bad", offline: "bad", falsified: "bad" };
-const ALARMS = { falsified: "bad", clash: "bad", state_left: "bad", input_left: "warn", at_risk: "bad", safe: "good" };
+const ALARMS = { falsified: "bad", clash: "bad", stop_broken: "bad", state_left: "bad", input_left: "warn", at_risk: "bad", safe: "good" };
 const TILES = 600;
 const PATIENCE = 1500; // milliseconds without an answer, after which the runtime counts as unreachable
 let shown = null; // the name of the plant on screen

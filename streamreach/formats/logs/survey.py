@@ -35,6 +35,7 @@ class Found:
     times: list[float] = field(default_factory=list)  # on a topic, of each value
     rows: int = 0  # that were looked at
     dated: bool = False  # whether its cells are dates or times of day
+    frame: str = ""  # that the messages on its topic name in their header
 
     @property
     def label(self) -> str:
@@ -94,9 +95,10 @@ class Topics:
             stamp = time_of(follow(message, ["header", "stamp"])) or received
         except MessageError:
             stamp = received
+        frame = str(follow(message, ["header", "frame_id"]) or "") if count == 1 else ""
         for path, value in _leaves(message, "") if count <= ROWS // 4 else ():
             if (topic, path) in self._found or len(self._found) < SIGNALS:
-                found = self._found.setdefault((topic, path), Found(path, topic=topic))
+                found = self._found.setdefault((topic, path), Found(path, topic=topic, frame=frame))
                 if _note(found, value):
                     found.times.append(stamp)
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from streamreach.guard import tuning
+from streamreach.guard.stops.monitor import StopMonitor
 from streamreach.learning import polytopes
 from streamreach.learning.learner import Learner
 from streamreach.learning.models import ModelSet
@@ -188,6 +190,17 @@ def _restored_sample(state: Saved, signals: int) -> Sample:
     return Sample(z, integer("k", state["k"]), episode_of(state["episode"]), t)
 
 
+def _saved_stops(stops: StopMonitor) -> Saved:
+    stretches = {axis.motion.name.lower(): factor for axis, factor in zip(stops.axes, stops.stretches, strict=True)}
+    return {"stretches": stretches, "alarms": stops.alarms}
+
+
+def _restore_stops(stops: StopMonitor, state: Saved) -> None:
+    stretches = shaped([state["stretches"].get(axis.motion.name.lower(), 1) for axis in stops.axes], (len(stops.axes),))
+    stops.set_stretches(stretches.clip(1, tuning.LONGEST_STRETCH).tolist())
+    stops.alarms = whole(state["alarms"])
+
+
 def saved(engine: Engine) -> Saved:
     head, history, supervisor = engine.head, engine.history, engine.supervisor
     return {
@@ -205,6 +218,7 @@ def saved(engine: Engine) -> Saved:
         "likely": engine.tracker and _saved_tracker(engine.tracker),
         "alarms": engine.journal.alarms,
         **({"responses": _saved_responses(engine)} if isinstance(engine, ResponseEngine) else {}),
+        **({"stops": _saved_stops(engine.stops)} if engine.stops else {}),
         "usable": [_saved_model_set(models) for models in engine.memory.usable] if engine.design.regions else [],
     }
 
@@ -312,5 +326,7 @@ def restore(engine: Engine, state: Saved) -> None:
     engine.memory.latest = supervisor.lanes()
     if isinstance(engine, ResponseEngine):
         _restore_responses(engine, state["responses"])
+    if engine.stops and "stops" in state:
+        _restore_stops(engine.stops, state["stops"])
     if engine.tracker and state.get("likely"):
         engine.tracker = _restored_tracker(engine.tracker.outline, state["likely"])

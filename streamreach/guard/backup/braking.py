@@ -1,4 +1,4 @@
-"""The planner for a body among obstacles. Its policy is the wish, slowed as far as needed, and then a stop.
+"""The planner for a body without `body.stop`, which iterates its model. Its policy is the slowed wish, and then a stop.
 
 The terminal set bounds the states that move the pose, under the stop. Once it is reached the body counts as parked,
 and is assumed to stay where the set's round leaves it.
@@ -76,7 +76,16 @@ class BrakingPlanner:
         terminal_sets = TerminalSets(self._motion, model_sets[0], z, parked=True)
         self._loop.stride = self._motion.stride
         found = terminal_sets.about(model_sets, self._stop) if terminal_sets.in_sight else None
-        return found if found and found.proved else None
+        return found if found and found.proved and self._rests(model_sets[0], z) else None
+
+    def _rests(self, model: NominalModel, z: Floats) -> bool:
+        """Return whether the nominal model's pose stands still under the stop. Its speeds may settle at any value."""
+        steps, pose = self._motion.longest, self._body.pose
+        course = model.course(np.tile(z, (self._spec.lag + 1, 1)), np.tile(self._stop, (steps, 1)))[:, pose]
+        fastest = np.tile(self._spec.allowed.inner[1], (steps, 1))
+        driven = model.course(np.tile(z, (self._spec.lag + 1, 1)), fastest)[:, pose]
+        creep, pace = (np.abs(np.diff(way, axis=0)) @ [1, 1, self._body.footprint.reach] for way in (course, driven))
+        return bool(creep[-1] <= tuning.STILL * np.nanmax(pace))
 
     def _stopped_inputs(self) -> TerminalSet:
         """Return the terminal set of a body without inertia: all past commands that still act are the stop."""
