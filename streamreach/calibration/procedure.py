@@ -119,5 +119,5 @@ def calibrate(
     outdone = OUT_OF_REACH * widths[-1] < widths[0] and settings.forecast.horizon > SHORT
     if terms and not outdone and not (job.excitation.following and not settings.model.given):
         candidates[0] = terms.with_direct_models()
-    result = selector.chosen(candidates, job.ranges)
+    result = selector.chosen(candidates, job.ranges, settings)
     return replace(result, same_row=responses.same_row, longest_delay=responses.longest_delay) if responses else result

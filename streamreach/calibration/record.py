@@ -15,6 +15,7 @@ from streamreach.terms.basis import Basis
 
 ROWS = 200_000  # the latest rows that are used
 HELD_OUT = 0.3
+FEW = 0.1  # the share of all pairs of rows that must be free of gaps for only those to be used
 
 
 class Record:
@@ -40,10 +41,12 @@ class Record:
             np.ones(len(self.z), bool),
         )
         self.runs = np.cumsum(np.r_[0, ~(follows[1:] & ~np.isnan(self.z[:-1, -1]) & ~np.isnan(self.z[1:, 0]))])
+        self._unwrapped = False
         for name in plant.angles:
             self.unwrap(plant.states.index(name))
 
     def unwrap(self, state: int) -> None:
+        self._unwrapped = True
         turns = np.cumsum(np.r_[0, np.where(np.diff(self.runs) == 0, whole_turns(np.diff(self.z[:, state])), 0)])
         self.z[:, state] -= whole_turns(turns - turns[np.searchsorted(self.runs, self.runs)])
 
@@ -58,9 +61,18 @@ class Record:
 
     def changes(self, step: int, upto: int | None = None) -> Floats:
         """Of the states, over each stretch of that many steps that ends before a row."""
-        starts = self.starts(step)
-        starts = starts if upto is None else starts[starts + step < upto]
-        return (self.z[starts + step] - self.z[starts])[:, : self.n]
+        starts, ends = self.pairs(step)
+        kept = ends < (len(self.z) if upto is None else upto)
+        return (self.z[ends[kept]] - self.z[starts[kept]])[:, : self.n]
+
+    def pairs(self, step: int) -> tuple[Ints, Ints]:
+        """Return rows, and those that many steps later. They lie in one run, unless gaps leave too few such pairs."""
+        starts, has_state = self.starts(step), ~np.isnan(self.z[:, 0])
+        ends = np.minimum(np.searchsorted(self.steps, self.steps + step), len(self.z) - 1)
+        across = np.flatnonzero((self.steps[ends] == self.steps + step) & has_state & has_state[ends] & self.may_start)
+        if step == 1 or self._unwrapped or len(starts) >= FEW * len(across):
+            return starts, starts + step
+        return across, ends[across]
 
     def starts(self, step: int, lag: int = 0) -> Ints:
         """The rows with that many steps after them, and `lag` before them, in their run."""

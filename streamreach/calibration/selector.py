@@ -11,6 +11,8 @@ import numpy as np
 
 from streamreach.calibration.result import Calibration
 from streamreach.calibration.trial import Trial
+from streamreach.calibration.verdict import against_guard
+from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats
 
 USELESS = 100  # Ranges of a state. A box that is wider counts as this wide.
@@ -34,15 +36,20 @@ def width_of(trial: Trial | None, ranges: Floats) -> float:
     return float(np.exp(np.log(shares).mean() + MISS * (1 - trial.interval()[1])))
 
 
-def _lasts(result: Calibration) -> bool:
+def _works(result: Calibration, settings: Settings) -> bool:
+    return result.rehearsal is None or against_guard(result, result.rehearsal, settings) is None
+
+
+def _lasts(result: Calibration, settings: Settings) -> bool:
     found = result.rehearsal
-    return found is None or bool(found.haven and found.held and not found.held.violations)
+    return found is None or bool(found.haven and found.held and _works(result, settings))
 
 
-def chosen(candidates: list[Candidate], ranges: Floats) -> Calibration:
+def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> Calibration:
     """Complete the candidate with the narrowest tube; of equals, the first.
 
-    For a guard, a somewhat wider one is taken if only that gives commands which last, and holds in the rehearsal.
+    For a guard, a somewhat wider one is taken if only that gives commands which last, and holds in the rehearsal. One
+    of any width is taken if only that gives a guard which works.
     """
     most = max(len(candidate.trial.rows) if candidate.trial else 0 for candidate in candidates)
 
@@ -52,7 +59,9 @@ def chosen(candidates: list[Candidate], ranges: Floats) -> Calibration:
 
     best, *others = sorted(candidates, key=judged)
     result = best.complete()
-    if _lasts(result):
+    if _lasts(result, settings):
         return result
+    if not _works(result, settings):
+        return next((rival for other in others if _works(rival := other.complete(), settings)), result)
     rivals = (other.complete() for other in others if judged(other) < LASTING * judged(best))
-    return next(filter(_lasts, rivals), result)
+    return next((rival for rival in rivals if _lasts(rival, settings)), result)

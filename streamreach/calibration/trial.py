@@ -44,8 +44,8 @@ def trial(design: Design, record: Record, split: int) -> Trial | None:
         design.horizon,
         max(len(record.z) - ROWS * (1 + bool(design.responses)), 0),
     )
-    starts = record.starts(horizon)
-    starts = starts[starts >= split]
+    every_start, ends = record.pairs(horizon)
+    starts = every_start[every_start >= split]
     probes, before = set(starts[:: len(starts) // PROBES + 1].tolist()), 0
     tracker = engine.tracker
     rows, boxes, likely, unplanned = [], [], [], []
@@ -65,7 +65,7 @@ def trial(design: Design, record: Record, split: int) -> Trial | None:
                 unplanned.append(free.hi[-1] - free.lo[-1])
     if not unplanned:
         return None
-    (lo, hi), actual = np.stack(boxes, axis=1), record.z[np.array(rows) + horizon, : record.n]
+    (lo, hi), actual = np.stack(boxes, axis=1), record.z[ends[np.searchsorted(every_start, rows)], : record.n]
     return Trial(
         rows=np.array(rows),
         actual=actual,

@@ -49,7 +49,7 @@ def _unexcited(result: Calibration, steering: set[str]) -> Refusal | None:
     return None
 
 
-def _against_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Refusal | None:
+def against_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Refusal | None:
     steering = {name for inputs in found.steering.values() for name in inputs} or set(settings.chosen)
     if not found.bounded:
         return Refusal("the log does not bound the model", STEPS_ALONE)
@@ -118,7 +118,7 @@ def on_forecasts(result: Calibration, settings: Settings) -> Iterator[str]:
 
 
 def on_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Iterator[str]:
-    states, refusal = settings.plant.states, _against_guard(result, found, settings)
+    states, refusal = settings.plant.states, against_guard(result, found, settings)
     if refusal:
         yield f"No guard can work: {refusal.cause}."
     elif found.stop:

@@ -47,11 +47,14 @@ class InputHistory:
         self._box, self._rate = box, np.full(box.shape[1], np.inf) if rate is None else rate
         self.values = np.full((delay + 3, box.shape[1]), np.nan)  # The newest is last, and is NaN until it is known.
         self.extent = box.copy()  # The input set, and every input that was seen outside it.
-        self.restart(np.full(box.shape[1], np.nan))
+        self.restart(np.full(box.shape[1], np.nan), box.mean(axis=0))
 
-    def restart(self, u: Floats) -> None:
-        """Forget all inputs before this one. They are taken to have been the same, give or take the input set."""
-        held = np.where(np.isnan(u), self._box.mean(axis=0), u)
+    def restart(self, u: Floats, guess: Floats) -> None:
+        """Forget all inputs before this one. They are taken to have been the same, give or take the input set.
+
+        The `guess` stands in for an input that is not known yet.
+        """
+        held = np.where(np.isnan(u), guess, u)
         self.extent = np.array([np.fmin(self.extent[0], self.values[-1]), np.fmax(self.extent[1], self.values[-1])])
         self.values[:], self.values[-1] = held, u
         self.before = np.full((2, len(u)), np.nan)  # The range of the input before the newest.

@@ -35,6 +35,7 @@ class Responses:
         self, specs: Sequence[ResponseSpec], box: Floats, rate: Floats | None, policy: FalsifiedPolicy
     ) -> None:
         self.inputs = InputHistory(box, rate, max(max(spec.filters.delays, default=0) for spec in specs))
+        self._box = box
         self.models, self._policy = [Response(spec, self.inputs) for spec in specs], policy
         self.calm = [0] * len(specs)  # Samples in a row in which each state has kept to its stated bounds.
         self.patience = [1] * len(specs)
@@ -61,7 +62,7 @@ class Responses:
         `measured` has those of its inputs that are known already, and NaN for the others.
         """
         if missed is None or missed > LONGEST_GAP:
-            self.inputs.restart(u)
+            self.inputs.restart(u, self._resting_input(x))
             self.restart_sizes()
             for model, reading in zip(self.models, x.tolist(), strict=True):
                 model.restart(reading)
@@ -82,6 +83,22 @@ class Responses:
             if misfit and (change := self._judged(state, misfit)):
                 changes.append(change)
         return changes
+
+    def _resting_input(self, x: Floats) -> Floats:
+        """Guess the input under which the plant rests at these readings, with the load that it last had.
+
+        No bound depends on the guess being right. But a guard that starts on a cold plant must not take it for one
+        that has been heated for long, and so can get no hotter.
+        """
+        middle, unit, rows = self._box.mean(axis=0), np.ptp(self._box, axis=0) / 2, []
+        for model, reading in zip(self.models, x.tolist(), strict=True):
+            if model.ready and not model.spec.filters.integrates:
+                gains = [model.impulse(v).sum() for v in range(len(middle))]
+                rows.append(np.r_[gains * unit, reading - model.resting(middle)] / model.spec.curve[-1])
+        if not (rows and len(middle) and np.isfinite(rows).all()):
+            return middle
+        change = np.linalg.lstsq(np.array(rows)[:, :-1], np.array(rows)[:, -1], rcond=0.05)[0]
+        return np.clip(middle + unit * change, *self._box)
 
     def _judged(self, state: int, misfit: Misfit) -> Change | None:
         model, policy = self.models[state], self._policy

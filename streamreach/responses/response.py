@@ -201,6 +201,11 @@ class Response:
         each = self.spec.filters.each
         return self.spec.impulses.values[v] @ self.weights.now.center[v * each : (v + 1) * each]
 
+    def resting(self, u: Floats) -> float:
+        """Return the nominal reading at rest under a constant input, with the residual of the latest rows."""
+        rows, weights = self.rows[-self.spec.past :], self.weights.now.center
+        return float((rows[:, READING] + (self.spec.filters.at_rest(u) - rows[:, TERMS:]) @ weights).mean())
+
     def step_response(self, change: Floats, step: int) -> Floats:
         """Return the least and the greatest effect of a lasting change of the inputs about their centres."""
         terms = np.zeros((1, self.spec.filters.size))
