@@ -20,6 +20,7 @@ PARTS = {
     "responses": "responses",
     "shapes": "shapes",
     "body": "body",
+    "collision_monitor": "monitor_rule",
     "calibrating": "calibration",
     "first_step": "algebra",
     "intersection": "algebra",

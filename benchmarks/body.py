@@ -1,6 +1,7 @@
 """A guarded step of a body among points, beside the NumPy forecast of five states."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,16 @@ CONFIG = {
     "guard": {"lasting": True},
     "body": {"pose": STATES[:3], "footprint": [[0.5, 0.3], [-0.3, 0.3], [-0.3, -0.3], [0.5, -0.3]]},
 }
+MEASURED = {key: CONFIG[key] for key in ("plant", "forecast", "guard")} | {
+    "stream": {"period": 0.05},
+    "body": CONFIG["body"]
+    | {
+        "stop": {
+            "forward": {"command": "v", "reaction": 0.3, "deceleration": 0.9},
+            "turn": {"command": "w", "reaction": 0.25, "deceleration": 2.5},
+        }
+    },
+}
 
 
 def _scan(x: np.ndarray, rays: int) -> np.ndarray:
@@ -34,9 +45,9 @@ def _scan(x: np.ndarray, rays: int) -> np.ndarray:
     return ((4 * np.sign(ways) - x[:2]) / ways).min(axis=1)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
-def _times(rays: int) -> list[float]:
+def _times(config: dict[str, Any], rays: int) -> list[float]:
     """The driver holds wild commands, and so is at a wall for much of the time."""
-    rng, monitor, times, commands = np.random.default_rng(1), Monitor(load_config(CONFIG)), [], []
+    rng, monitor, times, commands = np.random.default_rng(1), Monitor(load_config(config)), [], []
     x, inputs = np.zeros(5), [np.zeros(2)] * 3
     for k in range(-1000, 1500):
         if k % (10 if k < 0 else 100) == 0:
@@ -58,9 +69,12 @@ def _times(rays: int) -> list[float]:
 
 def body() -> Iterator[str]:
     rows, other = [], baseline(FIVE_STATE)
-    for rays, targets in ((720, (25, 100)), (7200, (None, None))):
-        before, times, after = median(other), _times(rays), median(other)
-        ratios = np.percentile(times, [50, 99]) / min(before, after)
-        rows.append([f"{rays:,}", *map(verdict, ratios, targets), float(ratios[0])])
-    rows = [*(row[:3] for row in rows), ["last / first", verdict(rows[1][3] / rows[0][3], 3), ""]]
-    yield table("A body among points, over the five-state baseline", ["Points", "Median", "p99"], rows)
+    for name, config in (("A fitted model", CONFIG), ("A measured stop", MEASURED)):
+        medians = []
+        for rays, targets in ((720, (25, 100)), (7200, (None, None))):
+            before, times, after = median(other), _times(config, rays), median(other)
+            ratios = np.percentile(times, [50, 99]) / min(before, after)
+            rows.append([name, f"{rays:,}", *map(verdict, ratios, targets)])
+            medians.append(ratios[0])
+        rows.append([name, "last / first", verdict(medians[1] / medians[0], 3), ""])
+    yield table("A body among points, over the five-state baseline", ["Stop", "Points", "Median", "p99"], rows)

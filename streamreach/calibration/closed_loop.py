@@ -60,15 +60,21 @@ class ResponsePlant:
 
 
 class IteratedPlant:
-    """It starts at rest, and is disturbed by the errors that the log has from one step to the next."""
+    """It starts at rest, and is disturbed by the errors that the log has from one step to the next.
 
-    def __init__(self, nominal: Nominal, rest: Floats) -> None:
+    The states keep within `bounds`. Without them, one that no input reaches, such as the speed of a car ahead, would
+    drift to where the log never was.
+    """
+
+    def __init__(self, nominal: Nominal, rest: Floats, bounds: Floats) -> None:
+        self._bounds = bounds
         self._nominal, self._window = nominal, np.tile(rest, (nominal.lag + 1, 1))
         self._residuals, self.signals = cycle(nominal.residuals), rest.copy()
 
     def step(self, u: Floats) -> None:
         self._window[-1, -len(u) :] = u
-        self.signals = np.r_[self._nominal.step(self._window[None])[0] + next(self._residuals), u]
+        states = self._nominal.step(self._window[None])[0] + next(self._residuals)
+        self.signals = np.r_[np.clip(states, *self._bounds), u]
         self._window = np.vstack([self._window[1:], self.signals])
 
 

@@ -186,4 +186,5 @@ def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
     if not any(steering.values()) or found.unforeseen:
         return found
     engine.tracker = None
-    return found._replace(held=rehearse(engine, IteratedPlant(nominal, rest), PRESSING, spec.lag + 2))
+    bounds = np.where(reached(spec, spec.signals)[: record.n], [[-np.inf], [np.inf]], seen[:, : record.n])
+    return found._replace(held=rehearse(engine, IteratedPlant(nominal, rest, bounds), PRESSING, spec.lag + 2))

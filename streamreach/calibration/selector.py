@@ -17,7 +17,8 @@ from streamreach.sets.rounding import Floats
 
 USELESS = 100  # Ranges of a state. A box that is wider counts as this wide.
 MISS = 10  # A candidate that surely misses a share of its forecasts counts as wider by this many times that share.
-LASTING = 2.5  # Times the narrowest tube, which a guard gives for commands that last.
+LASTING = 4  # Times the narrowest tube, which a guard gives for commands that last.
+MOSTLY = 0.9  # The share of a rehearsal's commands that must last for a guard to count as lasting.
 ANSWERED = 0.9  # A candidate must answer this share of as many rows as the one that it replaces.
 
 
@@ -40,16 +41,20 @@ def _works(result: Calibration, settings: Settings) -> bool:
     return result.rehearsal is None or against_guard(result, result.rehearsal, settings) is None
 
 
+def _steers(result: Calibration) -> bool:
+    return result.rehearsal is not None and any(result.rehearsal.steering.values())
+
+
 def _lasts(result: Calibration, settings: Settings) -> bool:
     found = result.rehearsal
-    return found is None or bool(found.haven and found.held and _works(result, settings))
+    return found is None or bool(found.held and found.held.lasting >= MOSTLY and _works(result, settings))
 
 
 def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> Calibration:
     """Complete the candidate with the narrowest tube; of equals, the first.
 
     For a guard, a somewhat wider one is taken if only that gives commands which last, and holds in the rehearsal. One
-    of any width is taken if only that gives a guard which works.
+    of any width is taken if only that gives a guard which works, or failing that, one which can steer at all.
     """
     most = max(len(candidate.trial.rows) if candidate.trial else 0 for candidate in candidates)
 
@@ -62,6 +67,7 @@ def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> C
     if _lasts(result, settings):
         return result
     if not _works(result, settings):
-        return next((rival for other in others if _works(rival := other.complete(), settings)), result)
+        results = [result, *(other.complete() for other in others)]
+        return max(results, key=lambda found: (_works(found, settings), _steers(found)))
     rivals = (other.complete() for other in others if judged(other) < LASTING * judged(best))
     return next((rival for rival in rivals if _lasts(rival, settings)), result)

@@ -115,6 +115,8 @@ def _scans(relay: Relay) -> Iterator[Finding]:
         for topic, newest in surroundings.scans.items():
             if isinstance(newest, str):
                 yield Finding(f"scan on {topic}", f"it {newest}")
+            elif newest[0].rays and np.isnan(newest[0].rays.ranges).all():
+                yield Finding(f"scan on {topic}", "it cannot be used: none of its rays has a reading")
             elif surroundings.touches(points := newest[0].points):
                 yield Finding(f"scan on {topic}", TOUCHING)
             else:

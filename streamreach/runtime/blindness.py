@@ -72,7 +72,8 @@ def cut_off(rays: Rays) -> list[tuple[Ints, Ints]]:
         edges = np.array([run[0] - 1, run[-1] + 1])
         inside = np.ones(2, bool) if rays.is_round else (edges >= rim) & (edges < count - rim)
         edge, beside = (rays.ranges[(edges + depth * np.array([-1, 1])) % count][inside] for depth in (0, rim))
-        faces = np.abs(edge - beside) < STEEP * rim * abs(rays.increment) * edge
+        with np.errstate(invalid="ignore"):  # A ray without a reading is on no face.
+            faces = np.abs(edge - beside) < STEEP * rim * abs(rays.increment) * edge
         if faces.any() and (edge < FAR * rays.longest).all():
             found.append((run, edges[inside] % count))
     return found

@@ -10,6 +10,7 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from streamreach.formats.signals.scans import Rays, Scan
 from streamreach.guard.verify.footprints import Footprint
@@ -21,6 +22,7 @@ from streamreach.sets.rounding import Floats, Ints
 BLIND_RADIUS = 0.25  # Metres. No common scanner is blind further out, whatever its driver says.
 SLOWEST_SWEEP = 0.2  # Seconds that a sweep is taken to last at most, where its driver says less.
 NEAR, MEMORY = 0.5, 1.0  # Metres beyond the body's circle within which points are remembered, and for how many seconds.
+ASTRAY = math.radians(3)  # How far a remembered point in the blind radius may lie from its true direction.
 CELL, REMEMBERED = 0.01, 4000  # Metres within which two remembered points are one, and the most that are kept.
 SPACING, COPIES = 0.04, 12  # Metres between the places of a near point within a sweep, and the most such places.
 
@@ -77,7 +79,10 @@ class Scanner:
     def _remember(self, rays: Rays, near: Floats) -> None:
         at, distances = rays.towards(self._odometry.to_body(self._memory, self._stamp))
         hidden = distances < self._blind
-        kept = ((at < 0) | ~rays.met[at]) & (hidden | (np.abs(self._stamp - self._seen) < MEMORY))
+        beside = math.ceil(ASTRAY / max(abs(rays.increment), 1e-3))
+        silent = ~ndimage.minimum_filter1d(rays.met, 2 * beside + 1, mode="wrap")
+        recent = np.abs(self._stamp - self._seen) < MEMORY
+        kept = np.where(hidden, (at < 0) | silent[at], ((at < 0) | ~rays.met[at]) & recent)
         places = np.r_[self._memory[kept], near]
         seen = np.r_[np.where(hidden, self._stamp, self._seen)[kept], np.full(len(near), self._stamp)]
         distinct = np.sort(np.unique(np.round(places / CELL), return_index=True)[1])[-REMEMBERED:]

@@ -1,4 +1,4 @@
-"""The robot guide, followed with a simulated robot as an rclpy node. test_ros.py runs this, confined.
+"""The robot guide, followed with a simulated robot as an rclpy node in a namespace. test_ros.py runs this, confined.
 
 The robot keeps simulated time and waits for each answer, so a busy machine changes nothing. With REAL_TIME set in the
 environment it keeps the wall's time.
@@ -30,6 +30,7 @@ from tests.support.servers import Processes, until
 REAL_TIME = bool(os.environ.get("REAL_TIME"))
 PERIOD, TICKS, WALL = 0.05, 5, 4.0
 CORNERS = [[0.35, 0.2], [-0.2, 0.2], [-0.2, -0.2], [0.35, -0.2]]
+NAMESPACE = "--ros-args", "-r", "__ns:=/r1"
 MOUNT = 0.2  # forward; the scanner hangs upside down, and looks backwards
 
 
@@ -38,7 +39,7 @@ def stamp(header, t):
 
 
 class Robot(threading.Thread):
-    """Its commands act a step late, and its acceleration is limited."""
+    """Its commands act a step late, and now and then later. Its acceleration is limited, and its speeds are noisy."""
 
     def __init__(self, node):
         super().__init__(daemon=True)
@@ -51,12 +52,12 @@ class Robot(threading.Thread):
             9,
         )
         self.served, self.promised = False, None  # whether `run` is there, and its command for this step
-        self.odometry = node.create_publisher(Odometry, "/odom", 10)
-        self.scanner = node.create_publisher(LaserScan, "/scan", qos_profile_sensor_data)
+        self.odometry = node.create_publisher(Odometry, "odom", 10)
+        self.scanner = node.create_publisher(LaserScan, "scan", qos_profile_sensor_data)
         self.clock = None if REAL_TIME else node.create_publisher(Clock, "/clock", 1)
-        self.driver = node.create_publisher(TwistStamped, "/cmd_vel", 1)
-        node.create_subscription(TwistStamped, "/cmd_vel", self.obey, 1)
-        node.create_subscription(String, "/streamreach/plant/forecasts", self.follow, 10)
+        self.driver = node.create_publisher(TwistStamped, "cmd_vel", 1)
+        node.create_subscription(TwistStamped, "cmd_vel", self.obey, 1)
+        node.create_subscription(String, "streamreach/plant/forecasts", self.follow, 10)
         node.create_subscription(DiagnosticArray, "/diagnostics", self.hear, 50)
         # No wheel has tf2_msgs, so each link is a bare TransformStamped.
         for parent, child, forward, axis in (("base", "mast", MOUNT, "z"), ("mast", "laser", 0.0, "x")):
@@ -64,7 +65,7 @@ class Robot(threading.Thread):
             link.header.frame_id, link.transform.translation.x, link.transform.rotation.w = parent, forward, 0.0
             setattr(link.transform.rotation, axis, 1.0)
             kept = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-            node.create_publisher(TransformStamped, "/tf_static", kept).publish(link)
+            node.create_publisher(TransformStamped, "tf_static", kept).publish(link)
 
     def obey(self, message):
         self.u = np.array([message.twist.linear.x, message.twist.angular.z])
@@ -95,8 +96,9 @@ class Robot(threading.Thread):
 
     def drive(self):
         if self.wish is None:
-            self.wandering = np.where(self.rng.random(2) < [0.04, 0.08], self.rng.uniform(-1.3, 1.3, 2), self.wandering)
-            self.wandering = self.wandering.clip(-1, 1) * (self.rng.random() > 0.01)
+            if self.steps % 80 == 0:
+                self.wandering = self.rng.choice([-1, -0.6, 0.7, 1, 1], 2)
+            self.wandering = self.wandering * (self.steps % 80 < 45)
         driver, twist = self.driver, Twist()
         twist.linear.x, twist.angular.z = map(float, self.wandering if self.wish is None else self.wish)
         if driver and "wish" not in self.cut:
@@ -105,8 +107,9 @@ class Robot(threading.Thread):
     def report(self):
         message = Odometry(child_frame_id="base")
         stamp(message.header.stamp, self.t)
+        reading = self.x + np.r_[0, 0, 0, self.rng.uniform(-0.01, 0.01, 2)]
         pose, twist = message.pose.pose, message.twist.twist
-        pose.position.x, pose.position.y, heading, twist.linear.x, twist.angular.z = self.x.tolist()
+        pose.position.x, pose.position.y, heading, twist.linear.x, twist.angular.z = reading.tolist()
         pose.orientation.z, pose.orientation.w = np.sin(heading / 2), np.cos(heading / 2)
         self.odometry.publish(message)
 
@@ -123,9 +126,10 @@ class Robot(threading.Thread):
             if "odom" not in self.cut:
                 self.report()
             if not REAL_TIME:
-                self.answered.wait(0.03 if "odom" in self.cut or not self.node.count_publishers("/cmd_vel") else 2)
+                self.answered.wait(0.03 if "odom" in self.cut or not self.node.count_publishers("/r1/cmd_vel") else 2)
+            obeyed = late[-1] if self.steps % 37 == 0 else self.u
             for _ in range(TICKS):
-                late.append(self.u)
+                late.append(obeyed)
                 self.x[3:] += PERIOD / TICKS * np.clip((late.popleft() - self.x[3:]) / [0.2, 0.1], [-1.2, -3], [1.2, 3])
                 self.x[:3] += (
                     PERIOD / TICKS * np.r_[self.x[3] * np.cos(self.x[2]), self.x[3] * np.sin(self.x[2]), self.x[4]]
@@ -145,7 +149,7 @@ class Robot(threading.Thread):
 
 def from_nothing_to_a_config(processes, robot):
     init = processes.streamreach("init", "ros2", "--guard", "--seconds", 4, "--out", "draft.toml")
-    assert init.wait(60) == 0 and "scans on /scan" in init.output and "--relay" in init.output, init.output
+    assert init.wait(60) == 0 and "scans on /r1/scan" in init.output and "--relay" in init.output, init.output
     draft = tomlkit.parse((path := processes.folder / "draft.toml").read_text())
     assert draft["stream"]["period"] == PERIOD and draft["source"][0].get("use_sim_time", False) != REAL_TIME
     del draft["body"]["radius"]
@@ -168,10 +172,10 @@ def guarded(processes, robot):
     robot.go_on(1.5)
     robot.x = np.array([-3.0, 0, 0.3, 0, 0])
     check = processes.streamreach("check", "rig.toml")
-    assert check.wait(60) == 0 and "ok      scan on /scan" in check.output, check.output
-    runtime = processes.streamreach("run", "rig.toml").says("ready on")
+    assert check.wait(60) == 0 and "ok      scan on /r1/scan" in check.output, check.output
+    runtime = processes.streamreach("run", "rig.toml", *NAMESPACE).says("ready on")
     robot.served = True
-    robot.node.create_subscription(MarkerArray, "/streamreach/plant/footprint", lambda own: markers.append(own), 1)
+    robot.node.create_subscription(MarkerArray, "streamreach/plant/footprint", lambda own: markers.append(own), 1)
     until(lambda: robot.told[-1].startswith("the wish passes"), 60, lambda: (robot.told, runtime.output))
 
     robot.wish, robot.nearest = [1, 0], 9
@@ -184,7 +188,7 @@ def guarded(processes, robot):
     assert 0 < robot.nearest < 0.15, (robot.nearest, robot.told, runtime.output)
 
     robot.wish = [-0.8, 0]
-    for cut, why in (("scan", "the scan on /scan is stale"), ("odom", "/odom is stale"), ("wish", "_wish is stale")):
+    for cut, why in (("scan", "the scan on /r1/scan is stale"), ("odom", "/odom is stale"), ("wish", "_wish is stale")):
         until(lambda: robot.x[3] < -0.7, 30, lambda: robot.told)
         robot.cut = {cut}
         robot.go_on(2.5)
@@ -200,13 +204,13 @@ def guarded(processes, robot):
 def shadowed(processes, robot):
     path = processes.folder / "rig.toml"
     path.write_text(path.read_text().replace("shadow = false", "shadow = true"))
-    robot.wish, robot.driver = [0, 0], robot.node.create_publisher(TwistStamped, "/cmd_vel", 1)
+    robot.wish, robot.driver = [0, 0], robot.node.create_publisher(TwistStamped, "cmd_vel", 1)
     robot.go_on(1.5)
     robot.x = np.array([2.0, 0, 0, 0, 0])
-    runtime = processes.streamreach("run", "rig.toml").says("ready on")
+    runtime = processes.streamreach("run", "rig.toml", *NAMESPACE).says("ready on")
     robot.served = True
     until(lambda: robot.told[-1].startswith("shadow: the wish passes"), 60, lambda: (robot.told, runtime.output))
-    assert robot.node.count_publishers("/cmd_vel") == 1
+    assert robot.node.count_publishers("/r1/cmd_vel") == 1
     robot.wish = [0.8, 0]
     runtime.says("shadow: it would change the wish")
     until(lambda: robot.nearest < 0)
@@ -217,7 +221,7 @@ if __name__ == "__main__":
     with Processes(Path("inner")) as started:
         started.folder.mkdir()
         started.folder = started.folder.resolve()
-        simulated = Robot(rclpy.create_node("robot"))
+        simulated = Robot(rclpy.create_node("robot", namespace="r1"))
         threading.Thread(target=rclpy.spin, args=(simulated.node,), daemon=True).start()
         simulated.start()
         for stage in (from_nothing_to_a_config, guarded, shadowed):

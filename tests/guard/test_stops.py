@@ -1,0 +1,156 @@
+"""A body whose stop is measured or stated."""
+
+import numpy as np
+import pytest
+import shapely
+
+from streamreach import ConfigError, Monitor, load_config, load_monitor, save_monitor
+from streamreach.calibration import verdict
+from streamreach.calibration.procedure import calibrate
+from streamreach.guard.stops.envelope import Braking, ways_left
+from streamreach.guard.verify.fans import threatened
+from streamreach.monitor.sample import Sample
+from streamreach_simulators.base import CORNERS, PERIOD, Base
+
+pytestmark = pytest.mark.floors
+
+STATED = {"forward": {"reaction": 0.35, "deceleration": 1.1}, "turn": {"reaction": 0.35, "deceleration": 2.5}}
+WALL = np.column_stack([np.full(800, 4.0), np.linspace(-4, 4, 800)])
+
+
+def stated(**sections):
+    return Monitor(load_config(Base().draft(**STATED) | sections))
+
+
+def drive(monitor, base, wishes, points=WALL):
+    """Return the least room, and the forecasts."""
+    rooms, forecasts = [], []
+    for wish in wishes:
+        forecasts.append(monitor.guard(base.read(), wish, obstacles=base.seen(points)))
+        base.step(forecasts[-1].command["u"])
+        rooms.append(base.room(points))
+    return min(rooms), forecasts
+
+
+def kinds(forecasts):
+    return [event["kind"] for forecast in forecasts for event in forecast.events]
+
+
+def calibrated(base, rows):
+    samples = [Sample(np.array(row["x"] + row["u"]), row["k"], None, row["t"]) for row in rows]
+    return calibrate(load_config(base.draft()), samples, 1.15, lambda share: None)
+
+
+@pytest.mark.parametrize("heading", [0.0, 0.6])
+def test_a_stated_stop_needs_no_log_and_parks_near_a_wall(heading):
+    room, forecasts = drive(stated(), Base(x=np.array([0, 0, heading, 0, 0.0])), [[1, 0]] * 200)
+    assert 0 < room < 0.1 and not kinds(forecasts)
+    assert all(forecast.command["lasting"] for forecast in forecasts)
+    assert forecasts[0].command["u"] == [1, 0] and "obstacle" in forecasts[-1].command["risk"]
+
+
+def test_with_nothing_near_every_allowed_wish_passes_bit_for_bit():
+    wishes = np.repeat(np.random.default_rng(0).uniform(-1, 1, (20, 2)) * [1, 1.5], 10, axis=0)
+    forecasts = drive(stated(), Base(), wishes, WALL + 100)[1]
+    assert [forecast.command["u"] for forecast in forecasts] == wishes.tolist()
+
+
+def test_an_emergency_stop_and_a_jump_of_the_pose_change_nothing():
+    monitor, base = stated(), Base()
+    forecasts = drive(monitor, base, [[1, 0]] * 25)[1]
+    for _ in range(20):
+        base.x[3:] = 0
+        forecasts += drive(monitor, base, [[1, 0]])[1]
+    base.x[:2] -= 1
+    room, later = drive(monitor, base, [[1, 0]] * 200)
+    assert 0 < room < 0.1 and not kinds(forecasts + later)
+
+
+def test_a_long_stop_raises_an_alarm_and_the_bound_which_is_saved_and_recovers(tmp_path):
+    monitor, moves = stated(), [[1, 0]] * 50 + [[0, 0]] * 50
+    forecasts = drive(monitor, Base(ramps=(0.4, 3)), moves, WALL + 100)[1]
+    assert "stop_broken" in kinds(forecasts) and forecasts[-1].command["alarms"] > 0
+    raised = forecasts[-1].assumptions["stop"]["forward"]["deceleration"]
+    assert raised < 0.9
+    save_monitor(monitor, tmp_path / "state")
+    monitor = load_monitor(tmp_path / "state")
+    room, forecasts = drive(monitor, Base(ramps=(0.4, 3)), [[1, 0]] * 250)
+    assert room > 0 and forecasts[0].assumptions["stop"]["forward"]["deceleration"] == raised
+    forecasts = drive(monitor, Base(), moves * 12, WALL + 100)[1]
+    assert "recovered" in kinds(forecasts) and forecasts[-1].assumptions["stop"]["forward"]["deceleration"] == 1.1
+
+
+def test_while_it_is_pushed_nothing_is_proved_and_no_number_changes():
+    monitor, base, forecasts = stated(), Base(), []
+    for k in range(100):
+        base.x[3] = 0.5 if 50 <= k < 70 else 0
+        forecasts += drive(monitor, base, [[0, 0]], WALL + 100)[1]
+    assert forecasts[65].command["cause"] == "pushed" and not forecasts[65].command["lasting"]
+    assert forecasts[-1].command["lasting"] and forecasts[-1].assumptions["stop"] == forecasts[0].assumptions["stop"]
+
+
+def test_calibration_measures_a_stop_that_bumps_and_jumps_do_not_spoil():
+    rows = Base().log(2400)
+    clean = calibrated(Base(), rows).changes["body"]["stop"]
+    for row in rows[500:]:
+        row["x"][0] += 3
+    for row in rows[740:760]:
+        row["x"][3:] = 0, 0
+    rows[1010]["x"][3] = 9
+    rough = calibrated(Base(), rows).changes["body"]["stop"]
+    ways = [Braking(**{key: stop["forward"][key] for key in Braking._fields}).way(1) for stop in (clean, rough)]
+    assert 0.5 < ways[0] < 0.95 and ways[1] < 1.15 * ways[0]
+    room, forecasts = drive(Monitor(load_config(Base().draft(**rough))), Base(), [[1, 0]] * 200)
+    assert 0 < room < 0.1 and not kinds(forecasts)
+
+
+def test_a_log_without_stops_is_refused_with_what_to_record():
+    base, rows = Base(), []
+    for k in range(600):
+        u = [0.8 + 0.1 * np.sin(k / 20), 0.5 + 0.1 * np.cos(k / 9)]
+        rows.append({"k": k, "t": k * PERIOD, "x": base.read().tolist(), "u": u})
+        base.step(u)
+    text = " ".join(verdict.on_stop(calibrated(base, rows).stop))
+    assert text.startswith("No guard can work") and "shows no forward stop" in text and "record next" in text
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"stream": {}}, "stream.period"),
+        ({"forecast": {"inputs": {"lo": [0.1, -1], "hi": [1, 1]}}}, "must allow zero"),
+        ({"region": [{"name": "slow", "keep": "in", "hi": {"speed": 0.5}}]}, "only the pose"),
+        ({"body": Base().draft()["body"]}, "state a reaction and a deceleration"),
+        ({"body": Base().draft(forward={"reaction": 0.2})["body"]}, "go together"),
+    ],
+)
+def test_a_stop_that_cannot_work_is_refused_with_the_reason(change, cause):
+    with pytest.raises(ConfigError, match=cause):
+        stated(**change)
+
+
+def test_the_way_that_is_left_holds_the_worst_base_and_is_nearly_reached():
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        speed, braking = rng.uniform(0.1, 2), Braking(rng.uniform(0, 0.5), rng.uniform(0.3, 3), 0, 1, np.inf)
+        commands, start = np.array([[speed, 0.0]]), np.zeros(1, np.int64)
+        (way,), _ = ways_left(np.array([braking]), np.array([[speed]]), np.zeros((1, 0)), commands, start, PERIOD)
+        worst = speed * (PERIOD + braking.reaction) + speed**2 / 2 / braking.deceleration
+        assert worst <= way <= worst + 1.01 * speed * PERIOD
+
+
+def test_no_path_within_the_ways_touches_a_point_that_is_called_clear():
+    rng, corners, cleared = np.random.default_rng(1), np.array(CORNERS) @ [1, 1j], 0
+    outline = np.column_stack([np.abs(corners), np.angle(corners), np.arange(4) * np.pi / 2])
+    for _ in range(150):
+        ways = rng.uniform(0, 0.6, 6) * (rng.random(6) < 0.6)
+        points = rng.uniform(-1.2, 1.2, (150, 2))
+        clear = shapely.multipoints(points[~threatened(outline, 0.0, ways, points, False)])
+        cleared += len(clear.geoms)
+        for _ in range(6):
+            turns = rng.choice([-ways[5], ways[4], rng.uniform(-ways[5], ways[4])], 8)
+            steps = (ways[:4] * rng.integers(0, 2, 4) * rng.dirichlet(np.ones(8), 4).T) @ [1, -1, 1j, -1j]
+            for place, turn in zip(np.cumsum(steps * np.exp(1j * turns)), rng.permutation(turns), strict=True):
+                body = place + corners * np.exp(1j * turn)
+                assert not shapely.Polygon(np.column_stack([body.real, body.imag])).intersects(clear)
+    assert cleared > 0.6 * 150 * 150
