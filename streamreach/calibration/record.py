@@ -7,7 +7,7 @@ import numpy as np
 
 from streamreach.learning.problem import Problem
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.sequence import Arrival, Sequencer
+from streamreach.monitor.sequence import Arrival, Sequencer, steps_between
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats, Ints
 from streamreach.terms.angles import TURN, whole_turns
@@ -31,10 +31,10 @@ class Record:
         self.z = np.array([nothing if sample.z is None else sample.z for sample in self.samples])
         arrivals, self.steps = [], np.zeros(len(self.samples))  # Between two episodes, the steps make a great jump.
         for row, sample in enumerate(self.samples):
-            before, (arrival, k) = sequencer.head, sequencer.relate(sample)
+            before = sequencer.head
             arrivals.append(sequencer.place(sample))
-            skipped = k - (before.k or 0) if before and arrival is Arrival.GAP else 0
-            elapsed = 1 if arrival is Arrival.NEXT else skipped if 1 < skipped < ROWS else ROWS
+            assert sequencer.head is not None
+            elapsed = min((before and steps_between(settings.stream, before, sequencer.head)) or ROWS, ROWS)
             self.steps[row] = self.steps[row - 1] + elapsed
         follows, self.may_start = (
             np.array([arrival is Arrival.NEXT for arrival in arrivals]),

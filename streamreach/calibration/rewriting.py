@@ -15,6 +15,7 @@ DIRECTS = f"\n{MARK}Each of these is a model of its own for one step, with one m
 NOTES = {
     "angles": "in radians, reported modulo a turn",
     "change": "each row of terms gives the change of its state",
+    "terms": "none, as the [[response]] tables below are the model",
     "monomials": "without the terms that the log cannot tell apart",
     "process": "{margin:g} times the least that fits",
     "inputs": "their range in the log",
@@ -71,6 +72,8 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
     if (result.rehearsal or responses) and "offline" not in document.get("model", {}):
         paths = [os.path.relpath(log, old) if not log.is_absolute() else str(log) for log in logs]
         changes["model"] = {"offline": paths if len(paths) > 1 else paths[0]} | changes["model"]
+    if responses:
+        changes["model"] = changes["model"] | {"terms": {}}
     for section, key, value in ((section, *entry) for section, keys in changes.items() for entry in keys.items()):
         table = document.setdefault(section, tomlkit.table())
         if value is None:
@@ -80,7 +83,7 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
         if key == "stop":
             value = {motion: inline(numbers) for motion, numbers in value.items()}
         table[key] = inline(value) if isinstance(value, dict) and not (plain and key in tables) else value
-        if plain and (note := NOTES.get(key) or NOTES.get(f"{section}.{key}")):
+        if plain and not (key == "terms" and value) and (note := NOTES.get(key) or NOTES.get(f"{section}.{key}")):
             cast(Any, table).value.item(key).comment(note.format(margin=result.margin))
     for section in ("direct", "response", *["noise"] * bool(responses)):
         document.pop(section, None)

@@ -5,6 +5,7 @@ that were fitted to the earlier rows.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -53,8 +54,9 @@ def _lasts(result: Calibration, settings: Settings) -> bool:
 def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> Calibration:
     """Complete the candidate with the narrowest tube; of equals, the first.
 
-    For a guard, a somewhat wider one is taken if only that gives commands which last, and holds in the rehearsal. One
-    of any width is taken if only that gives a guard which works, or failing that, one which can steer at all.
+    For a guard, the first is taken though it is somewhat wider, if its commands last and hold in the rehearsal. It has
+    feedback, and so leaves a safe controller more room. Otherwise the narrowest is taken, unless only another gives a
+    guard which works, or failing that, one which can steer at all.
     """
     most = max(len(candidate.trial.rows) if candidate.trial else 0 for candidate in candidates)
 
@@ -62,12 +64,14 @@ def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> C
         answers = candidate.trial is not None and len(candidate.trial.rows) >= ANSWERED * most
         return width_of(candidate.trial, ranges) * candidate.handicap if answers else np.inf
 
-    best, *others = sorted(candidates, key=judged)
-    result = best.complete()
-    if _lasts(result, settings):
-        return result
-    if not _works(result, settings):
-        results = [result, *(other.complete() for other in others)]
-        return max(results, key=lambda found: (_works(found, settings), _steers(found)))
-    rivals = (other.complete() for other in others if judged(other) < LASTING * judged(best))
-    return next((rival for rival in rivals if _lasts(rival, settings)), result)
+    ranked = sorted(candidates, key=judged)
+    if not settings.guard.lasting:
+        return ranked[0].complete()
+    completed: Callable[[Callable[[], Calibration]], Calibration] = cache(lambda complete: complete())
+    for candidate in candidates:
+        if judged(candidate) < LASTING * judged(ranked[0]) and _lasts(completed(candidate.complete), settings):
+            return completed(candidate.complete)
+    if _works(completed(ranked[0].complete), settings):
+        return completed(ranked[0].complete)
+    results = [completed(candidate.complete) for candidate in ranked]
+    return max(results, key=lambda found: (_works(found, settings), _steers(found)))

@@ -15,7 +15,7 @@ from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Later, Status
 from streamreach.monitor.forecaster import Reach
 from streamreach.monitor.sample import Sample
-from streamreach.monitor.sequence import Arrival
+from streamreach.monitor.sequence import Arrival, steps_between
 from streamreach.reach.tube import Tube
 from streamreach.responses.plant import Change, Responses
 from streamreach.sets.cpmz import CPMZ
@@ -81,17 +81,10 @@ class ResponseEngine(Engine):
 
     def _missed(self, head: Sample) -> int | None:
         """Return how many samples are missing before this one, or None if that is not known."""
-        last, stream = self.taken, self.design.settings.stream
-        if last is None or last.episode != head.episode or not (self._counted or self._stamped):
+        if self.taken is None or not (self._counted or self._stamped):
             return None
-        assert head.k is not None and last.k is not None
-        steps = head.k - last.k
-        if stream.wrap:
-            steps = (steps + stream.wrap // 2) % stream.wrap - stream.wrap // 2
-        if stream.period and (head.t is not None or last.t is not None):
-            elapsed = np.nan if head.t is None or last.t is None else head.t - last.t
-            steps *= abs(elapsed - steps * stream.period) <= stream.slack
-        return steps - 1 if steps > 0 else None
+        steps = steps_between(self.design.settings.stream, self.taken, head)
+        return None if steps is None else steps - 1
 
     def _unusable_for(self, head: Sample, z: Floats) -> str | None:
         if self._late and self.taken:

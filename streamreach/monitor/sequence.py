@@ -29,6 +29,24 @@ class Arrival(StrEnum):
 NEXT, LATE = Arrival.NEXT, Arrival.LATE  # for the path of every sample, as an enum's members are slow to look up
 
 
+def steps_between(stream: Stream, last: Sample, sample: Sample) -> int | None:
+    """Return how many steps later than the last a sample is, or None if that is not known. Both have their k.
+
+    A table without a counter numbers its rows. So where k rises by one, the times may still show skipped steps.
+    """
+    assert sample.k is not None and last.k is not None
+    steps = sample.k - last.k
+    if stream.wrap:
+        steps = (steps + stream.wrap // 2) % stream.wrap - stream.wrap // 2
+    if stream.period and (sample.t is not None or last.t is not None):
+        if sample.t is None or last.t is None:
+            return None
+        elapsed = sample.t - last.t
+        steps = round(max(0, min(elapsed / stream.period, 1e15))) if steps == 1 else steps
+        steps *= abs(elapsed - steps * stream.period) <= stream.slack
+    return steps if steps > 0 and sample.episode == last.episode else None
+
+
 class Sequencer:
     def __init__(self, stream: Stream) -> None:
         self._period, self._slack, self._wrap = stream.period, stream.slack, stream.wrap

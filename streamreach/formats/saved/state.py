@@ -82,7 +82,7 @@ def _premises(settings: Settings) -> dict[str, Any]:
         "plant.angles": sorted(settings.plant.angles),
         "response models": [response.model_dump(exclude={"drift", "load"}) for response in settings.response],
         "forecast.inputs or rate": settings.response and settings.forecast.model_dump(include={"inputs", "rate"}),
-        "model's basis": None if settings.response else basis_of(settings).names,
+        "model's basis": basis_of(settings).names if model.given else None,
         "noise bound": settings.noise.model_dump(),
         "side information": model.model_dump(include={"theta", "terms", "change", "side"}),
         "model.refinement": model.refinement,
