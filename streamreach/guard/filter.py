@@ -128,6 +128,8 @@ class SafetyFilter:
             self._certificate.clear()
             self._planners.forget()
             self._earlier_planners.forget()
+        if previous and moment.lead > previous.lead:  # The policy did not allow for so late a command.
+            self._certificate.clear()
         if previous and previous.generation != moment.generation:
             self._trusted[:] = self.spec.known
 

@@ -207,7 +207,8 @@ class Engine:
         if head.episode != episode:
             stops.restart()
         with np.errstate(all="ignore"):
-            notices = stops.observe(z[:n], z[n:], head.applied, max(head.lead, self._relayed), breaks == self._breaks)
+            lead = max(head.lead, self._relayed)
+            notices = stops.observe(z[:n], z[n:], head.t, head.applied, lead, breaks == self._breaks)
         for axis, action, text in notices:
             state = self.design.settings.plant.states[axis.speed]
             self.journal.note("recovered" if action == "recover" else "stop_broken", head, state=state, text=text)

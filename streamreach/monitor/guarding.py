@@ -114,7 +114,7 @@ def stop_monitor_of(design: Design) -> StopMonitor | None:
         raise ConfigError("with body.stop, a region may name only the pose; limit the speeds by forecast.inputs")
     if design.rate is not None and not np.delete(design.rate, design.given).all():
         raise ConfigError("with a forecast.rate of zero, the body could never be told to stop")
-    return StopMonitor(axes_of(settings), settings.stream.period, settings.falsified.margin)
+    return StopMonitor(axes_of(settings), settings.stream.period, settings.stream.slack, settings.falsified.margin)
 
 
 def filter_spec_of(design: Design, precision: type = np.float64) -> FilterSpec:

@@ -7,7 +7,9 @@ import shapely
 from streamreach import ConfigError, Monitor, load_config, load_monitor, save_monitor
 from streamreach.calibration import verdict
 from streamreach.calibration.procedure import calibrate
+from streamreach.guard.stops.axes import Axis, Motion
 from streamreach.guard.stops.envelope import Braking, ways_left
+from streamreach.guard.stops.monitor import StopMonitor
 from streamreach.guard.verify.fans import threatened
 from streamreach.monitor.sample import Sample
 from streamreach_simulators.base import CORNERS, PERIOD, Base
@@ -154,3 +156,36 @@ def test_no_path_within_the_ways_touches_a_point_that_is_called_clear():
                 body = place + corners * np.exp(1j * turn)
                 assert not shapely.Polygon(np.column_stack([body.real, body.imag])).intersects(clear)
     assert cleared > 0.6 * 150 * 150
+
+
+def near_wall(monitor, **sample):
+    """Return whether the stop is proved for a base that reads no speed, 5 cm from a wall."""
+    wall = WALL - [4.0 - CORNERS[0][0] - 0.05, 0]
+    return monitor.guard(np.zeros(5), [0, 0], obstacles=wall, **sample).command["lasting"]
+
+
+def test_a_command_from_before_the_first_sample_counts_if_it_is_told():
+    assert near_wall(stated(), applied=[0, 0]) and not near_wall(stated(), applied=[1, 0])
+
+
+@pytest.mark.parametrize("spacing", [1, 0.01, 0, -0.01])
+def test_only_time_that_has_passed_makes_a_command_older(spacing):
+    monitor = stated()
+    monitor.guard(np.zeros(5), [1, 0], obstacles=WALL + 100, t=10.0, k=0)
+    proved = [near_wall(monitor, t=10 + k * spacing * PERIOD, k=k) for k in range(1, 15)]
+    assert not proved[0] and proved[-1] == (spacing == 1)
+
+
+def test_a_command_stays_in_flight_until_the_deadline_of_its_successor():
+    def way(leads):
+        stops = StopMonitor([Axis(Motion.FORWARD, 0, 0, 1.0, Braking(0.0, 50.0, 0.0, 1.0, np.inf))], 0.1, 0.01, 1.2)
+        for step, lead in enumerate(leads):
+            stops.observe(np.zeros(1), np.array([float(step == 0)]), None, None, lead, True)
+        return stops.ways_left(np.zeros((2, 1)))[0][0]
+
+    assert way([1, 1, 1, 1]) == 0 < way([1, 4, 1, 1])
+
+
+def test_a_turn_can_bring_the_ways_of_two_axes_into_line():
+    ways = np.array([1, 0, 1, 0, 0, np.pi / 2])  # Forward, a quarter turn to the right, and then to the left.
+    assert threatened(np.zeros((0, 3)), 0.1, ways, np.array([[2.0, 0.0]]), False).all()

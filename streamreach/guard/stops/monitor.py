@@ -6,10 +6,10 @@
 - Motion that no command explains, as when someone pushes the body, is no stop. It raises an alarm and changes no
   number, and nothing is proved until it has ended.
 - A gap in the samples ends the comparisons that span it. The last command is taken to have held.
+- A sample that comes early, or out of order, makes no earlier command older.
 """
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,8 +20,6 @@ from streamreach.guard.stops import envelope
 from streamreach.guard.stops.axes import Axis, both_ways, floors_of, start_speeds, ways_made, window_of
 from streamreach.sets.rounding import Floats, Ints
 
-COMMANDS = 1000  # The most of the guard's own commands that may still be on their way to the body.
-
 
 class Notice(NamedTuple):
     axis: Axis
@@ -30,9 +28,9 @@ class Notice(NamedTuple):
 
 
 class StopMonitor:
-    def __init__(self, axes: Sequence[Axis], period: float, margin: float) -> None:
-        """After a long stop, the bound is raised to `margin` times what that stop needed."""
-        self.axes, self.period, self._margin = axes, period, margin
+    def __init__(self, axes: Sequence[Axis], period: float, slack: float, margin: float) -> None:
+        """A step may be `slack` seconds short. After a long stop, the bound is raised to `margin` times its need."""
+        self.axes, self.period, self._slack, self._margin = axes, period, slack, margin
         self.alarms, self.pushed = 0, False
         self._speeds, self._inputs = [axis.speed for axis in axes], [axis.command for axis in axes]
         self.directions = [2 * axis.motion + opposite for axis in axes for opposite in (0, 1)]  # Among all six.
@@ -52,8 +50,10 @@ class StopMonitor:
     def restart(self) -> None:
         """Forget the past. No earlier command is taken to have been faster than the body is at the next sample."""
         self._readings = self._commands = np.zeros((len(self._stated), 0))
-        self._own = deque([np.zeros(len(self._stated))], maxlen=COMMANDS)  # One for each sample.
+        self._newest = self._in_flight = self._within_step = np.zeros(len(self._stated))
+        self._earlier: dict[int, Floats] = {}  # Commands by the step at which they are sure to have been replaced.
         self._answered, self._lead, self._count, self._unbroken = False, 0, 0, 0
+        self._counted_at: float | None = None  # The time of the last sample that began a step.
 
     @property
     def measured(self) -> bool:
@@ -74,25 +74,47 @@ class StopMonitor:
     def _directed(self, u: Floats) -> Floats:
         return np.fmax(both_ways(u[..., self._inputs].T), 0)
 
-    def _in_flight(self) -> Floats:
-        """Return the highest of the earlier commands that may be in force before this sample's takes over."""
-        earlier = [self._own[-back] for back in range(2, min(self._lead + 1, len(self._own)) + 1)]
-        return np.max(earlier, axis=0) if earlier else np.zeros(len(self._stated))
+    def _begins_a_step(self, t: float | None) -> bool:
+        """Return whether a whole period has passed since the last step began."""
+        if t is not None and self._counted_at is not None and t - self._counted_at < self.period - self._slack:
+            self._counted_at = min(self._counted_at, t)  # A clock may have been set back.
+            return False
+        self._counted_at = t
+        return True
 
-    def observe(self, x: Floats, u: Floats, applied: Floats | None, lead: int, follows: bool) -> list[Notice]:
+    def _record(self, reading: Floats, in_force: Floats, new_step: bool) -> None:
+        """Add a reading, and the highest command that was in force since the reading before."""
+        in_force = np.maximum(in_force, self._within_step)
+        if new_step:
+            self._commands = np.column_stack([self._commands[:, -2 * self._window :], in_force])
+            self._readings = np.column_stack([self._readings[:, -self._commands.shape[1] :], reading])
+        else:
+            self._commands[:, -1] = np.maximum(self._commands[:, -1], in_force)
+            self._readings[:, -1] = reading
+        self._within_step = in_force * (not new_step)
+
+    def _replace_newest(self, deadline: int) -> None:
+        """Note that the newest command may stay in force until this step, and find all that still may be."""
+        self._earlier[deadline] = np.maximum(self._earlier.get(deadline, 0.0), self._newest)
+        self._earlier = {until: command for until, command in self._earlier.items() if until > self._count}
+        self._in_flight = np.max([np.zeros(len(self._stated)), *self._earlier.values()], axis=0)
+
+    def observe(
+        self, x: Floats, u: Floats, t: float | None, applied: Floats | None, lead: int, follows: bool
+    ) -> list[Notice]:
         """Take a sample. `u` is its own input or NaN, and `applied` is that of the step before, if that is told.
 
         For `lead` steps after the sample, earlier commands may still be in force.
         """
-        if self._count:
-            last = np.maximum(self._own[-1], self._in_flight())
-            last = last if applied is None else np.maximum(last, self._directed(applied))
-            self._commands = np.column_stack([self._commands[:, -2 * self._window :], last])
-        kept = self._readings[:, self._readings.shape[1] - self._commands.shape[1] :]
-        self._readings = np.column_stack([kept, both_ways(x[self._speeds])])
-        self._own.append(self._own[-1] if math.isnan(u[-1]) else self._directed(u))
-        self._answered, self._lead, self._count = False, lead, self._count + 1
-        self._unbroken = self._unbroken + 1 if follows and self._count > 1 else 0
+        reading, new_step = both_ways(x[self._speeds]), self._begins_a_step(t)
+        told = 0.0 if applied is None else self._directed(applied)
+        if not self._count:
+            self._readings, self._newest = reading[:, None], self._newest + told
+        self._record(reading, np.maximum(np.maximum(self._newest, self._in_flight), told), new_step)
+        self._unbroken = self._unbroken + 1 if follows and new_step and self._count else 0
+        self._answered, self._lead, self._count = False, lead, self._count + new_step
+        self._replace_newest(self._count + lead + (lead and not new_step))
+        self._newest = self._newest if math.isnan(u[-1]) else self._directed(u)
         self._at_starts = start_speeds(self._readings)
         notices = self._checked()
         counted = np.maximum(self._readings, self._floors)
@@ -102,7 +124,7 @@ class StopMonitor:
 
     def note_command(self, u: Floats) -> None:
         """Note the guard's answer to the newest sample. If it answers twice, either command may be applied."""
-        self._own[-1] = np.maximum(self._directed(u), self._own[-1] * self._answered)
+        self._newest = np.maximum(self._directed(u), self._newest * self._answered)
         self._answered = True
 
     def _starts(self, most: int) -> Ints:
@@ -115,7 +137,7 @@ class StopMonitor:
         """Return the most way in each direction under these inputs and then the stop, and the steps until rest."""
         planned = self._directed(plan)
         if self._lead:
-            planned[:, : self._lead] = np.maximum(planned[:, : self._lead], self._in_flight()[:, None])
+            planned[:, : self._lead] = np.maximum(planned[:, : self._lead], self._in_flight[:, None])
         commands = np.concatenate([self._commands, planned], axis=1)
         return envelope.ways_left(
             self._brakings, self._at_starts, self._surely_made, commands, self._recent, self.period

@@ -44,7 +44,7 @@ def threatened(outline: Floats, radius: float, ways: Floats, points: Floats, one
     found, reach = np.zeros(len(points), np.bool_), radius + GRAIN + (outline[:, 0].max() if len(outline) else 0.0)
     if not ways.sum() < np.inf:
         return ~found
-    far = reach + math.hypot(ways[0] + ways[1], ways[2] + ways[3])
+    far = reach + ways[:4].sum()  # A turn can bring the ways of two axes into line.
     near = np.flatnonzero(points[:, 0] ** 2 + points[:, 1] ** 2 <= far * far)
     if len(near) == 0:
         return found
