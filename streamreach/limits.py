@@ -9,6 +9,7 @@ TERM_DEPTH = 16  # brackets within brackets
 LAG = 100  # steps that a term may look back
 OPERATIONS = 4096  # in all terms of one model
 HORIZON = 200
+PIECES = 1024  # of a split forecast
 DEAD_TIME = 500  # steps, in a response model
 RESPONSE_LAG = 3000  # steps in its time constant
 RESPONSE_ORDER = 12

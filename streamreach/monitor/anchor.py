@@ -2,6 +2,7 @@
 
 Each forecast runs from an anchor, at first the initial set, with the newest model set. So early, wide model sets leave
 no trace on a short episode. On a long one the anchor moves up by STRIDE steps at a time and is reduced.
+Where the forecasts need pieces, the anchor is split first, and each piece moves by itself.
 """
 
 from collections.abc import Callable
@@ -10,9 +11,10 @@ from enum import Enum
 import numpy as np
 
 from streamreach.learning.models import ModelSet
+from streamreach.monitor.design import Design
 from streamreach.monitor.sample import Episode, Sample
 from streamreach.monitor.sequence import Arrival
-from streamreach.reach.predictor import Predictor, Shape
+from streamreach.reach.predictor import Job, Shape
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
 
@@ -64,13 +66,14 @@ class Episodes:
 
 
 class Anchor:
-    def __init__(self, initial: CPZ, predictor: Predictor, inputs: int) -> None:
-        self._initial, self._predictor = Shape.of(initial), predictor
-        self._free = np.c_[np.zeros((STRIDE, initial.dimension)), np.full((STRIDE, inputs), np.nan)]
+    def __init__(self, initial: CPZ, design: Design) -> None:
+        self._initial, self._predictor, self._splitter = Shape.of(initial), design.predictors[0], design.splitter
+        steps = max(STRIDE, design.horizon)
+        self._free = np.c_[np.zeros((steps, initial.dimension)), np.full((steps, design.inputs), np.nan)]
         self.rewind()
 
     def rewind(self) -> None:
-        self.shape, self.step, self.overflowed, self._retry = self._initial, 0, False, 0
+        self.shapes, self.step, self.overflowed, self._retry = [self._initial], 0, False, 0
 
     def catch_up(self, models: ModelSet, elapsed: int, transitions: int, forgetful: bool) -> Delay | None:
         """Move towards this step of the episode, or say why it cannot be reached.
@@ -89,13 +92,26 @@ class Anchor:
         return None if reached else Delay.BEHIND
 
     def _move(self, models: ModelSet) -> None:
-        trace = self._predictor.trace(job := self._predictor.job(models, self.shape, self._free, 0, STRIDE))
+        jobs = [self._predictor.job(models, shape, self._free, 0, len(self._free)) for shape in self.shapes]
+        if self._splitter and len(jobs) < self._splitter.budget:
+            jobs = self._splitter.jobs(jobs)
+        moved = []
+        for job in jobs:
+            if (shape := self._moved(job)) is None:
+                self.overflowed = True
+                return
+            moved.append(shape)
+        self.shapes, self.step = moved, self.step + STRIDE
+
+    def _moved(self, job: Job) -> Shape | None:
+        """Return the reduced set after STRIDE steps of a job, or None if it overflows."""
+        task = job.task.record
+        job = self._predictor.changed(job, task._replace(course=task.course._replace(steps=STRIDE)))
+        trace = self._predictor.trace(job, pinned=False)
         if trace.steps < STRIDE:
-            self.overflowed = True
-            return
+            return None
         everywhere = trace.box[:, -1:] + [[[-np.inf]], [[np.inf]]]
         whole = self._predictor.tube([], job, trace, everywhere)[0]._body
-        own = CPZ._of(whole._replace(constraints=whole.constraints[: len(self._initial.constraints)]))
-        moved = own.reduce(TERMS + 2 * own.dimension + len(self._initial.terms))
-        self.shape = Shape.of(moved if moved._body.points.degrees.max() <= DEGREE else moved.enclosing_zonotope())
-        self.step += STRIDE
+        last = CPZ._of(whole._replace(constraints=whole.constraints[: len(job.start.constraints)]))
+        moved = last.reduce(TERMS + 2 * last.dimension + len(self._initial.terms))
+        return Shape.of(moved if moved._body.points.degrees.max() <= DEGREE else moved.enclosing_zonotope())

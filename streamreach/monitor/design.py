@@ -7,6 +7,7 @@ import numpy as np
 from streamreach import limits
 from streamreach.errors import ConfigError
 from streamreach.learning.policy import FalsifiedPolicy
+from streamreach.learning.problem import Problem
 from streamreach.likely.tracker import Outline
 from streamreach.monitor.checks import input_faces
 from streamreach.monitor.problems import direct_problem, one_step_problem, signals_only
@@ -14,6 +15,7 @@ from streamreach.monitor.regions import region_of
 from streamreach.monitor.responses import response_of
 from streamreach.monitor.settings import Settings
 from streamreach.reach.predictor import Predictor, Shape
+from streamreach.reach.splitting import PIECES, Splitter
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.polytope import Polytope
 from streamreach.sets.rounding import Floats
@@ -70,7 +72,6 @@ class Design:
                 "forecast.initial cannot go with past values: nothing is known of the signals before an episode starts"
             )
         self.start = self._sensor_errors()
-        keep = KEPT_TERMS + (2 if self.initial else 0)
         self.input_box = np.array(self.input_set.bounds() if self.input_set else np.zeros((2, 0)))
         self.rate = self._rate()
         # For response models a rate of zero only says that a forecast holds the input, so a new value breaks nothing.
@@ -81,7 +82,10 @@ class Design:
         # With either, each later input gets a box of its own: that which this rate leaves it.
         self.pace = np.full(self.inputs, np.inf) if self.given and self.rate is None else self.rate
         inputs = self.input_set if self.pace is None else CPZ.box(-np.ones(self.inputs), np.ones(self.inputs))
-        self.predictors = [Predictor(first, inputs, forecast.effort, keep)]
+        self.predictors = [self._predictor(first, inputs)]
+        budget = forecast.pieces or PIECES
+        splits = forecast.effort == "tight" and first.basis.curved and budget > 1
+        self.splitter = Splitter(self.predictors[0], budget) if splits else None
         self.predictors += [Predictor(problem, inputs, "facets", 0) for problem in self.problems[1:]]
         self.likely = Outline(first, self.horizon, forecast.likely, bool(self.responses)) if forecast.likely else None
         self._check_size()
@@ -101,6 +105,15 @@ class Design:
             "initial": bool(self.initial),
         }
         self.assumptions |= {key: value for key, value in optional.items() if value}
+
+    def _predictor(self, problem: Problem, inputs: CPZ | None) -> Predictor:
+        """Return the one-step model's predictor. It keeps fewer products exact where a forecast would pass its limit."""
+        start = Shape.of(self.initial) if self.initial else self.start
+        for keep in range(KEPT_TERMS + (2 if self.initial else 0), -1, -1):
+            predictor = Predictor(problem, inputs, self.settings.forecast.effort, keep)
+            if predictor.size(start, self.horizon) <= limits.FORECAST_NUMBERS:
+                break
+        return predictor
 
     def may_start(self, z: Floats) -> bool:
         """Whether a sample's state may lie in the initial set."""

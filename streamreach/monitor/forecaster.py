@@ -12,8 +12,9 @@ from streamreach.monitor.design import Design
 from streamreach.monitor.forecast import Later
 from streamreach.monitor.history import History
 from streamreach.reach import rates
-from streamreach.reach.bends import Bent, bent
+from streamreach.reach.bends import Bent, bent, from_pieces
 from streamreach.reach.predictor import Job, box_around, cut_step, facets_of
+from streamreach.reach.splitting import Split
 from streamreach.reach.task import Trace
 from streamreach.reach.tube import Constraint, Tube
 from streamreach.sets.rounding import Floats
@@ -28,6 +29,7 @@ class Reach:
     cause: str | None = None  # of that, unless they just grew
     direct: list[int] = field(default_factory=list)  # the direct models that narrowed the box
     clash: int | None = None  # a step whose direct model allows no state that the iterated one does
+    remark: str | None = None  # On boxes that are finite, but may be needlessly wide.
 
 
 def _extend(reach: Reach) -> None:
@@ -49,7 +51,7 @@ class Forecaster:
         self._facets: tuple[ModelSet | None, list[Constraint]] = None, []
         # Handing over a forecast's sets takes time, so that waits until they are read, unless the last ones were.
         self._read = False  # whether a tube was made since the last forecast
-        self.anchor = design.initial and Anchor(design.initial, self._predictor, design.inputs)
+        self.anchor = design.initial and Anchor(design.initial, design)
 
     def hindrance(self, history: History) -> str | None:
         if (lag := self._design.problems[0].basis.lag) >= max(history.length, 1):
@@ -63,10 +65,12 @@ class Forecaster:
         plan: Floats | None,
         elapsed: int | None,
         supposed: History | None = None,
+        split: bool = True,
     ) -> Reach | str:
         """From the newest sample, `elapsed` steps into its episode; or the reason why there is no forecast.
 
         With a `supposed` history it starts from the newest state of that, even where there is an initial set.
+        Without `split` the set is carried whole, as a guard cannot wait for its pieces.
         """
         design, known, now, history = self._design, self._known, self._design.lag, supposed or self._history
         if now:
@@ -87,7 +91,7 @@ class Forecaster:
             lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))] or lanes
         if self.anchor and not supposed:
             return self._from_anchor(self.anchor, lanes[0], known, elapsed)
-        reach = self._iterated(self._jobs_for(0, lanes))
+        reach = self._iterated(self._jobs_for(0, lanes), split)
         for model in range(1, len(design.problems)):
             self._narrow(reach, model, history.length)
         if reach.direct and reach.steps < design.horizon:
@@ -106,27 +110,42 @@ class Forecaster:
             self._jobs[model] = lanes, jobs
         return jobs
 
-    def _iterated(self, jobs: list[Job]) -> Reach:
-        """The last steps of the course, as many as the horizon has. There is a job for each lane."""
+    def _iterated(self, jobs: list[Job], split: bool = True) -> Reach:
+        """Return the last steps of the course, as many as the horizon has. The state lies in the union of the jobs."""
         whole, self._read = self._read or self.anchor is not None, False
         rough = None if self._planned else self._predictor.rough(jobs[0])  # a plan leaves little width to hide it in
         trace = worst = rough or self._predictor.trace(jobs[0], whole)
-        box = trace.box
+        box, traces = trace.box, [trace]
         for job in jobs[1:]:
-            other = self._predictor.trace(job, False)
+            traces.append(other := self._predictor.trace(job, False))
             box, worst = box_around([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
+        splitter = self._design.splitter
+        if split and splitter and (pieces := splitter.split(jobs, traces)):
+            return self._of_pieces(jobs, trace, pieces, splitter.budget)
         if past := box.shape[1] - self._design.horizon:
             box = np.ascontiguousarray(box[:, past:])
-        term = self._design.problems[0].basis.name_of(worst.undefined) if worst.undefined >= 0 else None
-        if len(jobs) > 1:
-            tube = Later(Tube.of_boxes, box)
-        else:  # the job's own arrays will have changed by the time that the sets are read
-            known, inputs = (
-                jobs[0].task.record.course.known.copy(),
-                None if self._inputs is None else self._inputs.copy(),
-            )
-            tube = Later(self._tube, jobs[0], trace if len(trace.values) else None, known, inputs, box)
-        return Reach(box, max(worst.steps - past, 0), tube, term and f"{term} may be outside its domain")
+        tube = Later(Tube.of_boxes, box) if len(jobs) > 1 else self._later(jobs[0], trace, box)
+        return Reach(box, max(worst.steps - past, 0), tube, self._undefined(worst.undefined))
+
+    def _undefined(self, node: int) -> str | None:
+        return f"{self._design.problems[0].basis.name_of(node)} may be outside its domain" if node >= 0 else None
+
+    def _later(self, job: Job, trace: Trace, box: Floats, split: Split | None = None) -> Later:
+        """The job's own arrays will have changed by the time that the sets are read, so they are copied."""
+        known, inputs = job.task.record.course.known.copy(), None if self._inputs is None else self._inputs.copy()
+        return Later(self._tube, job, trace if len(trace.values) else None, known, inputs, box, split)
+
+    def _of_pieces(self, jobs: list[Job], first: Trace, split: Split, budget: int) -> Reach:
+        past = split.box.shape[1] - self._design.horizon
+        box, steps = np.ascontiguousarray(split.box[:, past:]), max(split.steps - past, 0)
+        if len(jobs) == 1 and first.steps == split.box.shape[1]:
+            tube = self._later(jobs[0], first, box, split)
+        else:
+            tube = Later(from_pieces, split, box, self._design.settings.forecast.effort)
+        outgrown = f"the set grows too fast for the {budget} pieces of forecast.pieces"
+        if steps < self._design.horizon:
+            return Reach(box, steps, tube, self._undefined(split.undefined) or outgrown)
+        return Reach(box, steps, tube, remark=f"the boxes may be needlessly wide, as {outgrown}" if split.spent else None)
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:
         design, angles = self._design, self._design.angles
@@ -142,7 +161,7 @@ class Forecaster:
         reported, known[0] = known[0, angles], np.nan
         known = np.vstack([np.full((elapsed - anchor.step, known.shape[1]), np.nan), known])
         known[0, : design.states] = 0
-        jobs = [self._predictor.job(models, anchor.shape, known, 0, len(known))]
+        jobs = [self._predictor.job(models, shape, known, 0, len(known)) for shape in anchor.shapes]
         return self._turned(jobs, known, reported) if len(angles) else self._iterated(jobs)
 
     def _turned(self, jobs: list[Job], known: Floats, reported: Floats) -> Reach:
@@ -151,7 +170,8 @@ class Forecaster:
         Where the set is so wide that several turns fit, the boxes cover them all.
         """
         design, angles, past = self._design, self._design.angles, len(known) - self._design.horizon
-        lo, hi = (self._predictor.trace(jobs[0]).box[:, past - 1] if past else design.initial_box)[:, angles]
+        now = box_around([self._predictor.trace(job).box for job in jobs])[:, past - 1] if past else design.initial_box
+        lo, hi = now[:, angles]
         if not np.all(hi - lo < np.inf):
             return self._iterated(jobs)
         slack = design.sensor[angles] + 1e-6
@@ -174,7 +194,9 @@ class Forecaster:
             else:
                 reach.clash = problem.step
 
-    def _tube(self, job: Job, trace: Trace | None, known: Floats, inputs: Floats | None, box: Floats) -> Tube | Bent:
+    def _tube(
+        self, job: Job, trace: Trace | None, known: Floats, inputs: Floats | None, box: Floats, split: Split | None
+    ) -> Tube | Bent:
         (models, facets), self._read, design = self._facets, True, self._design
         if models is not job.models:
             self._facets = _, facets = job.models, facets_of(job.models.numbers)
@@ -183,4 +205,4 @@ class Forecaster:
             course = job.task.record.course
             job = self._predictor.job(job.models, job.start, known, course.now, course.steps, inputs)
         plain = self._predictor.tube(facets, job, trace := trace or self._predictor.trace(job), box)
-        return bent(job.task.record, trace, plain, design.settings.forecast.effort) if bends else plain
+        return bent(job, trace, plain, design.settings.forecast.effort, split) if bends else plain

@@ -163,7 +163,8 @@ class Foresight:
         if self._given:
             later = later.copy()
             later[:, self._given] = np.nan
-        return self._forecaster.reach(model_sets, z, later, None, self._history.filled_with(z) if guessed else None)
+        supposed = self._history.filled_with(z) if guessed else None
+        return self._forecaster.reach(model_sets, z, later, None, supposed, split=False)
 
 
 def guard_of(design: Design, outlook: Outlook, precision: type = np.float64) -> SafetyFilter:

@@ -74,6 +74,8 @@ class Reporter:
                 reason = f"from step {overflow} on nothing is known, as {reach.cause}"
             elif broken and safety:
                 reason = f"no region is proved safe, as {broken}"
+            else:
+                reason = reach.remark
         z = None if head.z is None else head.z.copy()
         return {
             "plant": self._name,

@@ -229,6 +229,7 @@ class Forecasting(Section):
     horizon: int = Field(10, ge=1, le=limits.HORIZON)
     inputs: SetSpec | None = None
     effort: Literal["fast", "tight"] = "fast"
+    pieces: int | None = Field(None, ge=1, le=limits.PIECES)
     initial: SetSpec | None = None
     first_k: int = 0
     rate: Vector | Number | None = None

@@ -96,6 +96,12 @@ def _queries() -> None:
     (sets[1].independent().quadratic_map([[[1]]]) + CPZ.box([0], [1])).bounds()
 
 
+def _tight() -> None:
+    """The square of a wide set swamps this forecast, so it is split."""
+    forecast = {"effort": "tight", "horizon": 8, "inputs": {"radius": 2}}
+    _run(1, model=KNOWN | {"monomials": ["x^2", "u"]}, forecast=forecast)
+
+
 def _bends() -> None:
     model = {"monomials": ["x^2", "u"], "theta": [[0.0, 1.0], [1.0, 0.0]]}
     settings = TOY | {"plant": {"states": ["x", "y"], "inputs": ["u"]}, "model": model}
@@ -115,7 +121,7 @@ EXERCISES = {
     "forecasting": Exercise(_forecasting, lambda design: True, apart=True),
     "large": Exercise(_large, lambda design: design.predictors[0].large and not design.responses, apart=True),
     "tight": Exercise(
-        lambda: _run(1, model=KNOWN | {"monomials": ["x^2", "u"]}, forecast={"effort": "tight"}),
+        _tight,
         lambda design: design.settings.forecast.effort == "tight",
         apart=True,
     ),

@@ -1,4 +1,4 @@
-"""Sets that follow the bend of a nonlinear forecast, made from its slices when they are asked for.
+"""Sets that follow the bend of a nonlinear forecast, made from its slices or pieces when they are asked for.
 
 In a frame y = Y x, the first coordinate is a factor s of its own, and each other one lies between two polynomials in s:
 y = (upper + lower) / 2 + (upper - lower) / 2 a, with one more factor a. That is a polynomial zonotope of few terms.
@@ -11,14 +11,17 @@ from typing import NamedTuple, overload
 import numpy as np
 
 from streamreach.reach import layout as columns
+from streamreach.reach.covers import Cover, Family
 from streamreach.reach.envelopes import Pieces, envelope
-from streamreach.reach.slices import supports
-from streamreach.reach.slicing import WHOLE, Family, Slicing, bend_of, rows_at
-from streamreach.reach.task import Task, Trace
+from streamreach.reach.excess import PRODUCTS, REMAINDERS, SPREAD, parts_of
+from streamreach.reach.predictor import Job
+from streamreach.reach.slicing import Slicing
+from streamreach.reach.splitting import Split
+from streamreach.reach.task import Trace
 from streamreach.reach.tube import Term, Tube
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.polytope import Polytope
-from streamreach.sets.rounding import Floats, gamma, inverse_defect, middle
+from streamreach.sets.rounding import TINY, Floats, gamma, inverse_defect, middle
 
 
 class Effort(NamedTuple):
@@ -43,14 +46,12 @@ def _frame(family: Family, bend: Floats, widths: Floats) -> Floats:
 
 def _lines(family: Family, frame: Floats, fan: Floats, owners: Floats) -> tuple[Floats, Floats, Floats]:
     """For each piece: its span of the first coordinate, and the slopes and heights of lines above `owners` @ y."""
-    rows, direction = family.rows, family.direction
-    used = direction.columns < rows.shape[2]
-    way = rows[:, :, direction.columns[used]] @ direction.weights[used] @ frame.T
+    rows, way = family.rows, family.ways @ frame.T
     own = np.arctan(way @ owners.T / (way[:, :1] + 1e-9 * np.abs(way).sum(axis=1, keepdims=True) + 1e-300))
     slopes = np.tan((own.clip(-1.2, 1.2) + fan).clip(-1.53, 1.53))
     normals = np.empty((len(rows), 2 + len(fan), len(frame)))
     normals[:, 0], normals[:, 1], normals[:, 2:] = -frame[0], frame[0], owners @ frame - slopes[..., None] * frame[0]
-    found, sizes = supports(*family, normals), np.abs(frame) @ np.abs(family.boxes).max(axis=(0, 1))
+    found, sizes = family.supports(normals), np.abs(frame) @ np.abs(family.boxes).max(axis=(0, 1))
     return (
         found[:, :2] * [-1, 1],
         slopes,
@@ -103,11 +104,13 @@ def _area(generators: Floats) -> float:
 class Bent(Sequence[CPZ]):
     """A step keeps its plain set where that is about as good: it is exact in linear terms, and tied to the others."""
 
-    def __init__(self, task: Task, trace: Trace, plain: Tube, bend: Floats, effort: str) -> None:
-        self._task, self._trace, self._plain, self._bend, self._effort = task, trace, plain, bend, EFFORTS[effort]
-        self._past, self._outer = trace.steps - len(plain), trace.box.copy()
-        self._outer[:, self._past :] = plain.box
-        self._slicing = Slicing(task, self._outer, bend, self._effort.slices)
+    def __init__(self, plain: Tube, covers: list[Cover], past: int, bends: Floats, model: int, effort: str) -> None:
+        """The covers begin `past` steps before the plain sets, whose first `model` factors are the model's.
+
+        `bends` tells for each step and state the share of the width that products and remainders make.
+        """
+        self._plain, self._covers, self._past, self._bends = plain, covers, past, bends
+        self._model, self._effort = model, EFFORTS[effort]
         self._forms: dict[int, Floats | None] = {}
         self._made: dict[int, CPZ] = {}
 
@@ -120,26 +123,23 @@ class Bent(Sequence[CPZ]):
     def _form(self, step: int) -> Floats | None:
         if step not in self._forms:
             with np.errstate(all="ignore"):
-                self._forms[step] = self._new_form(self._past + step)
+                self._forms[step] = self._new_form(step)
         return self._forms[step]
 
     def _new_form(self, step: int) -> Floats | None:
         """The coefficients of a step's bent set; None if the plain one is to stay."""
-        layout, box = columns.layout_of(self._task), self._outer[:, step]
-        if step + 1 < self._trace.steps and not bend_of(self._task, self._trace, step).max() > BENT:
+        box = self._plain.box[:, step]
+        if step + 1 < len(self) and not self._bends[step].max() > BENT:
             return None
-        if not (families := self._slicing.at(step)) or not (box[1] > box[0]).all():
+        if not (families := self._families(step)) or not (box[1] > box[0]).all():
             return None
-        rows = rows_at(layout, self._trace.values, step)
-        frame = _frame(families[0], self._bend, box[1] - box[0])
-        plain = Family(rows[None].copy(), box[None].copy(), WHOLE)
+        rows = self._plain.rows(step)
+        frame = _frame(families[0], self._bends[-1], box[1] - box[0])
+        plain = Family.of_zonotopes(rows[None].copy(), box[None].copy(), np.zeros((1, len(rows))))
         y = _coefficients([*families, plain], frame, self._effort.degrees)
-        # The plain set's products and model constraints may make it smaller than its terms, so those count for less.
-        shares = (self._trace.pairs[1 : rows.shape[1], 0] == 0) * 1.0
-        shares[: layout.model], shares[layout.model : layout.model + layout.start] = 0.5, self._linear_start
         degree = self._effort.degrees[0]
         area = 4 * y[0, 1] * (y[1, 1 + degree : 2 + 2 * degree : 2] / np.arange(1, degree + 2, 2)).sum()
-        if not abs(area) < WORTH * _area(frame[:2] @ rows[:, 1:] * shares):
+        if not abs(area) < WORTH * _area(frame[:2] @ rows[:, 1:] * self._shares[: rows.shape[1] - 1]):
             return None
         back = np.linalg.inv(frame)
         slack = inverse_defect(back, frame) @ np.abs(box).max(axis=0)
@@ -148,15 +148,18 @@ class Bent(Sequence[CPZ]):
         return form if np.isfinite(form).all() else None
 
     @cached_property
-    def _linear_start(self) -> list[bool]:
-        layout = columns.layout_of(self._task)
-        return [
-            len(term) == 1 for term in self._plain.terms[columns.start_at(layout) : columns.width_before(layout, 0)]
-        ]
+    def _shares(self) -> Floats:
+        """How much each plain term counts. Products and the model's constraints make a set smaller than its terms."""
+        shares = np.array([len(term) == 1 for term in self._plain.terms[1:]], float)
+        shares[: self._model] = 0.5
+        return shares
+
+    def _families(self, step: int) -> list[Family]:
+        return [family for cover in self._covers for family in cover.at(self._past + step)]
 
     def _tube(self, steps: Sequence[int]) -> Tube:
         """Each bent step has factors of its own, after those of the plain steps."""
-        plain, n = self._plain, self._outer.shape[2]
+        plain, n = self._plain, self._plain.box.shape[2]
         forms = [self._form(step) for step in steps]
         kept = max((plain.widths[step] for step, form in zip(steps, forms, strict=True) if form is None), default=1)
         terms, factors, values = plain.terms[:kept], plain.factors * (kept > 1), []
@@ -193,16 +196,32 @@ class Bent(Sequence[CPZ]):
         return self._made[step]
 
     def clears(self, step: int, region: Polytope, keep_out: bool, cells: int) -> bool:
-        """The slices come first. The plain set may still know better, as its products are exact."""
-        if self._slicing.clears(self._past + step, region, keep_out):
+        """The slices and pieces come first. The plain set may still know better, as its products are exact."""
+        if any(family.clears(region, keep_out) for family in self._families(step)):
             return True
         return self._plain.clears(step, region, keep_out, cells)
 
 
-def bent(task: Task, trace: Trace, plain: Tube, effort: str) -> Bent | Tube:
-    """The sets of a forecast whose task has arrays of its own."""
+def bent(job: Job, trace: Trace, plain: Tube, effort: str, split: Split | None = None) -> Bent | Tube:
+    """Return the sets of a forecast that has not overflowed as a whole. The job has arrays of its own."""
+    task, past = job.task.record, trace.steps - len(plain)
     if trace.steps < task.course.steps or len(task.models.rows) < 2:
         return plain
     with np.errstate(all="ignore"):
-        bend = np.nan_to_num(bend_of(task, trace, trace.steps - 1))
-    return Bent(task, trace, plain, bend, effort) if bend.max() > BENT else plain
+        parts = parts_of(job.task.handle, trace)[:, past:]
+        bends = np.nan_to_num((parts[PRODUCTS] + parts[REMAINDERS]) / parts[SPREAD])
+    covers: list[Cover] = [split.cover] if split else []
+    if bends[-1].max() > BENT and not (split and isinstance(split.cover, Slicing)):
+        outer = trace.box.copy()
+        outer[:, past:] = plain.box
+        covers.append(Slicing(task, outer, bends[-1], EFFORTS[effort].slices, trace.steps))
+    return Bent(plain, covers, past, bends, columns.layout_of(task).model, effort) if covers else plain
+
+
+def from_pieces(split: Split, box: Floats, effort: str) -> Bent | Tube:
+    """Return the sets of a forecast of which only the pieces are known. `box` holds its last steps."""
+    plain = Tube.of_boxes(box)
+    if box.shape[2] < 2 or not len(plain):
+        return plain
+    bends = np.tile(1 + split.bend / (split.bend.max() + TINY), (len(plain), 1))
+    return Bent(plain, [split.cover], split.box.shape[1] - box.shape[1], bends, 0, effort)

@@ -13,7 +13,7 @@ from streamreach.compiling.jit import leaf, padded
 from streamreach.compiling.lanes import LANES, Lanes, but_first, filled, load, sizes, store, total
 from streamreach.sets.rounding import TINY, Floats, Ints, gamma, middle
 from streamreach.terms import graph
-from streamreach.terms.graph import ADD, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, Table
+from streamreach.terms.graph import ADD, FREE, MAX, MIN, MULTIPLY, NUMBER, SUBTRACT, Table
 from streamreach.terms.intervals import Interval, around, meet
 from streamreach.terms.parabolas import follow
 
@@ -251,7 +251,7 @@ def operate(sheet: Sheet, nodes: Table, node: int) -> bool:
         error = np.inf if operation == NUMBER else _apply(sheet, node, operation, a)
     settle(sheet, node, spread_in(sheet.forms, node, sheet.width), error + TINY)
     center, radius = middle(span.lo, span.hi)
-    if sheet.bounds[node]["size"] < np.inf and not error > radius:
+    if sheet.bounds[node]["size"] < np.inf and not error > radius and own["sole"] != FREE:
         span = meet(span, around(sheet.forms[node, 0], (sheet.bounds[node]["spread"] + error + TINY) * (1 + gamma(0))))
     else:
         clear(sheet.forms, node, sheet.width)

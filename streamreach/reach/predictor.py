@@ -1,7 +1,7 @@
 """Runs the compiled forecast for one model, and lays its result out as sets."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from streamreach.reach.tube import Constraint, Term, Tube, listed
 from streamreach.sets import monomials as mono
 from streamreach.sets.cpz import CPZ
 from streamreach.sets.rounding import Floats
-from streamreach.terms.graph import with_sole_uses
+from streamreach.terms.graph import with_free_curves, with_sole_uses
 
 NO_TERMS = np.zeros(0), np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
 MANY = 200  # coefficients, from which the model's factors take most of a forecast's time
@@ -43,6 +43,12 @@ class Shape:
         used = self.numbers.coefficients[:, 1:] != 0
         plain = not self.constraints and len(self.terms) == self.factors == sum(map(len, self.terms))
         return bool(plain and used.sum(axis=0).max(initial=0) <= 1 and used.sum(axis=1).max(initial=0) <= 1)
+
+    @classmethod
+    def apart(cls, numbers: Terms) -> Self:
+        """Return the set in which each column has a factor of its own."""
+        terms = [[factor] * (1 + even) for factor, even in enumerate(numbers.even[1:].tolist())]
+        return cls(numbers, len(terms), terms)
 
     @classmethod
     def of(cls, region: CPZ | None) -> Self:
@@ -83,6 +89,7 @@ class Job(NamedTuple):
     start: Shape
     noise: Shape
     solvers: Warm
+    twin: Held[Task] | None  # The same task with the graph of `with_free_curves`, if that differs.
 
 
 class Skeleton(NamedTuple):
@@ -99,11 +106,10 @@ class Predictor:
         """`effort` is "plain", "fast", "facets" or "tight"; the products of `keep` terms a step stay exact."""
         self._problem, self._effort, self._keep = problem, effort, keep if problem.basis.curved else 0
         self._graph, self._inputs = problem.basis.graph, Shape.of(inputs)
+        picks, signals = problem.basis.picks[problem.own.any(axis=0)], range(problem.states, len(problem.basis.signals))
         if effort != "plain" and self._inputs.is_box:
-            used = problem.own.any(axis=0)
-            self._graph = with_sole_uses(
-                self._graph, problem.basis.picks[used], range(problem.states, len(problem.basis.signals))
-            )
+            self._graph = with_sole_uses(self._graph, picks, signals)
+        self._twin_graph = None if effort == "plain" else with_free_curves(self._graph, picks, signals)
         self._blur, self._slop = problem.grain[: len(problem.basis.signals)].copy(), np.zeros(problem.states)
         # With sensor noise the model's box stays far wider than its polytope, so even a fast forecast needs that.
         self._depth = {"plain": 0, "fast": int(problem.sensor.any() and problem.theta is None)}.get(effort, 1 << 30)
@@ -135,24 +141,46 @@ class Predictor:
         course = Course(known, now, steps, self._problem.step, self._blur, offsets, self._slop, models.fresh)
         free = self._inputs.numbers if inputs is None else self._inputs.numbers._replace(coefficients=inputs)
         task = Task(self._graph, models.numbers, start.numbers, free, noise.numbers, course, self._keep)
-        return Job(models, Held(hold, task), start, noise, Warm())
+        return Job(models, Held(hold, task), start, noise, Warm(), self._twin(task))
 
-    def trace(self, job: Job, whole: bool = True) -> Trace:
-        """One that need not be `whole` may lack its values."""
-        box, steps, undefined, terms = propagate(task := job.task.handle, whole or self._needs_values)
-        values, pairs, even = terms or NO_TERMS
-        trace = Trace(values, pairs, even, box, steps, undefined)
-        if self._depth:
-            over_facets(task, solvers := job.solvers(task), trace, self._depth)
+    def _twin(self, task: Task) -> Held[Task] | None:
+        return None if self._twin_graph is None else Held(hold, task._replace(graph=self._twin_graph))
+
+    def changed(self, job: Job, task: Task) -> Job:
+        """Return the job with another task for the same models."""
+        return job._replace(task=Held(hold, task), twin=self._twin(task))
+
+    def detached(self, job: Job) -> Job:
+        """Return the job with arrays of its own, which the next sample does not change."""
+        task = job.task.record
+        inputs = task.inputs._replace(coefficients=task.inputs.coefficients.copy())
+        return self.changed(job, task._replace(inputs=inputs, course=task.course._replace(known=task.course.known.copy())))
+
+    def trace(self, job: Job, whole: bool = True, pinned: bool = True) -> Trace:
+        """One that need not be `whole` may lack its values. Unless `pinned`, the costly second-order pass is left out."""
+        trace, solvers = self._propagated(job, task := job.task.handle, whole)
+        if job.twin and np.isnan(job.task.record.course.known[-1, -1]):
+            other = self._propagated(job, job.twin.handle, False)[0].box[:, : trace.steps]
+            box = trace.box[:, : trace.steps]
+            box[:] = box_within(box, other)
         if self._effort == "tight":
-            second_order(task, solvers, trace, SECOND_ORDER_STEPS)
+            if pinned:
+                second_order(task, solvers, trace, SECOND_ORDER_STEPS)
             if self._keep:
                 by_intervals(task, trace)
         return trace
 
+    def _propagated(self, job: Job, task: Handle[Task], whole: bool) -> tuple[Trace, Any]:
+        box, steps, undefined, terms = propagate(task, whole or self._needs_values)
+        values, pairs, even = terms or NO_TERMS
+        trace, solvers = Trace(values, pairs, even, box, steps, undefined), None
+        if self._depth:
+            over_facets(task, solvers := job.solvers(task), trace, self._depth)
+        return trace, solvers
+
     def rough(self, job: Job) -> Trace | None:
         """For a large model, a trace without values at a fraction of the cost, if its boxes are nearly as narrow."""
-        if not self.large:
+        if not self.large or job.twin:
             return None
         box, lost = roughly(job.task.handle)
         return Trace(*NO_TERMS, box, box.shape[1], -1) if lost <= BOXED else None
@@ -195,6 +223,12 @@ def box_around(boxes: list[Floats]) -> Floats:
     if len(boxes) == 1:
         return boxes[0]
     return np.array([np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]])
+
+
+def box_within(box: Floats, outer: Floats) -> Floats:
+    """Cut boxes to others that hold the same states. A side for which they share no point stays as it is."""
+    cut = np.array([np.maximum(box[0], outer[0]), np.minimum(box[1], outer[1])])
+    return np.where(cut[0] <= cut[1], cut, box)
 
 
 @leaf

@@ -314,7 +314,7 @@ def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]
             for node in range(first_operation, len(nodes)):
                 if not forms.operate(sheet, nodes, node):
                     return step, node
-                if nodes[node]["sole"]:
+                if nodes[node]["sole"] > 0:
                     forms.stand_in(sheet, node, nodes[node]["sole"])
 
         # M h(R x U) + W

@@ -1,16 +1,17 @@
 """One forecast's slices: along which directions to cut, and what the slices say of a step. See slices.py."""
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from streamreach.compiling.handles import Held
+from streamreach.compiling.jit import padded
 from streamreach.reach import layout as columns
+from streamreach.reach.covers import Family, rows_at
 from streamreach.reach.layout import Layout
-from streamreach.reach.slices import Direction, slice_up, supports
-from streamreach.reach.task import Task, Terms, Trace, hold
-from streamreach.sets.polytope import Polytope
+from streamreach.reach.predictor import box_within
+from streamreach.reach.slices import Direction, slice_up
+from streamreach.reach.task import Task, Terms, hold
 from streamreach.sets.rounding import Floats, Ints, gamma
 
 NUMBERS = 1 << 22  # in all slices of a forecast
@@ -19,27 +20,10 @@ LOOKS = 12  # most steps whose arguments decide a direction
 WHOLE = Direction(np.zeros(0, np.int64), np.zeros(0), np.array([-1.0, 1.0]))
 
 
-class Family(NamedTuple):
-    """The slices along one direction, at one step. Their union holds the state."""
-
-    rows: Floats  # (slices, states, terms)
-    boxes: Floats
-    direction: Direction
-
-
-def rows_at(layout: Layout, values: Floats, step: int) -> Floats:
-    first, width = columns.values_before(layout, step), columns.width_before(layout, step + 1)
-    return values[..., first : first + layout.fresh * width].reshape(*values.shape[:-1], layout.fresh, width)
-
-
-def bend_of(task: Task, trace: Trace, step: int) -> Floats:
-    """For each state after a step, about the share of its width that products and remainders make."""
-    layout = columns.layout_of(task)
-    sizes, n = np.abs(rows_at(layout, trace.values, step)), layout.fresh
-    steps = sizes[:, columns.width_before(layout, 0) :].reshape(n, step + 1, -1)
-    products = steps[:, :, layout.inputs : layout.inputs + layout.products].sum(axis=(1, 2))
-    noise = np.abs(task.models.mix).sum(axis=0) * task.course.fresh / (sizes[:, -n:].sum(axis=0) + 1e-300)
-    return (products + steps[:, :, -n:].sum(axis=1) @ (1 - noise)) / (sizes[:, 1:].sum(axis=1) + 1e-300)
+def curved_uses(task: Task) -> Floats:
+    """Return for each state how many curved operations depend on it."""
+    n = len(task.models.rows)
+    return np.bincount(task.graph.variables[:, 1], task.graph.nodes["curved"] @ task.graph.uses, n)[:n]
 
 
 def _sliceable(task: Task) -> Task:
@@ -81,23 +65,27 @@ def _principal(rows: Floats) -> list[Floats]:
 
 
 class Slicing:
-    def __init__(self, task: Task, outer: Floats, bend: Floats, counts: tuple[int, ...]) -> None:
-        """`outer` are the forecast's boxes, and `counts` the slices along each direction. They are cut on demand."""
+    def __init__(self, task: Task, outer: Floats, bend: Floats, counts: tuple[int, ...], sane: int) -> None:
+        """`outer` are the forecast's boxes, and `counts` the slices along each direction. They are cut on demand.
+
+        The directions are chosen from the first `sane` steps. `bend` is each state's curved share after those.
+        """
         self._task, self._outer, self._bend, self._counts = _sliceable(task), outer, bend, counts
+        self._sane = sane
         self._layout = columns.layout_of(self._task)
 
     def _directions(self, whole: Floats) -> tuple[Ints, list[Floats]]:
         """First that which moves the curved terms' arguments most, each step by how much its remainders matter at the
         end; then that which moves the last state most.
         """
-        task, layout, steps = self._task, self._layout, self._task.course.steps
+        task, layout, steps = self._task, self._layout, self._sane
         (shared, looks, places, there), n = _places(layout, steps), layout.fresh
         last = (
             rows_at(layout, whole, steps - 1)
-            * (self._bend / (self._outer[1, -1] - self._outer[0, -1] + 1e-300))[:, None]
+            * (self._bend / (self._outer[1, steps - 1] - self._outer[0, steps - 1] + 1e-300))[:, None]
         )
         matters = np.abs(last[:, columns.width_before(layout, 0) :]).sum(axis=0).reshape(steps, -1)[:, -n:].sum(axis=1)
-        uses = np.bincount(task.graph.variables[:, 1], task.graph.nodes["curved"] @ task.graph.uses)[:n]
+        uses = curved_uses(task)
         arguments = (whole[places] * there)[:, uses > 0]
         arguments *= (np.sqrt(matters[looks, None]) * uses[uses > 0] / (np.abs(arguments).sum(axis=2) + 1e-300))[
             ..., None
@@ -109,12 +97,13 @@ class Slicing:
     def _cuts(self) -> list[tuple[Floats, Floats, Direction]]:
         held = Held(hold, self._task)
         found: list[tuple[Floats, Floats, Direction]] = []
-        values, _, bounded = slice_up(held.handle, self._outer, WHOLE)
-        if not (bounded and np.isfinite(self._outer).all()):
+        first = Held(hold, self._task._replace(course=self._task.course._replace(steps=self._sane)))
+        values, _, bounded = slice_up(first.handle, self._outer, WHOLE)
+        if not (bounded and np.isfinite(self._outer[:, : self._sane]).all()):
             return []
         with np.errstate(all="ignore"):
             shared, directions = self._directions(values[0])
-        left = NUMBERS // values.size
+        left = NUMBERS // (columns.values_before(self._layout, self._task.course.steps) + padded(1))
         for weights, wanted in zip(directions, self._counts, strict=False):
             used, count = np.abs(weights) > SLIGHT * np.abs(weights).max(), min(wanted, left)
             if count < 2:
@@ -128,16 +117,20 @@ class Slicing:
         return found
 
     def at(self, step: int) -> list[Family]:
-        return [
-            Family(np.ascontiguousarray(rows_at(self._layout, values, step)), boxes[:, :, step].copy(), direction)
-            for values, boxes, direction in self._cuts
-        ]
+        families = []
+        for values, boxes, direction in self._cuts:
+            rows = np.ascontiguousarray(rows_at(self._layout, values, step))
+            used = direction.columns < rows.shape[2]
+            ways = rows[:, :, direction.columns[used]] @ direction.weights[used]
+            families.append(Family(rows, boxes[:, :, step].copy(), direction, ways))
+        return families
 
-    def clears(self, step: int, region: Polytope, keep_out: bool) -> bool:
-        """Whether all slices of some family are proved to keep out of a region, or within it."""
-        normals, offsets = (-region.A, -region.b) if keep_out else (np.array(region.A), region.b)
-        for family in self.at(step):
-            kept = supports(*family, np.ascontiguousarray(normals[None])) < offsets
-            if (kept.any(axis=1) if keep_out else kept).all():
-                return True
-        return False
+    def boxes(self) -> Floats:
+        """Return the forecast's boxes, cut to the box around each family."""
+        box, n = self._outer.copy(), self._layout.fresh
+        normals = np.vstack([-np.eye(n), np.eye(n)])[None]
+        for step in range(box.shape[1]):
+            for family in self.at(step):
+                most = family.supports(normals).max(axis=0)
+                box[:, step] = box_within(box[:, step], np.array([-most[:n], most[n:]]))
+        return box

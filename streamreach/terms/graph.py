@@ -27,10 +27,11 @@ NODE = np.dtype(
         ("right", np.int64),
         ("distance", np.int64),  # for MIN and MAX, the node of |left - right|
         ("curved", np.int64),  # 1 unless the node is an affine function of the variables
-        ("sole", np.int64),  # see `with_sole_uses`
+        ("sole", np.int64),  # see `with_sole_uses` and `with_free_curves`
         ("number", np.float64),
     ]
 )
+FREE = -1  # As a node's `sole`: it stands for its range alone.
 Table = NDArray[Any]  # of records with named fields
 
 
@@ -104,13 +105,41 @@ class Builder:
         return self._emit(MULTIPLY, self.node(rest), self.node(last))
 
 
+def _outermost(graph: Graph, picks: Ints, signal: int) -> list[int]:
+    """Return the nodes that depend on one value of a signal alone, and are picked or meet another variable."""
+    counts = graph.uses.sum(axis=1)
+    mixed = graph.nodes[counts > 1]
+    used = np.unique(np.r_[picks, mixed["left"], mixed["right"]]).tolist()
+    return [node for node in used if counts[node] == 1 and graph.variables[graph.uses[node].argmax(), 1] == signal]
+
+
+def with_free_curves(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph | None:
+    """Return the graph in which each function of one of these signals is FREE, unless it is a sole use; or else None.
+
+    A line that follows a saturating function overshoots its range. The range alone does not, but it forgets how the
+    function moves with the signal's other uses. Either can be the narrower, so a forecast is run with both.
+    """
+    nodes = graph.nodes.copy()
+
+    def has_function(node: int) -> bool:
+        operation, left, right, *_ = nodes[node].tolist()
+        if operation in (ADD, SUBTRACT, MULTIPLY):
+            return has_function(left) or has_function(right)
+        return operation not in (GIVEN, NUMBER) and bool(graph.uses[node].any())
+
+    curves = [node for signal in signals for node in _outermost(graph, picks, signal) if not nodes["sole"][node]]
+    curves = [node for node in curves if has_function(node)]
+    nodes["sole"][curves] = FREE
+    return graph._replace(nodes=nodes) if curves else None
+
+
 def with_sole_uses(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph:
     """Where the picked nodes use one of these signals only through one curve, that node notes its variable's node.
 
     A curve that also stands at a lag meets one input at two steps, and must get the same range at both. That holds if
     it names its variable once, as intervals are then exact. Else the range depends on the products that a step keeps.
     """
-    nodes, alone = graph.nodes.copy(), graph.uses.sum(axis=1) == 1
+    nodes = graph.nodes.copy()
 
     def shape(node: int) -> object:
         operation, left, right, *_, number = nodes[node].tolist()
@@ -121,10 +150,8 @@ def with_sole_uses(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph:
         operands = [own for own in {left, right} if graph.uses[own].any()]
         return bool(operation == GIVEN or (len(operands) == 1 and once(operands[0])))
 
-    mixed = nodes[graph.uses.sum(axis=1) > 1]
-    outermost = [node for node in np.unique(np.r_[picks, mixed["left"], mixed["right"]]).tolist() if alone[node]]
     for signal in signals:
-        own = [node for node in outermost if graph.variables[graph.uses[node].argmax(), 1] == signal]
+        own = _outermost(graph, picks, signal)
         again = len(own) > 1 and graph.variables[graph.uses[own].argmax(axis=1), 0].min() < 0
         if len(set(map(shape, own))) == 1 and nodes["curved"][own[0]] and (not again or once(own[0])):
             nodes["sole"][own] = 1 + graph.uses[own].argmax(axis=1)
