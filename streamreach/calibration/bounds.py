@@ -41,7 +41,7 @@ def fit(regressors: Floats, target: Floats) -> tuple[Floats, float]:
     return weights, float(np.abs(residuals).max())
 
 
-def bound_of(problem: Problem, record: Record, centred: bool, upto: int | None = None) -> Bound:
+def bound_of(problem: Problem, record: Record, centred: bool | Mask, upto: int | None = None) -> Bound:
     """From the rows before `upto`. If `centred`, a row without the term 1 gets a constant as its noise's centre."""
     starts, terms, targets = record.transitions(problem, upto)
     before, after = record.z[starts, : record.n], record.z[starts + problem.step, : record.n]

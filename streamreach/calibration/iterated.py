@@ -1,6 +1,8 @@
 """The candidates that iterate a one-step model: by itself, with direct models beside it, or chosen for a guard."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,21 +13,26 @@ from streamreach.calibration.bounds import bound_of
 from streamreach.calibration.diagnosis import findings
 from streamreach.calibration.draft import Sections
 from streamreach.calibration.job import Job
+from streamreach.calibration.laws import LawSearch
 from streamreach.calibration.nominal import Nominal
 from streamreach.calibration.record import Record
 from streamreach.calibration.rehearsal import Rehearsal, rehearsal
 from streamreach.calibration.result import Calibration
 from streamreach.calibration.selection import LAG, Chooser
-from streamreach.calibration.selector import Candidate
+from streamreach.calibration.selector import Candidate, width_of
 from streamreach.calibration.steering import moved_under
-from streamreach.calibration.trial import Trial
+from streamreach.calibration.trial import Trial, from_initial_set
 from streamreach.errors import ConfigError
 from streamreach.learning.problem import Problem
 from streamreach.monitor.design import Design
+from streamreach.terms.basis import Mask
+from streamreach.terms.parser import parse
 
 CHOSEN_STEPS = 12  # most direct models whose terms are chosen; the steps between get the trivial band, where it helps
 WORTHWHILE = 0.97  # the direct model at the horizon must narrow some state to this share
 WORTHWHILE_EARLIER = 0.8  # and so must one before it
+AS_GOOD = 1.1  # A law of present values is preferred if its bound and its tube are within this factor of the rival's.
+BETTER = 0.8  # Of two lists of present values, the law must be the shorter, or bring the bound to this share.
 
 
 def for_guard(job: Job) -> Candidate:
@@ -76,13 +83,54 @@ class ForForecasts:
             terms = {"change": True, "terms": self._rivals}
             self._draft.changes["model"] = body.model_of(self._draft.settings(), record) if settings.body else terms
         self._first = self._draft.problem()
-        self._centred = not (given or settings.body) or bool(settings.noise.process and settings.noise.process.center)
+        centred = not (given or settings.body) or bool(settings.noise.process and settings.noise.process.center)
+        self._centred: Mask = np.full(record.n, centred)  # For each state, whether the noise has its constant.
         self._given = {
             direct.step: direct.model_dump(exclude={"noise"}, exclude_none=True)
             for direct in settings.direct
             if direct.terms and direct.step in self._steps
         }
         self._directs = dict(self._given)
+
+    def _with_laws(self) -> "ForForecasts | None":
+        """Return this with the law of each state that has a good one, or None if no state has."""
+        record, plant, rival = self._job.record, self._plant, copy(self)
+        laws, rival._draft = LawSearch(plant, record).rows(), deepcopy(self._draft)
+        rival._draft.changes["model"]["terms"] = dict(zip(plant.states, laws, strict=True))
+        bounds = bound_of(rival._draft.problem(), record, False), bound_of(self._first, record, self._centred)
+        ours, theirs = (np.maximum(bound.least, bound.floor) for bound in bounds)
+        rows, rival._centred = dict(self._rivals), self._centred.copy()
+        for at, (state, law) in enumerate(zip(plant.states, laws, strict=True)):
+            new, old = (
+                {used for text in row for used in parse(text, plant.signals).expression.variables}
+                for row in (law, rows[state])
+            )
+            plainer = any(used.offset for used in old) or len(set(law) - {"1"}) < len(set(rows[state]) - {"1"})
+            keeps_inputs = {used.signal for used in old if used.signal >= record.n} <= {used.signal for used in new}
+            if keeps_inputs and ours[at] <= (AS_GOOD if plainer else BETTER) * theirs[at]:
+                rows[state], rival._centred[at] = law, False
+        rival._draft.changes["model"]["terms"] = rival._rivals = rows
+        rival._first, rival._directs = rival._draft.problem(), dict(self._directs)
+        return rival if rows != self._rivals else None
+
+    def _width(self) -> float:
+        """Return the mean width of the tube that the user will see, or infinity if the model passes a limit of size."""
+        job = self._job
+        try:
+            if not job.settings.forecast.initial:
+                return width_of(self.plain.trial, job.ranges)
+            noise = {"process": bound_of(self._first, job.record, self._centred).with_margin(job.margin)}
+            return width_of(from_initial_set(self._draft.settings(noise=noise), job.record), job.ranges)
+        except ConfigError:
+            return np.inf
+
+    def best(self) -> "ForForecasts":
+        """Return this, or its rival with laws of present values if that has as narrow a tube."""
+        if not (self._job.settings.model.given or self._job.settings.body):
+            with suppress(ConfigError):  # The laws pass a limit of size, and so are left out.
+                if (rival := self._with_laws()) and rival._width() <= AS_GOOD * self._width():
+                    return rival
+        return self
 
     @cached_property
     def _nominal(self) -> Nominal:

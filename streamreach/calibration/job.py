@@ -51,7 +51,7 @@ class Job:
     def tried(self, draft: Draft, margin: float, **sections: Any) -> Trial | None:
         """Run the engine on the log with these further sections, and judge its forecasts of the held-out rows."""
         falsified = {"policy": "widen", "margin": margin, "outliers": 0, "recover": bool(sections.get("response"))}
-        settings = draft.settings(falsified=falsified, forecast={"initial": None}, region=[], **sections)
+        settings = draft.settings(falsified=falsified, forecast={"initial": None, "pieces": 1}, region=[], **sections)
         return trials.trial(Design(settings), self.record, self.split)
 
     def result(self, draft: Draft, margin: float, findings: Findings, trial: Trial | None, moved: Mask) -> Calibration:

@@ -108,7 +108,7 @@ def calibrate(
 ) -> Calibration:
     """`done` is told the share of the work that is done."""
     job = _job_of(settings, samples, margin, done)
-    terms = None if settings.guard.lasting else iterated.ForForecasts(job)
+    terms = None if settings.guard.lasting else iterated.ForForecasts(job).best()
     candidates = [terms.plain if terms else iterated.for_guard(job)]
     done(0.45)
     responses = responding.Responding(job) if responding.suits(job) else None

@@ -8,6 +8,8 @@ from streamreach.calibration.record import Record
 from streamreach.formats.logs import with_plans
 from streamreach.monitor.design import Design
 from streamreach.monitor.response_engine import engine_of
+from streamreach.monitor.sample import Sample
+from streamreach.monitor.settings import Settings
 from streamreach.monitor.warmup import warm_up
 from streamreach.sets.rounding import Floats, Ints
 
@@ -78,3 +80,19 @@ def trial(design: Design, record: Record, split: int) -> Trial | None:
         ),
         widened=engine.counts["falsified"] - before,
     )
+
+
+def from_initial_set(settings: Settings, record: Record) -> Trial | None:
+    """Learn the whole log, and forecast from `forecast.initial`. Only the widths of the result mean anything."""
+    design = Design(settings)
+    warm_up([design])
+    engine = engine_of(design, offline=False)
+    for sample in record.samples[-ROWS:]:
+        engine.observe(sample)
+    start = np.r_[design.initial_box.mean(axis=0), np.full(design.inputs, np.nan)]
+    engine.break_stream()
+    engine.observe(Sample(start, settings.forecast.first_k, "from the initial set"))
+    if (forecast := engine.forecast()).lo is None or forecast.hi is None:
+        return None
+    nothing, widths = np.zeros((2, 0, record.n)), forecast.hi - forecast.lo
+    return Trial(np.zeros(1, int), nothing[0], nothing, nothing, widths, widths[-1], 1.0, 0)

@@ -22,6 +22,7 @@ from streamreach.likely.tracker import Tracker
 from streamreach.monitor.anchor import Episodes
 from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
+from streamreach.monitor.extent import Extent, widen
 from streamreach.monitor.forecast import Forecast, Status
 from streamreach.monitor.forecaster import Forecaster, Reach
 from streamreach.monitor.guarding import Foresight, guard_of, stop_monitor_of
@@ -50,7 +51,10 @@ class Engine:
         self._checker = Checker(design.horizon, design.sensor, design.angles, design.input_faces, design.checked_rate)
         self.tracker = Tracker(design.likely) if design.likely else None
         self._forecaster = Forecaster(design, self.supervisor, self.history)
-        self._reporter = Reporter(self.name, design, self.supervisor, self.journal, self._checker, self._summary)
+        self.extent = Extent(design)
+        self._reporter = Reporter(
+            self.name, design, self.supervisor, self.journal, self._checker, self._summary, self.extent
+        )
         self._summarised: tuple[ModelSet | None, dict[str, Any], list[float] | None] = None, {}, None
         self._guard = guard_of(design, self._outlook()) if design.settings.guard.commands else None
         self._partial = not design.problems[0].basis.total
@@ -182,6 +186,7 @@ class Engine:
         self._steps += 1
         if self.stops:
             self._check_stop(self.stops, head, z)
+        widen(self.extent.ranges, self.history.rows[-1])  # It is NaN, and adds nothing, unless this sample follows it.
         if (shift := self.history.append(z)) is not None:
             self._checker.turn(shift)
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
@@ -230,7 +235,7 @@ class Engine:
             self._learn(head, transitions)
 
     def _learn(self, head: Sample, transitions: list[Floats | None]) -> None:
-        supervisor, generation = self.supervisor, self.supervisor.generations[0]
+        supervisor, generations = self.supervisor, self.supervisor.generations
         for verdict in supervisor.learn(transitions):
             self.journal.note_verdict(verdict, head, self.design.settings.plant.states)
             if self._forecaster.anchor:
@@ -238,8 +243,10 @@ class Engine:
             if verdict.action != "tolerate":  # Every proof has allowed for the outliers that are tolerated.
                 self.memory.retire(self.history.present())
                 self.journal.alarms += verdict.contradiction is not None
-        if supervisor.generations[0] is not generation:
-            self.memory.retire(self.history.present())
+        if supervisor.generations is not generations:
+            self.extent.follow([generation.birth for generation in supervisor.generations])
+            if supervisor.generations[0] is not generations[0]:
+                self.memory.retire(self.history.present())
 
     def forecast(self) -> Forecast:
         """The forecast from the last sample, with the events since the last forecast."""

@@ -60,6 +60,8 @@ class Forecast:
     sent: float | None = None  # this and the next two are for live forecasts
     age: float | None = None
     sender: str | None = None
+    # The value of `beyond_data`; or a function and its arguments, which give that value when it is asked for.
+    _beyond: Any = field(default=None, repr=False)
 
     def __init__(self, **fields: Any) -> None:
         object.__setattr__(self, "__dict__", fields)  # several times quicker than a frozen dataclass's own
@@ -73,6 +75,14 @@ class Forecast:
     def _stamp(self, **fields: Any) -> None:
         """For whoever carries it, before any user sees it."""
         self.__dict__.update(fields)
+
+    @property
+    def beyond_data(self) -> dict[str, Any] | None:
+        """The first `step` at which the forecast may leave the range of the data, and the `signals` that may do so."""
+        if type(self._beyond) is tuple:
+            self._stamp(_beyond=self._beyond[0](*self._beyond[1:]))
+        found: dict[str, Any] | None = self._beyond
+        return found
 
     @property
     def sets(self) -> Sequence[CPZ] | None:

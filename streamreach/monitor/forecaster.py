@@ -144,7 +144,8 @@ class Forecaster:
             tube = Later(from_pieces, split, box, self._design.settings.forecast.effort)
         outgrown = f"the set grows too fast for the {budget} pieces of forecast.pieces"
         if steps < self._design.horizon:
-            return Reach(box, steps, tube, self._undefined(split.undefined) or outgrown)
+            causes = self._undefined(split.undefined), outgrown if split.spent or split.undefined < 0 else None
+            return Reach(box, steps, tube, ", and ".join(filter(None, causes)))
         return Reach(box, steps, tube, remark=f"the boxes may be needlessly wide, as {outgrown}" if split.spent else None)
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:

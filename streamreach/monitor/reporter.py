@@ -10,6 +10,7 @@ from streamreach.learning.models import ModelSet
 from streamreach.learning.policy import Supervisor
 from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
+from streamreach.monitor.extent import Extent
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.forecaster import Reach
 from streamreach.monitor.journal import Journal
@@ -25,10 +26,18 @@ def _clash(step: int) -> str:
 
 class Reporter:
     def __init__(
-        self, name: str, design: Design, supervisor: Supervisor, journal: Journal, checker: Checker, summarise: Summary
+        self,
+        name: str,
+        design: Design,
+        supervisor: Supervisor,
+        journal: Journal,
+        checker: Checker,
+        summarise: Summary,
+        extent: Extent,
     ) -> None:
         self._name, self._design, self._supervisor = name, design, supervisor
         self._journal, self._checker, self._summarise = journal, checker, summarise
+        self._extent = extent if design.problems[0].theta is None else None  # A known model rests on no data.
 
     def _broken(self, head: Sample) -> str | None:
         """An assumption of this forecast that is known not to hold."""
@@ -76,7 +85,9 @@ class Reporter:
                 reason = f"no region is proved safe, as {broken}"
             else:
                 reason = reach.remark
-        z = None if head.z is None else head.z.copy()
+        z, beyond = None if head.z is None else head.z.copy(), None
+        if self._extent and not isinstance(reach, str) and z is not None:
+            beyond = self._extent.left, self._extent.ranges[0].copy(), reach.box, z, head.plan
         return {
             "plant": self._name,
             "k": head.k,
@@ -93,6 +104,7 @@ class Reporter:
             "assumptions": assumptions,
             "uncertainty": uncertainty,
             "_tube": tube,
+            "_beyond": beyond,
         }
 
     def preview(self, head: Sample, lanes: list[ModelSet], reach: Reach | str) -> Forecast:

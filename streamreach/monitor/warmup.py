@@ -27,7 +27,7 @@ from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.settings import Settings
 from streamreach.reach.propagation import roughly
-from streamreach.sets.cpz import CPZ
+from streamreach.sets.cpz import CPZ, frozen
 
 TOY: dict[str, Any] = {
     "plant": {"states": ["x"], "inputs": ["u"]},
@@ -55,6 +55,7 @@ def _forecasting() -> None:
     engine = _run(1, answer=False, model=KNOWN)
     engine.supervisor.lanes()  # the exercise "learning" needs this kernel late, so it comes first here
     engine.forecast()
+    engine.extent.left(engine.extent.ranges[0], frozen(np.zeros((2, 2, 1))), np.zeros(2), None)
     allowance(1, 1)  # Python calls it only for some plants, and then in a step
     minimax.least_bound(np.eye(3)[:, :1], np.arange(3.0))
 

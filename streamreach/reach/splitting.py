@@ -97,8 +97,7 @@ class Splitter:
             return Advice(1, np.ones(n), 1 + int(shares.argmax()) if shares.any() else None)
         sane = max(int(np.argmax(np.append(_excesses(parts, trace) > SWAMPED, True))), 1)
         spreads = parts[SPREAD, :sane]
-        # A step counts by the square of its width, as its remainders do.
-        sums = drivers_of(job.task.handle, trace, curved_uses(task) * spreads / np.square(spreads.max(axis=0)))
+        sums = drivers_of(job.task.handle, trace, curved_uses(task) / spreads)
         bend = (parts[PRODUCTS, sane - 1] + parts[REMAINDERS, sane - 1]) / spreads[-1]
         return Advice(sane, bend, 1 + int(sums[:-1].argmax()) if sums[:-1].sum() > sums[-1] else None)
 

@@ -51,7 +51,7 @@ def _document(forecast: Forecast, format: str) -> Document:
         document["x"] = forecast.x.tolist()
     if forecast.u is not None:
         document["u"] = forecast.u.tolist()
-    for key in ("reason", "overflow", "safety", "uncertainty", "skipped", "events", "command"):
+    for key in ("reason", "overflow", "safety", "uncertainty", "skipped", "events", "command", "beyond_data"):
         if value := getattr(forecast, key):
             document[key] = value
     if forecast.lo is not None and forecast.hi is not None:
@@ -179,6 +179,15 @@ def _likely(document: Document) -> Document | None:
     return {"lo": lo, "hi": hi, "level": level, "covered": covered}
 
 
+def _beyond(document: Document) -> Document | None:
+    if "beyond_data" not in document:
+        return None
+    given = _typed(document, "beyond_data", dict)
+    if not {str}.issuperset(map(type, signals := _typed(given, "signals", list))):
+        raise MessageError("beyond_data must name its signals")
+    return {"step": _typed(given, "step", int), "signals": signals}
+
+
 def _check_policy(policy: Document, states: int, inputs: int, chosen: int) -> None:
     """A plant follows it unseen, so every number is checked before it is taken on."""
     window, gain, offsets = (_typed(policy, key, list) for key in ("window", "gain", "offsets"))
@@ -279,5 +288,6 @@ def decode_forecast(payload: bytes | str) -> Forecast:
         events=events,
         likely=_likely(document),
         command=_command(document),
+        _beyond=_beyond(document),
         _tube=None if sets is None or box is None else Later(_tube, sets, box),
     )

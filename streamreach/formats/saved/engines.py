@@ -217,6 +217,7 @@ def saved(engine: Engine) -> Saved:
         "origins": list(engine.episodes.origins.items()),
         "likely": engine.tracker and _saved_tracker(engine.tracker),
         "alarms": engine.journal.alarms,
+        "ranges": engine.extent.ranges,
         **({"responses": _saved_responses(engine)} if isinstance(engine, ResponseEngine) else {}),
         **({"stops": _saved_stops(engine.stops)} if engine.stops else {}),
         "usable": [_saved_model_set(models) for models in engine.memory.usable] if engine.design.regions else [],
@@ -313,6 +314,8 @@ def restore(engine: Engine, state: Saved) -> None:
     if not 1 <= len(state["generations"]) <= 2:
         raise ValueError("it has no generation of learners, or too many")
     supervisor.generations = [_restored_generation(engine, own) for own in state["generations"]]
+    engine.extent.follow([generation.birth for generation in supervisor.generations])
+    engine.extent.ranges[:] = shaped(state.get("ranges", engine.extent.ranges), engine.extent.ranges.shape, finite=False)
     if head := state["head"]:
         engine.sequencer.head = _restored_sample(head, signals)
         engine.sequencer.late = bool(head["late"])
