@@ -19,6 +19,7 @@ PARTS = {
     "regions": "lasting",
     "responses": "responses",
     "shapes": "shapes",
+    "nonlinear": "nonlinear",
     "body": "body",
     "collision_monitor": "monitor_rule",
     "calibrating": "calibration",
@@ -54,6 +55,8 @@ def main() -> None:
             texts.append(text)
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "results.md").write_text("\n".join(texts), encoding="utf-8")
+    for name, picture in common.pictures.items():
+        save(picture, options.out / f"{name}.png")
     if common.figures:
         figure = Figure(figsize=(2.9 * len(common.figures), 3.3), layout="constrained")
         for at, (title, (across, up, curves)) in enumerate(common.figures.items(), 1):

@@ -18,6 +18,7 @@ FIVE_STATE = replace(LTI, noise=0.005 * np.eye(5), episode_length=100)
 QUADRATIC = replace(POLYNOMIAL, noise=7e-3 * np.eye(2))
 Figures = dict[str, tuple[str, str, list[tuple[str, Sequence[float], Sequence[float]]]]]
 figures: Figures = {}  # title: x label, y label, and (name, x, y) for each curve
+pictures: dict[str, Any] = {}  # Whole figures, by the name of their file.
 
 
 def config_of(plant: Simulator, **forecast: Any) -> dict[str, Any]:

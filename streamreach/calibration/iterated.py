@@ -32,6 +32,7 @@ CHOSEN_STEPS = 12  # most direct models whose terms are chosen; the steps betwee
 WORTHWHILE = 0.97  # the direct model at the horizon must narrow some state to this share
 WORTHWHILE_EARLIER = 0.8  # and so must one before it
 AS_GOOD = 1.1  # A law of present values is preferred if its bound and its tube are within this factor of the rival's.
+FAITHFUL = 1.5  # From an initial set the bound matters less than the terms, so it may be this much higher.
 BETTER = 0.8  # Of two lists of present values, the law must be the shorter, or bring the bound to this share.
 
 
@@ -99,6 +100,7 @@ class ForForecasts:
         rival._draft.changes["model"]["terms"] = dict(zip(plant.states, laws, strict=True))
         bounds = bound_of(rival._draft.problem(), record, False), bound_of(self._first, record, self._centred)
         ours, theirs = (np.maximum(bound.least, bound.floor) for bound in bounds)
+        worse = FAITHFUL if self._job.settings.forecast.initial else AS_GOOD
         rows, rival._centred = dict(self._rivals), self._centred.copy()
         for at, (state, law) in enumerate(zip(plant.states, laws, strict=True)):
             new, old = (
@@ -107,7 +109,7 @@ class ForForecasts:
             )
             plainer = any(used.offset for used in old) or len(set(law) - {"1"}) < len(set(rows[state]) - {"1"})
             keeps_inputs = {used.signal for used in old if used.signal >= record.n} <= {used.signal for used in new}
-            if keeps_inputs and ours[at] <= (AS_GOOD if plainer else BETTER) * theirs[at]:
+            if keeps_inputs and ours[at] <= (worse if plainer else BETTER) * theirs[at]:
                 rows[state], rival._centred[at] = law, False
         rival._draft.changes["model"]["terms"] = rival._rivals = rows
         rival._first, rival._directs = rival._draft.problem(), dict(self._directs)
