@@ -29,7 +29,11 @@ def config_for(plant: Plant, folder: Path, told: bool) -> dict[str, Any]:
     states, inputs = ([f"{letter}{i + 1}" for i in range(values.shape[1])] for letter, values in (("x", x), ("u", u)))
     rows = [[run, k, *x[k, :, run], *u[k, :, run]] for run in range(plant.episodes) for k in range(len(x))]
     np.savetxt(folder / "run.csv", rows, "%.17g", ",", header=",".join(["episode", "k", *states, *inputs]), comments="")
-    forecast = {"horizon": plant.horizon, "effort": "tight", "initial": {"center": plant.center, "radius": plant.radius}}
+    forecast = {
+        "horizon": plant.horizon,
+        "effort": "tight",
+        "initial": {"center": plant.center, "radius": plant.radius},
+    }
     forecast |= {"inputs": dict(zip(("center", "radius"), plant.inputs, strict=True))} if inputs else {}
     config: dict[str, Any] = {"plant": {"states": states, "inputs": inputs}, "forecast": forecast}
     if told and plant.terms:

@@ -198,7 +198,8 @@ def _findings(config: Config, found: Findings) -> Iterator[str]:
             "larger than they need be. Set period and resample = true under [stream].".format(*found.uneven)
         )
     for state, unit in found.wrapped.items():
-        how = "list it in plant.angles, or" if unit == "radians" else "scale it to radians under [stream.fields], and"
+        scale = "scale it to radians, under [log.columns] for a table and under [stream.fields] for messages, and"
+        how = "list it in plant.angles, or" if unit == "radians" else scale
         yield f"Angle: {state} wraps around in {unit}, which is taken for noise; {how} let calibrate choose the model."
     if found.still:
         yield f"Excitation: {', '.join(found.still)} never varied, so its effect is unknown. Record it varying."

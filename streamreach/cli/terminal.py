@@ -41,6 +41,19 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
+def warn_once() -> None:
+    """From now on, leave out a line of the log that has been written before."""
+    written = set[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        before = len(written)
+        written.add(record.getMessage())
+        return len(written) > before
+
+    for handler in logging.getLogger("streamreach").handlers:
+        handler.addFilter(is_new)
+
+
 def set_up_logging(format: str) -> None:
     logger = logging.getLogger("streamreach")
     logger.handlers, logger.propagate = [_Lines(format == "json")], False

@@ -9,7 +9,7 @@ from streamreach import transports
 from streamreach.errors import MessageError, TransportError
 from streamreach.formats.configs.endpoints import Source, validated
 from streamreach.formats.logs.survey import Found, Topics
-from streamreach.formats.messages.payloads import BAD, BARE
+from streamreach.formats.messages.payloads import BAD, BARE, SPARKPLUG, is_sparkplug
 from streamreach.runtime.intake import FRAME_BYTES, opened
 from streamreach.transports.base import alongside, happens
 
@@ -26,7 +26,12 @@ def source_at(address: str, login: dict[str, Any]) -> Source | None:
 
 
 class _Inbox(Topics):
+    has_sparkplug = False
+
     def deliver(self, topic: str | None, payload: Any, retained: bool = False) -> None:
+        if isinstance(payload, bytes) and is_sparkplug(topic, payload):
+            self.has_sparkplug = True
+            return
         with contextlib.suppress(MessageError):
             document = opened(payload, True)
             if topic and BAD not in document and not topic.lstrip("/").startswith(("streamreach/", "$")):
@@ -42,6 +47,8 @@ async def listen(source: Source, topic: str, seconds: float) -> list[Found]:
         if not await happens(link.up, 10):
             raise TransportError(f"{link.address}: {link.fault or 'no answer'}")
         await asyncio.sleep(seconds)
+    if not inbox.found and inbox.has_sparkplug:
+        raise TransportError(f"{link.address}: {SPARKPLUG}")
     if not inbox.found:
         hint = "ROS_DOMAIN_ID" if source.ros2 else f"--topic, which is {topic}" if source.mqtt else "the login's rights"
         raise TransportError(f"{link.address}: no number came in {seconds:g} s; check {hint}, or raise --seconds")

@@ -11,8 +11,9 @@ from streamreach import limits
 from streamreach.commands.shadow import Shadow
 from streamreach.errors import LogError, MessageError
 from streamreach.formats.configs.loading import Config
-from streamreach.formats.logs import opened, read_logs, with_plans
+from streamreach.formats.logs import read_logs, with_plans
 from streamreach.formats.logs.lines import Lines
+from streamreach.formats.logs.opening import opened
 from streamreach.formats.logs.options import Place
 from streamreach.formats.messages.forecasts import Encoder, decode_forecast
 from streamreach.monitor.engine import Engine

@@ -9,7 +9,8 @@ import numpy as np
 
 from streamreach.errors import LogError, MessageError
 from streamreach.formats.configs.loading import Config
-from streamreach.formats.logs import bags, open_log, read_logs
+from streamreach.formats.logs import bags, read_logs
+from streamreach.formats.logs.opening import open_log
 from streamreach.formats.logs.options import Place
 from streamreach.formats.signals.frames import Frames, tf_topics
 from streamreach.formats.signals.scans import stamp_of

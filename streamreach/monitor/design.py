@@ -14,6 +14,7 @@ from streamreach.monitor.problems import direct_problem, one_step_problem, signa
 from streamreach.monitor.regions import region_of
 from streamreach.monitor.responses import response_of
 from streamreach.monitor.settings import Settings
+from streamreach.reach.covers import KEPT
 from streamreach.reach.predictor import Predictor, Shape
 from streamreach.reach.splitting import PIECES, Splitter
 from streamreach.sets.cpz import CPZ
@@ -83,7 +84,8 @@ class Design:
         self.pace = np.full(self.inputs, np.inf) if self.given and self.rate is None else self.rate
         inputs = self.input_set if self.pace is None else CPZ.box(-np.ones(self.inputs), np.ones(self.inputs))
         self.predictors = [self._predictor(first, inputs)]
-        budget = forecast.pieces or PIECES
+        numbers = self.horizon * self.states * (1 + (KEPT + 2) * self.states)  # In the sets of one piece.
+        budget = min(forecast.pieces or PIECES, limits.MODEL_NUMBERS // numbers)
         splits = forecast.effort == "tight" and first.basis.curved and budget > 1
         self.splitter = Splitter(self.predictors[0], budget) if splits else None
         self.predictors += [Predictor(problem, inputs, "facets", 0) for problem in self.problems[1:]]

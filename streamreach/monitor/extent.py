@@ -54,8 +54,13 @@ class Extent:
         plant, body = design.settings.plant, design.settings.body
         self._signals, self._states, self._births = plant.signals, design.states, [0]
         self._from_sample = design.initial is None  # A forecast from an initial set takes no input for known.
-        self._limits = np.vstack([design.input_box, np.full(design.inputs, np.inf) if design.rate is None else design.rate])
-        self._ignored = {*plant.angles, *(body.pose if body else ())}  # No term depends on a turn, or on where a body is.
+        self._limits = np.vstack(
+            [design.input_box, np.full(design.inputs, np.inf) if design.rate is None else design.rate]
+        )
+        self._ignored = {
+            *plant.angles,
+            *(body.pose if body else ()),
+        }  # No term depends on a turn, or on where a body is.
         self.ranges = self._empty()[None]  # For each generation of learners, the least and the most of each signal.
 
     def _empty(self) -> Floats:
@@ -71,5 +76,7 @@ class Extent:
         told, steps = z[None, self._states :], np.empty(len(z), np.int64)
         told = np.array(told if plan is None else np.vstack([told, plan]))[: box.shape[1] * self._from_sample]
         mark_outside(seen, box, told, self._limits, steps)
-        found = {name: at for name, at in zip(self._signals, steps.tolist(), strict=True) if at and name not in self._ignored}
+        found = {
+            name: at for name, at in zip(self._signals, steps.tolist(), strict=True) if at and name not in self._ignored
+        }
         return {"step": min(found.values()), "signals": list(found)} if found else None

@@ -114,13 +114,15 @@ class Forecaster:
         """Return the last steps of the course, as many as the horizon has. The state lies in the union of the jobs."""
         whole, self._read = self._read or self.anchor is not None, False
         rough = None if self._planned else self._predictor.rough(jobs[0])  # a plan leaves little width to hide it in
-        trace = worst = rough or self._predictor.trace(jobs[0], whole)
-        box, traces = trace.box, [trace]
-        for job in jobs[1:]:
-            traces.append(other := self._predictor.trace(job, False))
-            box, worst = box_around([box, other.box]), min(worst, other, key=lambda trace: trace.steps)
-        splitter = self._design.splitter
-        if split and splitter and (pieces := splitter.split(jobs, traces)):
+        trace = rough or self._predictor.trace(jobs[0], whole)
+        splitter, box, worst, judged = self._design.splitter if split else None, trace.box, trace, []
+        for job in jobs:  # A trace is large, so only the first is kept.
+            other = trace if job is jobs[0] else self._predictor.trace(job, False)
+            if other is not trace:
+                box, worst = box_around([box, other.box]), other if other.steps < worst.steps else worst
+            if splitter:
+                judged += splitter.judged(job, other, len(jobs) == 1)
+        if splitter and (pieces := splitter.split(judged)):
             return self._of_pieces(jobs, trace, pieces, splitter.budget)
         if past := box.shape[1] - self._design.horizon:
             box = np.ascontiguousarray(box[:, past:])
@@ -146,7 +148,9 @@ class Forecaster:
         if steps < self._design.horizon:
             causes = self._undefined(split.undefined), outgrown if split.spent or split.undefined < 0 else None
             return Reach(box, steps, tube, ", and ".join(filter(None, causes)))
-        return Reach(box, steps, tube, remark=f"the boxes may be needlessly wide, as {outgrown}" if split.spent else None)
+        return Reach(
+            box, steps, tube, remark=f"the boxes may be needlessly wide, as {outgrown}" if split.spent else None
+        )
 
     def _from_anchor(self, anchor: Anchor, models: ModelSet, known: Floats, elapsed: int | None) -> Reach | str:
         design, angles = self._design, self._design.angles
@@ -165,16 +169,22 @@ class Forecaster:
         jobs = [self._predictor.job(models, shape, known, 0, len(known)) for shape in anchor.shapes]
         return self._turned(jobs, known, reported) if len(angles) else self._iterated(jobs)
 
+    def _box_of(self, jobs: list[Job]) -> Floats:
+        """Return the boxes of the whole course, from pieces if the set overflows without them."""
+        box, splitter = box_around([self._predictor.trace(job).box for job in jobs]), self._design.splitter
+        split = splitter.split(splitter.tried(jobs)) if splitter and not np.isfinite(box).all() else None
+        return split.box if split else box
+
     def _turned(self, jobs: list[Job], known: Floats, reported: Floats) -> Reach:
         """From an initial set, in the turn from which the bounds run on from the `reported` angles.
 
         Where the set is so wide that several turns fit, the boxes cover them all.
         """
         design, angles, past = self._design, self._design.angles, len(known) - self._design.horizon
-        now = box_around([self._predictor.trace(job).box for job in jobs])[:, past - 1] if past else design.initial_box
+        now = self._box_of(jobs)[:, past - 1] if past else design.initial_box
         lo, hi = now[:, angles]
         if not np.all(hi - lo < np.inf):
-            return self._iterated(jobs)
+            return self._iterated(jobs, split=False)  # The turn is unknown, so the boxes must stay infinite.
         slack = design.sensor[angles] + 1e-6
         least, most = np.ceil((reported - slack - hi) / TURN), np.floor((reported + slack - lo) / TURN)
         known[0, angles] = np.where(least <= most, TURN * least, whole_turns(reported - (lo + hi) / 2))

@@ -151,10 +151,13 @@ class Predictor:
         return job._replace(task=Held(hold, task), twin=self._twin(task))
 
     def detached(self, job: Job) -> Job:
-        """Return the job with arrays of its own, which the next sample does not change."""
+        """Return the job with arrays and solvers of its own, so that any thread may run it later."""
+        job = job._replace(solvers=Warm())
         task = job.task.record
         inputs = task.inputs._replace(coefficients=task.inputs.coefficients.copy())
-        return self.changed(job, task._replace(inputs=inputs, course=task.course._replace(known=task.course.known.copy())))
+        return self.changed(
+            job, task._replace(inputs=inputs, course=task.course._replace(known=task.course.known.copy()))
+        )
 
     def trace(self, job: Job, whole: bool = True, pinned: bool = True) -> Trace:
         """One that need not be `whole` may lack its values. Unless `pinned`, the costly second-order pass is left out."""

@@ -139,26 +139,28 @@ class Splitter:
         steps = box.shape[1] if np.isfinite(box).all() else whole.steps
         return Split(box, steps, whole.undefined if steps < box.shape[1] else -1, slicing, advice.bend, False)
 
-    def _pieces(self, jobs: Sequence[Job], traces: Sequence[Trace]) -> tuple[list[Piece], Advice] | None:
-        """Return the pieces, and the advice for the worst of the jobs; or None if one job is all that is needed."""
-        judged = [self._piece(job, trace, 0) for job, trace in zip(jobs, traces, strict=True)]
-        worst = max(range(len(jobs)), key=lambda at: judged[at][0].excess)
-        needed = judged[worst][0].excess > HALVED
-        if len(jobs) == 1 and not needed:
-            return None
-        found = [
-            (piece._replace(job=self._predictor.detached(piece.job)), self._advice(piece.job, trace, parts))
-            for (piece, parts), trace in zip(judged, traces, strict=True)
-        ]
-        advice = found[worst][1]
-        return self._refined(found) if needed else [piece for piece, _ in found], advice
-
-    def split(self, jobs: Sequence[Job], traces: Sequence[Trace]) -> Split | None:
-        """Enclose the union of these forecasts; or return None if there is one, and it needs no split."""
+    def judged(self, job: Job, trace: Trace, is_alone: bool) -> list[tuple[Piece, Advice]]:
+        """Return a forecast as a piece with its advice; or nothing if it is the only one, and needs no split."""
         with np.errstate(all="ignore"):
-            if not (found := self._pieces(jobs, traces)):
-                return None
-            pieces, advice = found
+            piece, parts = self._piece(job, trace, 0)
+            if is_alone and not piece.excess > HALVED:
+                return []
+            return [(piece._replace(job=self._predictor.detached(job)), self._advice(job, trace, parts))]
+
+    def tried(self, jobs: Sequence[Job]) -> list[tuple[Piece, Advice]]:
+        """Run and judge these jobs, one at a time."""
+        return [found for job in jobs for found in self.judged(job, self._predictor.trace(job), len(jobs) == 1)]
+
+    def _pieces(self, judged: list[tuple[Piece, Advice]]) -> list[Piece]:
+        needed = any(piece.excess > HALVED for piece, _ in judged)
+        return self._refined(list(judged)) if needed else [piece for piece, _ in judged]
+
+    def split(self, judged: list[tuple[Piece, Advice]]) -> Split | None:
+        """Enclose the union of these forecasts; or return None if no split is needed."""
+        if not judged:
+            return None
+        with np.errstate(all="ignore"):
+            pieces, advice = self._pieces(judged), max(judged, key=lambda found: found[0].excess)[1]
             if len(pieces) == 1:
                 return self._sliced(pieces[0], advice) if pieces[0].excess > SLICED and self.budget > 1 else None
         first = min(pieces, key=lambda piece: piece.steps)
@@ -170,5 +172,4 @@ class Splitter:
     def jobs(self, jobs: Sequence[Job]) -> list[Job]:
         """Return a job for each piece into which these would be split."""
         with np.errstate(all="ignore"):
-            found = self._pieces(jobs, [self._predictor.trace(job) for job in jobs])
-        return [piece.job for piece in found[0]] if found else list(jobs)
+            return [piece.job for piece in self._pieces(self.tried(jobs))] or list(jobs)

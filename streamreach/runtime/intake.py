@@ -62,7 +62,7 @@ def sources_of(
         )
         for own in config.source
     ]
-    inputs = [kind.stream.fields.get(name) for kind in kinds if kind.stream.resample for name in kind.plant.inputs]
-    for link in links:
-        link.held = [own.topic for own in inputs if isinstance(own, Signal) and own.topic]
+    carriers = [kind.stream.topic_of(name) for kind in kinds if kind.stream.resample for name in kind.plant.inputs]
+    for link in links:  # An input without a topic of its own may come on any, unless a relay listens there too.
+        link.held.filters = [topic or "#" for topic in carriers if topic or not more]
     return links

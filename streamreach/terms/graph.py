@@ -5,6 +5,7 @@ however many terms use it.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,6 +122,7 @@ def with_free_curves(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph
     """
     nodes = graph.nodes.copy()
 
+    @cache
     def has_function(node: int) -> bool:
         operation, left, right, *_ = nodes[node].tolist()
         if operation in (ADD, SUBTRACT, MULTIPLY):
@@ -141,9 +143,14 @@ def with_sole_uses(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph:
     """
     nodes = graph.nodes.copy()
 
-    def shape(node: int) -> object:
+    shapes: dict[object, int] = {}
+
+    @cache
+    def shape(node: int) -> int:
+        """Return a number that is equal for nodes that are the same function of their variable."""
         operation, left, right, *_, number = nodes[node].tolist()
-        return node > 0 if operation == GIVEN else (operation, number, shape(left), shape(right))
+        form = node > 0 if operation == GIVEN else (operation, number, shape(left), shape(right))
+        return shapes.setdefault(form, len(shapes))
 
     def once(node: int) -> bool:
         operation, left, right, *_ = nodes[node].tolist()

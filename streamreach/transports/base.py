@@ -13,10 +13,13 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from streamreach.errors import ConfigError
 from streamreach.formats.configs.endpoints import Login
+from streamreach.formats.messages.payloads import BAD
+from streamreach.formats.messages.topics import matches
 from streamreach.formats.signals.frames import Frames
 from streamreach.sets.rounding import Floats
 
 OUTBOX_BYTES = 1 << 25  # waiting for a slow link; beyond this the oldest messages are dropped
+TOPICS = 100_000  # The most that a source remembers having heard.
 PATIENCE = 0.1  # seconds that a message may wait in front of a newer one
 logger = logging.getLogger("streamreach")
 
@@ -60,6 +63,25 @@ class Throttle:
         logger.warning("%s%s", text, more, extra={"fields": {"event": kind, **fields}})
 
 
+class HeldInputs:
+    """An input stays in force until it is next heard. While a connection is down it may change unseen."""
+
+    def __init__(self) -> None:
+        self.filters: list[str] = []  # Of the topics that carry such inputs.
+        self._heard: set[str | None] = set()
+
+    def hear(self, topic: str | None) -> None:
+        if self.filters and len(self._heard) < TOPICS:
+            self._heard.add(topic)
+
+    def forget(self, inbox: Inbox, only: str | None = None) -> None:
+        """Mark them as unknown until they are heard again: all of them, or those on one topic."""
+        for topic in list(self._heard) if only is None else self._heard & {only}:
+            self._heard.remove(topic)
+            if any(pattern == "#" or (topic and matches(topic, pattern)) for pattern in self.filters):
+                inbox.deliver(topic, {BAD: True})
+
+
 class Link(ABC):
     """A connection that `run` keeps up until it is cancelled."""
 
@@ -70,7 +92,7 @@ class Link(ABC):
         self._reported = False
         self.losses = 0  # of the connection
         self._throttle = Throttle()
-        self.held: list[str] = []  # filters of the topics whose last value stays in force, as an input's does
+        self.held = HeldInputs()
 
     @abstractmethod
     async def run(self) -> None:

@@ -16,8 +16,7 @@ from aiomqtt.exceptions import MqttConnectError
 
 from streamreach.errors import ConfigError, TransportError
 from streamreach.formats.configs.endpoints import Endpoint, secret
-from streamreach.formats.messages.payloads import BAD, encode
-from streamreach.formats.messages.topics import matches
+from streamreach.formats.messages.payloads import SPARKPLUG, encode, is_sparkplug
 from streamreach.formats.signals.commands import Commands
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Commander, Inbox, Link, Message, QueuedOutlet, Sender, alongside, tls_context
@@ -25,7 +24,6 @@ from streamreach.transports.base import Commander, Inbox, Link, Message, QueuedO
 IN_FLIGHT = 32  # messages that the broker has yet to acknowledge
 PROBE = 1.0  # seconds between questions to the broker
 KEEPALIVE = 5  # seconds; the broker sends the will after one and a half of these in silence
-TOPICS = 100_000  # most that a source remembers having heard
 Answer = TypeVar("Answer")
 _quiet = logging.getLogger("streamreach.mqtt")  # the library's own lines say again what ours do
 _quiet.setLevel(logging.CRITICAL)
@@ -165,16 +163,13 @@ class _MqttLink(Link):
 
 class MqttSource(_MqttLink):
     def __init__(self, endpoint: Endpoint, topics: list[str], inbox: Inbox) -> None:
-        heard = set[str]()
-        self._inbox, self._heard = inbox, heard
+        self._inbox, take = inbox, self._take
 
         class Direct(asyncio.Queue[aiomqtt.Message]):
             """Hands each message straight on. The library's own queue is unbounded, or drops without a count."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
-                if len(heard) < TOPICS:
-                    heard.add(item.topic.value)
-                inbox.deliver(item.topic.value, bytes(item.payload), bool(item.retain))
+                take(item)
 
         try:
             self._topics = [aiomqtt.Wildcard(topic).value for topic in topics]
@@ -182,13 +177,16 @@ class MqttSource(_MqttLink):
             raise ConfigError(f"source.topic: {error}") from None
         super().__init__(endpoint, queue_type=Direct)
 
+    def _take(self, message: aiomqtt.Message) -> None:
+        topic, payload = message.topic.value, bytes(message.payload)
+        if is_sparkplug(topic, payload):
+            self._warn("sparkplug", f"on {topic[:200]}: {SPARKPLUG}")
+        self.held.hear(topic)
+        self._inbox.deliver(topic, payload, bool(message.retain))
+
     def _lost(self, why: str) -> None:
-        """An input may change unseen from now on. A retained one comes again with the next connection."""
         super()._lost(why)
-        for topic in self._heard:
-            if any(matches(topic, own) for own in self.held):
-                self._inbox.deliver(topic, {BAD: True})
-        self._heard.clear()
+        self.held.forget(self._inbox)  # A retained input comes again with the next connection.
 
     async def _session(self, client: _Client) -> None:
         qos: int = 1 if self._endpoint.qos is None else self._endpoint.qos

@@ -21,6 +21,7 @@ QUEUE = 1000  # values of a variable that the server is asked to keep between tw
 OVERFLOW = 0x480  # the bits of a status code that say that values were dropped before this one
 LAST_NUMBER = 2**32 - 1  # of a message; the next is 1
 INSTANT = 1e-6  # seconds
+STRUCTURE = "is a structure, which is not read; have the server offer its members as variables, and name their nodes"
 Timed = tuple[float, str, Document]
 
 
@@ -53,6 +54,11 @@ def _stamp(reading: Any) -> float | None:
 
 def _is_good(reading: Any) -> bool:
     return reading.StatusCode is None or bool(reading.StatusCode.is_good())
+
+
+def _is_structure(reading: Any) -> bool:
+    value = reading.Value.Value if reading.Value else None
+    return isinstance(value[0] if isinstance(value, list) and value else value, ua.ExtensionObject)
 
 
 class Values:
@@ -136,8 +142,11 @@ class Values:
             if lost := flagged or (at == 0 and full and may_lose_steps):
                 self._gap(item, "overflow", f"the server's queue of {item.queue} values overflowed")
             stamp = _stamp(reading)
-            if not _is_good(reading):
-                self._warn("status", f"{item.name} has a gap, as its status is {reading.StatusCode.name}")
+            if not _is_good(reading) or _is_structure(reading):
+                if _is_good(reading):
+                    self._warn(f"structure {item.name}", f"{item.name} {STRUCTURE}")
+                else:
+                    self._warn("status", f"{item.name} has a gap, as its status is {reading.StatusCode.name}")
                 document: Document = {BAD: True}
                 item.changed = item.told + INSTANT if item.told > -math.inf else now
                 self._tell(item, item.changed, document)

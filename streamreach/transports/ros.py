@@ -128,6 +128,7 @@ class RosSource(Link):
         self._endpoint, self._topics, self._inbox = endpoint, topics, inbox
         self._waiting: deque[tuple[str, Any]] = deque(maxlen=WAITING)
         self._heard: dict[str, _Topic] = {}
+        self._deserted: set[str] = set()  # The topics that lost their publishers, and have not been heard since.
 
     async def run(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -155,7 +156,11 @@ class RosSource(Link):
         except Exception as error:
             raise ConfigError(f"{topic!r} is no name of a ROS topic: {error}") from None
         if not publishers:
+            self._deserted.add(topic)
             return
+        if topic in self._deserted:  # A publisher that comes back may have sent something before it was found.
+            self._deserted.remove(topic)
+            self.held.forget(self._inbox, topic)
         heard, kinds = self._heard.setdefault(topic, _Topic()), sorted({own.topic_type for own in publishers})
         kind = heard.kind if heard.kind in kinds else kinds[0]
         if others := [own for own in kinds if own != kind]:  # DDS allows a node one type for a topic
@@ -205,7 +210,10 @@ class RosSource(Link):
 
     def _drain(self) -> None:
         for _ in range(len(self._waiting)):
-            self._inbox.deliver(*self._waiting.popleft())
+            topic, payload = self._waiting.popleft()
+            self._deserted.discard(topic)
+            self.held.hear(topic)
+            self._inbox.deliver(topic, payload)
         self._inbox.flush()
         if self._waiting:
             self._loop.call_soon(self._drain)

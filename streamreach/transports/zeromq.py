@@ -2,8 +2,10 @@
 
 import asyncio
 import errno
+import math
 import re
 import socket as sockets
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -19,6 +21,7 @@ from streamreach.transports import curve
 from streamreach.transports.base import Inbox, Link, Outlet, Sender, logger
 
 BATCH = 128  # messages read before others get a turn
+RETRY = 0.015  # Seconds within which ZeroMQ says that it will dial again, if it will.
 HIGH_WATER = 1000  # messages queued for each peer
 EVENTS, POLLIN, NOBLOCK, SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
 RCVMORE = int(zmq.RCVMORE)
@@ -39,6 +42,8 @@ class _ZmqLink(Link):
     def __init__(self, endpoint: Endpoint) -> None:
         super().__init__(endpoint.address)
         self._endpoint = endpoint
+        self._trusted = self._refused = False
+        self._dropped = math.inf  # When the connection was lost, if ZeroMQ has not dialled again since.
 
     @contextmanager
     def _open(self, kind: int, limit: int, linger: int) -> Iterator[tuple[zmq.Socket, zmq.Socket]]:
@@ -78,32 +83,34 @@ class _ZmqLink(Link):
                 self._connected()
             yield socket, events
 
+    def _follow(self, events: zmq.Socket) -> None:
+        """Take in what has happened to the connection."""
+        while events.get(EVENTS) & POLLIN:  # type: ignore[operator]
+            event = parse_monitor_message(events.recv_multipart())["event"]
+            self._happened(event)
+            if not self._endpoint.connect:
+                self.losses += event == zmq.EVENT_DISCONNECTED
+            elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._trusted = True
+                self._connected()
+            elif event & REFUSED and not self._trusted:
+                self._refused = True
+            elif event == zmq.EVENT_DISCONNECTED and not self._refused:
+                self._dropped = time.monotonic()
+                was_up = self.up.is_set()
+                self._lost("the connection was closed" if was_up else "the handshake failed; check the CURVE keys")
+            elif event == zmq.EVENT_CONNECT_RETRIED:
+                self._dropped = math.inf
+                self.fault = self.fault or "nothing is listening there"
+
     async def _watch(self, socket: zmq.Socket, events: zmq.Socket) -> None:
         """Follow the connection. After a protocol error, such as an oversized frame, ZeroMQ would never dial again."""
-        dropped, trusted = False, False
         while True:
-            stalled = dropped
-            while events.get(EVENTS) & POLLIN:  # type: ignore[operator]
-                event = parse_monitor_message(events.recv_multipart())["event"]
-                if not self._endpoint.connect:
-                    self.losses += event == zmq.EVENT_DISCONNECTED
-                elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                    trusted = True
-                    self._connected()
-                elif event & REFUSED and not trusted:
-                    raise TransportError(f"{self.address} refused the connection; check the CURVE keys on both sides")
-                elif event == zmq.EVENT_DISCONNECTED:
-                    dropped = True
-                    self._lost(
-                        "the connection was closed"
-                        if self.up.is_set()
-                        else "the handshake failed; check the CURVE keys"
-                    )
-                elif event == zmq.EVENT_CONNECT_RETRIED:
-                    dropped = stalled = False
-                    self.fault = self.fault or "nothing is listening there"
-            if stalled:
-                dropped = False
+            self._follow(events)
+            if self._refused:
+                raise TransportError(f"{self.address} refused the connection; check the CURVE keys on both sides")
+            if time.monotonic() > self._dropped + RETRY:
+                self._dropped = math.inf
                 try:
                     socket.disconnect(self.address)
                 except zmq.ZMQError as error:
@@ -111,6 +118,9 @@ class _ZmqLink(Link):
                 socket.connect(self.address)
             self._poke()
             await asyncio.sleep(0.1 if self.up.is_set() else 0.02)
+
+    def _happened(self, event: int) -> None:
+        """Called with each event of the socket."""
 
     def _poke(self) -> None:
         """Called now and then, for a socket whose signal another call may have used up."""
@@ -124,20 +134,29 @@ class ZmqSource(_ZmqLink):
         self._subscribes, self._topics, self._inbox, self._limit = endpoint.socket == "sub", topics, inbox, limit
         self._filtered = self._subscribes and endpoint.topic is not None
         self._socket: zmq.Socket | None = None
-        self._again = False
+        self._again = self._peer_left = self._interrupted = False
 
     async def run(self) -> None:
         self._loop = loop = asyncio.get_running_loop()
         with self._open(zmq.SUB if self._subscribes else zmq.PULL, self._limit, 0) as (socket, events):
             for topic in (self._topics if self._filtered else [""]) if self._subscribes else ():
                 socket.subscribe(re.split(r"[+#]", topic)[0])
-            self._socket, signal = socket, socket.fileno()
+            self._socket, self._events, signal = socket, events, socket.fileno()
             loop.add_reader(signal, self._poke)
             try:
                 await self._watch(socket, events)
             finally:
                 self._socket = None
                 loop.remove_reader(signal)
+
+    def _happened(self, event: int) -> None:
+        """A publisher drops what it sends while away. A pusher keeps it, and may send one input and then leave."""
+        left = event == zmq.EVENT_DISCONNECTED
+        if (left and (self._subscribes or self._endpoint.connect)) or (event == zmq.EVENT_ACCEPTED and self._peer_left):
+            self.held.forget(self._inbox)
+            self._interrupted, self._peer_left = left, False
+        else:
+            self._peer_left |= left
 
     def _poke(self) -> None:
         if not self._again:
@@ -148,8 +167,13 @@ class ZmqSource(_ZmqLink):
         socket, self._again = self._socket, False
         if socket is None:
             return
+        if self.held.filters:
+            self._follow(self._events)
         for count in range(BATCH if room else 0):
             if not socket.get(EVENTS) & POLLIN:  # type: ignore[operator]
+                if self._interrupted:  # What was still queued may be from before the loss.
+                    self._interrupted = False
+                    self.held.forget(self._inbox)
                 if count:
                     self._inbox.flush()
                 return
@@ -158,6 +182,7 @@ class ZmqSource(_ZmqLink):
                 first, frame = topic is None, socket.recv(NOBLOCK)
                 topic, payload = (payload[:2000].decode(errors="replace"), frame) if first else (topic, b"")
             if not self._filtered or topic is None or any(names.matches(topic, wanted) for wanted in self._topics):
+                self.held.hear(topic)
                 self._inbox.deliver(topic, payload)
         self._again = True
         self._loop.call_soon(self._drain, self._inbox.flush())

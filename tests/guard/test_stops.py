@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shapely
+from streamreach_simulators.base import CORNERS, PERIOD, Base
 
 from streamreach import ConfigError, Monitor, load_config, load_monitor, save_monitor
 from streamreach.calibration import verdict
@@ -12,7 +13,6 @@ from streamreach.guard.stops.envelope import Braking, ways_left
 from streamreach.guard.stops.monitor import StopMonitor
 from streamreach.guard.verify.fans import threatened
 from streamreach.monitor.sample import Sample
-from streamreach_simulators.base import CORNERS, PERIOD, Base
 
 pytestmark = pytest.mark.floors
 

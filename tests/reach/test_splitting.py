@@ -52,7 +52,11 @@ def looseness(forecast, true):
 
 @pytest.mark.parametrize(
     ("keys", "radius", "feed"),
-    [({"initial": {"center": CENTER.tolist(), "radius": RADIUS}}, RADIUS, 0), ({"sensor": RADIUS}, RADIUS, 0), ({}, 0, 0.08)],
+    [
+        ({"initial": {"center": CENTER.tolist(), "radius": RADIUS}}, RADIUS, 0),
+        ({"sensor": RADIUS}, RADIUS, 0),
+        ({}, 0, 0.08),
+    ],
     ids=["initial set", "noisy reading", "inputs"],
 )
 def test_pieces_hold_all_runs_in_far_narrower_boxes_and_sets(keys, radius, feed):
@@ -81,13 +85,39 @@ def test_a_region_in_a_corner_of_a_box_is_safe_and_none_that_a_run_touches():
 
 
 def test_a_long_episode_keeps_its_pieces_and_their_number_stays_within_the_budget():
-    true, widths = runs(70), []
+    true, widths = runs(95), []
     for pieces in (1, 8):
-        monitor = from_set(horizon=20, pieces=pieces)
+        monitor = from_set(horizon=45, pieces=pieces)
         monitor.step(CENTER, [0.0], k=0)
         widths.append(looseness(monitor.step(true[49, :, 0], [0.0], k=50), true[50:]))
         assert len(monitor._engine._forecaster.anchor.shapes) == pieces
     assert widths[1] < 0.5 * widths[0]
+
+
+def test_an_angle_is_in_the_readings_turn_where_only_the_pieces_stay_finite():
+    theta = np.vstack([THETA[:, :4], [0.3, 0, 0, 0]])
+    initial = {"center": [*CENTER, 0], "radius": [0.45, 0.45, 0.01]}
+    config = {
+        "plant": {"states": ["a", "b", "angle"], "angles": ["angle"]},
+        "model": {"monomials": ["1", "a", "b", "a^2*b"], "theta": theta.tolist()},
+        "noise": {"process": {"radius": NOISE}},
+        "forecast": {"horizon": 2, "effort": "tight", "initial": initial},
+    }
+    monitor, angle = Monitor(load_config(config)), 30 * 0.3 - 2 * np.pi
+    monitor.step(initial["center"], k=0)
+    forecast = monitor.step([*runs(30, 0)[-1, :, 0], angle], k=30)
+    assert angle + 0.2 < forecast.lo[0, 2] < angle + 0.3 < forecast.hi[0, 2] < angle + 0.4
+
+
+def test_nested_powers_of_an_input_are_analysed_without_a_blow_up():
+    term = "(" * 14 + "u" + " + 1)^8" * 14
+    config = {
+        "plant": {"states": ["y"], "inputs": ["u"]},
+        "model": {"monomials": ["y", "u", term], "theta": [[0.5, 0.3, 0]]},
+        "noise": {"process": {"radius": 1}},
+        "forecast": {"inputs": {"radius": 2}},
+    }
+    assert len(Monitor(load_config(config)).monomials) == 3
 
 
 def test_a_spent_budget_gives_a_reason_after_a_bounded_number_of_runs(monkeypatch):

@@ -5,11 +5,11 @@ import json
 import numpy as np
 import pytest
 from rosbags import rosbag2
+from streamreach_simulators.base import Base
 
 from streamreach import load_config
 from streamreach.formats.signals.frames import Frames
 from streamreach.runtime.surroundings import Surroundings
-from streamreach_simulators.base import Base
 from tests.runtime.test_relay import RELAYED, STORE, laser, made
 
 ANGLES = np.radians(np.arange(360))

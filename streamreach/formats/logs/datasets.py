@@ -143,5 +143,5 @@ def parquet(place: Place) -> Iterator[tuple[Iterator[Block], int]]:
     with reading(place, "Parquet", "parquet"):
         from pyarrow.parquet import ParquetFile
 
-        with ParquetFile(place.path, buffer_size=1 << 20, pre_buffer=False) as file:
+        with ParquetFile(place.path, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True) as file:
             yield _blocks(file), file.metadata.num_rows

@@ -10,6 +10,11 @@ from streamreach.formats.encodings import encodings
 from streamreach.formats.logs.records import COMMENTS
 
 FORMS = ("bag", "npz", "mat", "hdf5", "parquet")
+MDF, TDMS = "an MDF file", "a TDMS file"
+WAYS_ROUND = {
+    MDF: "export its channels as CSV or Parquet, as asammdf can. Raw CAN frames need their DBC file for that",
+    TDMS: "export its channels as CSV or HDF5, as npTDMS or NI's add-in for Excel can",
+}
 MARKS = {
     b"#ROSBAG": "bag",
     b"\x89MCAP": "bag",
@@ -23,8 +28,10 @@ MARKS = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls)",
     b"\x93NUMPY": "one NumPy array without names (.npy)",
     b"ARROW1": "an Arrow or Feather file",
-    b"TDSm": "a TDMS file",
-    b"MDF   ": "an MDF file",
+    b"TDSm": TDMS,
+    b"TDSh": TDMS,
+    b"MDF   ": MDF,
+    b"UnFinMF ": MDF,
     b"\x28\xb5\x2f\xfd": "packed with Zstandard",
     b"\xfd7zXZ": "packed with xz",
     b"BZh91AY": "packed with bzip2",
@@ -69,7 +76,9 @@ def form_of(path: Path, head: bytes) -> str:
     for mark, form in MARKS.items():
         if head.startswith(mark):
             if form not in FORMS:
-                raise LogError(f"{path} is {form}, which is not read; save or unpack it as CSV")
+                raise LogError(
+                    f"{path} is {form}, which is not read; {WAYS_ROUND.get(form, 'save or unpack it as CSV')}"
+                )
             return "sheet" if form == "npz" and _is_workbook(path) else form
     if head[512:516] == b"\x89HDF" or _is_mat4(head):
         return "mat" if _is_mat4(head) else "hdf5"

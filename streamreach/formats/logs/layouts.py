@@ -13,7 +13,9 @@ from streamreach.formats.logs import cells
 from streamreach.formats.logs.options import Job, LogOptions, folded
 from streamreach.formats.signals.fields import BOOKKEEPING
 
-SEPARATORS = ",;\t| "
+ALIGNED = "  "  # Stands for columns that are lined up with spaces, under headings that may hold a space.
+SEPARATORS = ",", ";", "\t", "|", " ", ALIGNED
+MATRIX_ROW = re.compile(r"\s*(?:(?:\w+\s*=\s*)?\[)?(\s*[-+.\d][^\[\];]*?)\s*(?:;|\];?)?\s*")
 TITLE_ROWS = 200  # most rows above the header
 Row = tuple[int, list[str]]  # its line number, and its cells
 
@@ -32,6 +34,12 @@ class Layout(NamedTuple):
         return self._replace(
             lists=tuple((at, count) for at, cell in enumerate(first) if (count := len(cells.listed(cell))))
         )
+
+    @property
+    def titles(self) -> int:
+        """How many lines above the table hold something."""
+        above = self.lines[: self.line - any(self.header)]
+        return sum(bool(line.strip(" \t\r\n,;\ufeff")) and not line.startswith(("#", "sep=")) for line in above)
 
     @property
     def names(self) -> list[str]:
@@ -57,27 +65,48 @@ def is_blank(row: list[str]) -> bool:
     )
 
 
+def _without_brackets(line: str) -> str:
+    """Return a line of a matrix, as MATLAB writes one, without its brackets and its closing semicolon."""
+    match = MATRIX_ROW.fullmatch(line) if ";" in line or ("[" in line) != ("]" in line) else None
+    return match[1] if match else "" if line.strip() in ("[", "]", "];") else line
+
+
 def rows_of(lines: Iterable[str], separator: str, first: int) -> Iterator[Row]:
-    if separator == " ":
+    if separator != ";":
+        lines = map(_without_brackets, lines)
+    if separator == ALIGNED:  # A single space parts two numbers, but not two words, nor a date and its time.
+        lines = (
+            re.sub(r"\s{2,}|\t|(?<=\d) (?=[-+.\d]+(?:[eE][-+]?\d+)?(?:\s|$))", "\t", line.strip()) for line in lines
+        )
+    elif separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter="\t" if separator == ALIGNED else separator, skipinitialspace=True)
     for row in reader:
         yield first + reader.line_num, row
 
 
+def _with_row_names(layout: Layout) -> Layout:
+    """R starts each row with its quoted number, and gives that column no heading."""
+    below = layout.lines[layout.line : layout.line + 3]
+    if not below or not all(re.match(r'"\d+"', line) for line in below):
+        return layout
+    longer = all(len(row) == len(layout.header) + 1 for _, row in islice(layout.body(), 3))
+    return layout._replace(header=["", *layout.header]) if longer else layout
+
+
 def layouts(head: bytes, complete: bool, options: LogOptions) -> Iterator[Layout]:
-    """Every way to take a line near the top of the file for its header, from the top down."""
+    """Yield every way to take a line near the top of the file for its header, from the top down."""
     for encoding in [options.encoding] if options.encoding else encodings(head):
         lines = io.StringIO(head.decode(encoding, errors="backslashreplace"), newline="").readlines()
         lines = lines if complete else lines[:-1]
         for at, line in enumerate(lines[:TITLE_ROWS]):
-            for separator in options.separator or SEPARATORS:
+            for separator in [options.separator] if options.separator else SEPARATORS:
                 if separator in line.strip() or separator == (options.separator or ","):
                     try:
                         last, header = next(rows_of([line.lstrip("\ufeff#%"), *lines[at + 1 : at + 4]], separator, at))
                     except csv.Error:
                         continue
-                    yield Layout(encoding, separator, last, header, lines)
+                    yield _with_row_names(Layout(encoding, separator, last, header, lines))
 
 
 def headless(head: bytes, complete: bool, options: LogOptions) -> Layout | None:

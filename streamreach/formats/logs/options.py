@@ -4,6 +4,7 @@ import logging
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,9 +18,11 @@ from streamreach.errors import LogError
 from streamreach.formats.configs.endpoints import File
 from streamreach.formats.signals.fields import BOOKKEEPING
 from streamreach.formats.signals.joining import joiner_of
+from streamreach.formats.signals.times import Order
 from streamreach.monitor.sample import Episode, Sample
-from streamreach.monitor.sections import Number, Section, nearest
+from streamreach.monitor.sections import Number, Section, Signal, nearest
 from streamreach.monitor.settings import Settings
+from streamreach.sets.rounding import Floats
 
 logger = logging.getLogger("streamreach")
 
@@ -39,6 +42,11 @@ class LogOptions(Section):
     separator: str | None = Field(None, pattern=r'^[^"\r\n]$')
     decimal: Literal[".", ","] | None = None
     time_format: str | None = None
+    date_order: Order | None = None
+    tag: str | list[str] | None = None
+    value: str | None = None
+    good: list[str | int] | None = None
+    missing: list[Number] | None = None
 
     @field_validator("encoding")
     @classmethod
@@ -61,7 +69,8 @@ class Place:
     """Says where in a file something is amiss."""
 
     path: Path
-    _noted: set[str] = field(default_factory=set, init=False)
+    quiet: bool = field(default=False, kw_only=True)
+    _noted: Counter[str] = field(default_factory=Counter, init=False)
 
     def fault(self, text: str, row: int | None = None) -> LogError:
         return LogError(f"{self.path}{'' if row is None else f', row {row}'}: {text}")
@@ -71,9 +80,15 @@ class Place:
 
     def note(self, text: str, row: int | None = None) -> None:
         """Say, once for each kind, how something unusual was read."""
-        if text not in self._noted:
-            self._noted.add(text)
+        self._noted[text] += 1
+        if self._noted[text] == 1 and not self.quiet:
             logger.warning("%s%s: %s", self.path, "" if row is None else f", row {row}", text)
+
+    def note_totals(self) -> None:
+        """Say how often each of those came up, once the file has been read."""
+        for text, count in self._noted.items():
+            if count > 1 and not self.quiet:
+                logger.warning("%s, %s times in all: %s", self.path, f"{count:,}", re.split(r"[;.] ", text)[0])
 
 
 @dataclass
@@ -106,15 +121,33 @@ class Job(Place):
         if units := self._units:
             z = [value * scale + offset for value, (scale, offset) in zip(z, units, strict=False)]
             t = None if t is None else t * units[-1][0] + units[-1][1]
+        return Sample(self.known(z), k, episode, t)
+
+    def known(self, z: list[float]) -> Floats | None:
+        """Return a row's signals as a sample holds them: none without all states, and the inputs all or none."""
         states = len(self.settings.plant.states)
         if not math.isfinite(sum(z)):
             if self.settings.stream.resample:
                 z = [math.inf if math.isinf(value) else value for value in z]
             elif not all(map(math.isfinite, z[:states])):
-                return Sample(None, k, episode, t)
+                return None
             elif not all(map(math.isfinite, z)):
                 z[states:] = [math.nan] * (len(z) - states)
-        return Sample(np.array(z), k, episode, t)
+        return np.array(z)
+
+    @property
+    def seconds(self) -> float | None:
+        """The period, unless the times are scaled."""
+        return self.settings.stream.period if self.column("t").scale == 1 else None
+
+    def note_unused_scales(self) -> None:
+        for name, live in self.settings.stream.fields.items():
+            is_scaled = isinstance(live, Signal) and (live.scale, live.offset) != (1, 0)
+            if is_scaled and name != "t" and not isinstance(self.options.columns.get(name), Column):
+                self.note(
+                    f"the scale of {name} under [stream.fields] is for messages, and is not applied to this file. Give "
+                    f'it under [log.columns] too, as {name} = {{ column = "{self.wanted(name)}", scale = ... }}'
+                )
 
     def joined(self, parts: Iterable[Sample]) -> Iterator[Sample]:
         """A part's `born` says when it was received, for those that have no time."""

@@ -13,6 +13,7 @@ from streamreach.errors import MessageError
 from streamreach.formats.encodings import encodings, garbled
 from streamreach.formats.logs.lines import Lines
 from streamreach.formats.logs.options import Job, Place
+from streamreach.formats.logs.sentinels import without_sentinels
 from streamreach.formats.signals.fields import BOOKKEEPING, Fields, NoState
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sections import Signal
@@ -78,7 +79,7 @@ def read_records(job: Job, file: IO[bytes], head: bytes) -> Iterator[Sample]:
     """A recording of resampled steps is taken as it is."""
     stream, rows = job.settings.stream, read_documents(job, file, head, job.options.encoding)
     first = list(islice(rows, 1))
-    samples, document = _samples(job, chain(first, rows)), first[0][1] if first else None
+    samples, document = without_sentinels(job, _samples(job, chain(first, rows))), first[0][1] if first else None
     if (
         stream.resample
         and type(document) is dict

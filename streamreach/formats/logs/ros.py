@@ -51,9 +51,11 @@ class _Types:
             )
         return known
 
-    def decoded(self, raw: bytes, channel: Channel) -> Any:
+    def decoded(self, raw: bytes | None, channel: Channel) -> Any:
         """Raises LookupError if no message of the channel can be read."""
         topic, wire, name, text, encoding = channel
+        if raw is None:
+            return Unreadable("a chunk of the file is damaged")
         if wire == "json":
             try:
                 return json.loads(raw)
@@ -127,16 +129,29 @@ def _from_mcap(place: Place, topics: Topics) -> Iterator[Raw]:
     from mcap.reader import make_reader
 
     with place.path.open("rb") as file:
-        reader, size, channels = make_reader(file), place.path.stat().st_size, dict[int, Channel]()
+        reader, size, channels = make_reader(file, validate_crcs=True), place.path.stat().st_size, dict[int, Channel]()
         if summary := reader.get_summary():
             check_topics(place, topics, {own.topic for own in summary.channels.values()})
             if any(own.uncompressed_size > salvage.CHUNK_BYTES for own in summary.chunk_indexes):
                 raise place.fault(f"a chunk of it unpacks to over {salvage.CHUNK_BYTES >> 20} MiB")
         indexed = bool(summary and summary.chunk_indexes)
-        for schema, channel, own in reader.iter_messages(topics, log_time_order=indexed):
-            if channel.id not in channels:
-                channels[channel.id] = salvage.mcap_channel(schema, channel)
-            yield channels[channel.id], own.data, own.log_time, file.tell() / size
+        latest, given = -1, set[tuple[str, bytes | None]]()  # The time of the last messages, and those messages.
+        try:
+            for schema, channel, message in reader.iter_messages(topics, log_time_order=indexed):
+                if channel.id not in channels:
+                    channels[channel.id] = salvage.mcap_channel(schema, channel)
+                if message.log_time != latest:
+                    latest, given = message.log_time, set()
+                given.add((channel.topic, message.data))
+                yield channels[channel.id], message.data, message.log_time, file.tell() / size
+        except ImportError:
+            raise
+        except Exception as error:  # The library stops at a damaged chunk, with one of many kinds of error.
+            place.note(f"it is damaged ({type(error).__name__}), so the rest is read in the order of the file")
+            for lost in salvage.from_mcap(place, summary):
+                source, data, time, _ = lost
+                if data is None or time > latest or (time == latest and (source.topic, data) not in given):
+                    yield lost
 
 
 def _from_file(place: Place, topics: Topics) -> Iterator[Raw]:
@@ -146,7 +161,7 @@ def _from_file(place: Place, topics: Topics) -> Iterator[Raw]:
         return _from_ros1(place, topics)
     if salvage.is_cut(place.path):
         place.note(CUT)
-        return (salvage.from_sqlite if head == salvage.SQLITE else salvage.from_mcap)(place.path)
+        return salvage.from_sqlite(place.path) if head == salvage.SQLITE else salvage.from_mcap(place)
     return (_from_ros2 if head == salvage.SQLITE else _from_mcap)(place, topics)
 
 
@@ -156,7 +171,13 @@ def _from_folder(place: Place, topics: Topics) -> Iterator[Raw]:
     files.sort(key=lambda own: re.sub(r"\d+", lambda digits: digits[0].zfill(20), own.name))
     metadata = place.path / "metadata.yaml"
     described = metadata.is_file() and metadata.stat().st_size > 0
-    if described and not any(map(salvage.is_cut, files)):
+    packed = described and re.search(rb"(?i)compression_mode:\W*(file|message)", metadata.read_bytes())
+    # The library for whole bags does not try MCAP's checksums.
+    if (
+        described
+        and (packed or not any(file.suffix == ".mcap" for file in files))
+        and not any(map(salvage.is_cut, files))
+    ):
         yield from _from_ros2(place, topics)
         return
     if any(place.path.glob("*.zstd")):

@@ -1,4 +1,4 @@
-"""What is left of a bag whose recorder died, read from the front. The libraries need an index at the end."""
+"""Read what is left of a damaged bag, from the front. The libraries need a whole file with an index at its end."""
 
 import bz2
 import io
@@ -7,12 +7,14 @@ import shutil
 import sqlite3
 import struct
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from streamreach import limits
+from streamreach.formats.logs.options import Place
 
 MCAP, ROS1, SQLITE = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n", b"SQLite format 3\0"
 CHUNK_BYTES = limits.LOADED_BYTES // 4
@@ -26,7 +28,8 @@ class Channel(NamedTuple):
     language: str  # of the definition
 
 
-Raw = tuple[Channel, bytes, int, float]  # a message, when it was recorded in nanoseconds, and the share read
+# A message, or None for those of a damaged chunk; when it was recorded, in nanoseconds; and the share read.
+Raw = tuple[Channel, bytes | None, int, float]
 
 
 def _journal(path: Path) -> Path:
@@ -49,7 +52,7 @@ def is_cut(path: Path) -> bool:
         return file.read() != MCAP
 
 
-def _unpacked(data: bytes, packing: str) -> IO[bytes]:
+def _unpacked(data: bytes, packing: str) -> io.BytesIO:
     """As much as a chunk gives, which may lack its end."""
     if packing == "zstd":
         import zstandard
@@ -62,7 +65,7 @@ def _unpacked(data: bytes, packing: str) -> IO[bytes]:
     elif packing == "bz2":
         data = bz2.BZ2Decompressor().decompress(data, CHUNK_BYTES + 1)
     if len(data) > CHUNK_BYTES:
-        raise ValueError(f"a chunk of it unpacks to over {CHUNK_BYTES >> 20} MiB")
+        raise OverflowError(f"a chunk of it unpacks to over {CHUNK_BYTES >> 20} MiB")
     return io.BytesIO(data)
 
 
@@ -73,34 +76,56 @@ def mcap_channel(schema: Any, channel: Any) -> Channel:
     return Channel(channel.topic, channel.message_encoding, schema.name, definition, language)
 
 
+def _mcap_chunk(body: bytes, is_whole: bool) -> IO[bytes] | None:
+    """Return the records in a chunk, or None if it is damaged. The checksum of one that is cut cannot be tried."""
+    end, checksum = 32 + int.from_bytes(body[28:32], "little"), int.from_bytes(body[24:28], "little")
+    try:
+        content = _unpacked(body[end + 8 :], body[32:end].decode())
+    except (ImportError, OverflowError):
+        raise
+    except Exception:  # Each library has its own kind for bytes that do not unpack.
+        return None
+    return None if is_whole and checksum and zlib.crc32(content.getvalue()) != checksum else content
+
+
 def _mcap_records(file: IO[bytes], within: bool = False) -> Iterator[tuple[int, bytes]]:
-    """Whole records, with their opcodes. Zeros, which a power cut leaves, end them."""
+    """Yield whole records with their opcodes; a chunk itself only if it is damaged. Zeros, as after a power cut, end them."""
     from mcap.opcode import Opcode
 
     while len(start := file.read(9)) == 9 and start[0]:
         opcode, length = struct.unpack("<BQ", start)
         body = file.read(min(length, CHUNK_BYTES))
         if opcode == Opcode.CHUNK and not within and len(body) >= 40:
-            end = 32 + int.from_bytes(body[28:32], "little")
-            yield from _mcap_records(_unpacked(body[end + 8 :], body[32:end].decode()), True)
-        elif len(body) == length:
+            content = _mcap_chunk(body, len(body) == length)
+            yield from _mcap_records(content, True) if content else [(opcode, body[:16])]
+        elif len(body) == length and opcode != Opcode.CHUNK:
             yield opcode, body
         if len(body) < length:
             return
 
 
-def from_mcap(path: Path) -> Iterator[Raw]:
+def from_mcap(place: Place, summary: Any = None) -> Iterator[Raw]:
+    """The file's `summary`, if it has one, repeats the definitions that a damaged chunk may have held."""
     from mcap import records
     from mcap.data_stream import ReadDataStream
     from mcap.opcode import Opcode
 
-    schemas, channels, size = {}, dict[int, Channel](), path.stat().st_size
-    with path.open("rb") as file:
+    schemas, size = dict(summary.schemas) if summary else {}, place.path.stat().st_size
+    known = summary.channels.values() if summary else ()
+    channels = {channel.id: mcap_channel(schemas.get(channel.schema_id), channel) for channel in known}
+    with place.path.open("rb") as file:
         file.seek(len(MCAP))
         for opcode, body in _mcap_records(file):
             if opcode == Opcode.MESSAGE:
                 number, _, time = struct.unpack_from("<HIQ", body)
-                yield channels[number], body[22:], time, file.tell() / size
+                if number in channels:
+                    yield channels[number], body[22:], time, file.tell() / size
+                else:
+                    place.note("a message is passed over, as the definition of its topic is lost")
+            elif opcode == Opcode.CHUNK:
+                first, last = struct.unpack("<QQ", body)
+                place.note(f"the chunk from {first / 1e9:.3f} s to {last / 1e9:.3f} s is damaged, and is a gap")
+                yield from ((channel, None, first, file.tell() / size) for channel in channels.values())
             elif opcode == Opcode.SCHEMA:
                 schema = records.Schema.read(ReadDataStream(io.BytesIO(body)))
                 schemas[schema.id] = schema

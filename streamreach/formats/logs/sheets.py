@@ -17,6 +17,7 @@ from streamreach.formats.logs.datasets import reading
 from streamreach.formats.logs.options import Place
 
 DAY_ZERO = datetime(1899, 12, 31)  # a day or more, in the format of a time of day, comes as a date just after this
+COUNTED = 5000  # Sheets with this many rows count as equally long.
 FORMULA = re.compile(rb"<c ([^>]*)><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*)</v>)?</c>")
 
 
@@ -61,35 +62,62 @@ def _rows(values: Any, formulas: Any, placeholders: set[int | None]) -> Iterator
         ]
 
 
+def _opened(place: Place, file: IO[bytes]) -> Any:
+    from openpyxl import load_workbook
+
+    sizes = {entry.filename: entry.file_size for entry in zipfile.ZipFile(file).infolist()}
+    loaded = sum(size for path, size in sizes.items() if "worksheets/" not in path and path.endswith((".xml", ".rels")))
+    most = min(limits.SHEET_BYTES, (1 << 24) + 100 * place.path.stat().st_size)
+    if loaded > limits.LOADED_BYTES // 8 or sum(sizes.values()) > most:
+        raise place.fault("this workbook unpacks to more than a log can need; save the table as CSV")
+    return load_workbook(file, read_only=True, data_only=True)
+
+
+def _count(page: Any, most: int) -> int:
+    """Count a sheet's rows that hold something, among its first `most`."""
+    page.reset_dimensions()
+    return sum(any(cell is not None for cell in row) for row in islice(page.iter_rows(values_only=True), most))
+
+
+def longest_sheet(place: Place) -> str | None:
+    """Return the name of the sheet with the most rows, or None if no other sheet has a table."""
+    with reading(place, "an Excel workbook", "excel"), place.path.open("rb") as file:
+        pages = _opened(place, file).worksheets
+        counts = {page.title: _count(page, COUNTED) for page in pages if len(pages) > 1}
+    tables = {name: count for name, count in counts.items() if count > 2}
+    if len(tables) < 2:
+        return None
+    longest = max(tables, key=tables.__getitem__)
+    others = ", ".join(
+        f"{name!r} ({count:,}{'+' * (count == COUNTED)} rows)" for name, count in tables.items() if name != longest
+    )
+    place.note(f"the sheet {longest!r} is read, as none has more rows. Passed over: {others}; --sheet chooses another")
+    return longest
+
+
 @contextmanager
 def sheet(place: Place, name: str | None) -> Iterator[IO[bytes]]:
-    """A workbook's sheet as a text table: the named one, or the first that has rows."""
+    """Yield a workbook's sheet as a text table: the named one, or the first that has rows."""
     with tempfile.TemporaryFile() as table:
         with reading(place, "an Excel workbook", "excel"), place.path.open("rb") as file:
             from openpyxl import load_workbook
 
-            sizes = {entry.filename: entry.file_size for entry in zipfile.ZipFile(file).infolist()}
-            loaded = sum(
-                size for path, size in sizes.items() if "worksheets/" not in path and path.endswith((".xml", ".rels"))
-            )
-            if loaded > limits.LOADED_BYTES // 8 or sum(sizes.values()) > min(
-                limits.SHEET_BYTES, (1 << 24) + 100 * place.path.stat().st_size
-            ):
-                raise place.fault("this workbook unpacks to more than a log can need; save the table as CSV")
-            book, text = (
-                load_workbook(file, read_only=True, data_only=True),
-                io.TextIOWrapper(table, "utf-8", newline=""),
-            )
+            book, text = _opened(place, file), io.TextIOWrapper(table, "utf-8", newline="")
             if name is not None and name not in book.sheetnames:
                 raise place.fault(f"there is no sheet {name!r}; it has {', '.join(book.sheetnames)}")
             placeholders = _placeholders(zipfile.ZipFile(file))
             formulas = load_workbook(file, read_only=True) if placeholders else None
-            for own in book.worksheets if name is None else [book[name]]:
-                rows = _rows(own, formulas[own.title] if formulas else None, placeholders)
-                if _copy(rows, csv.writer(text)) > 2 or own is book.worksheets[-1] or name:
+            pages = list(book.worksheets) if name is None else [book[name]]
+            while pages:
+                page = pages.pop(0)
+                rows = _rows(page, formulas[page.title] if formulas else None, placeholders)
+                if _copy(rows, csv.writer(text)) > 2 or not pages:
                     break
                 text.seek(0)
                 text.truncate()
+            others = ", ".join(repr(other.title) for other in pages if _count(other, 200) > 2)
+            if others:
+                place.note(f"the sheet {page.title!r} is read, and not {others}; to choose, set sheet under [log]")
             text.flush()
             text.detach().seek(0)
         yield table

@@ -12,6 +12,13 @@ from streamreach.errors import MessageError
 Document = dict[str, Any]
 BARE = "\0"  # the key of a message that is no map: a lone value, or an object of ROS
 BAD = "\0bad"  # marks a reading that its source says is not to be trusted
+SPARKPLUG = (
+    "Sparkplug B is not read; have the gateway publish JSON too, or convert it with Node-RED or the broker's rules"
+)
+
+
+def is_sparkplug(topic: str | None, payload: Any) -> bool:
+    return (topic or "").startswith("spBv1.0/") and "/STATE/" not in str(topic) and payload[:1] not in (b"{", b"[")
 
 
 def decode(payload: bytes, limit: int) -> Document:

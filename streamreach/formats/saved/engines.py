@@ -315,7 +315,9 @@ def restore(engine: Engine, state: Saved) -> None:
         raise ValueError("it has no generation of learners, or too many")
     supervisor.generations = [_restored_generation(engine, own) for own in state["generations"]]
     engine.extent.follow([generation.birth for generation in supervisor.generations])
-    engine.extent.ranges[:] = shaped(state.get("ranges", engine.extent.ranges), engine.extent.ranges.shape, finite=False)
+    engine.extent.ranges[:] = shaped(
+        state.get("ranges", engine.extent.ranges), engine.extent.ranges.shape, finite=False
+    )
     if head := state["head"]:
         engine.sequencer.head = _restored_sample(head, signals)
         engine.sequencer.late = bool(head["late"])

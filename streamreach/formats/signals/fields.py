@@ -10,7 +10,8 @@ import numpy as np
 from streamreach.errors import MessageError
 from streamreach.formats.messages import topics
 from streamreach.formats.messages.payloads import BAD, BARE, Document, check_nesting
-from streamreach.formats.signals.paths import follow, is_list, members, number_of, steps_of, time_of
+from streamreach.formats.signals.paths import VALUE_KEY, follow, is_list, members, number_of, steps_of, time_of
+from streamreach.formats.signals.quality import is_flagged
 from streamreach.monitor.sample import WIRE_POINTS, Sample, make_sample, points_of, vector, with_wish
 from streamreach.monitor.sections import Signal
 from streamreach.monitor.settings import Settings
@@ -47,6 +48,7 @@ class Fields:
         given = {**(paths or {}), **self._stream.fields}
         self._specs = {name: own if isinstance(own, Signal) else Signal(field=own) for name, own in given.items()}
         self._steps = {name: steps_of(own.field) for name, own in self._specs.items() if own.field is not None}
+        self._tagged = {name for name, steps in self._steps.items() if any("=" in step for step in steps)}
         self._plain = not (self._specs or self._stream.in_parts or set(GUARDED) & set(settings.plant.signals))
         self._solid = settings.body is not None and settings.body.solid
         self.topics = list(dict.fromkeys(own.channel for own in self._specs.values() if own.channel))
@@ -70,7 +72,17 @@ class Fields:
         elif spec and topic and spec.channel:
             found = (follow(message, [key]) for key in (name, "value", "data"))
             value = next((own for own in found if own is not None), None if members(message) else message)
+        if value is not None and name not in BOOKKEEPING and self._is_flagged(message, name):
+            return math.nan if self._stream.resample else None
         return document.get(name) if value is None else self._in_units(name, value)
+
+    def _is_flagged(self, message: Any, name: str) -> bool:
+        """Return whether a signal is the value of an entry whose quality is bad."""
+        steps = self._steps.get(name) or ["value"]
+        if name not in self._tagged and not VALUE_KEY.fullmatch(steps[-1].lower()):
+            return False
+        entry = follow(message, steps[:-1])
+        return isinstance(entry, dict) and is_flagged(entry)
 
     def _in_units(self, name: str, value: Any) -> Any:
         spec = self._specs[name]
@@ -103,7 +115,11 @@ class Fields:
         """What a message on their own topic has in place of the signals that its sample `z` lacks."""
         lacking = [name for name, value in zip(self._states + self._inputs, z, strict=True) if math.isnan(value)]
         bad = [name for name, value in zip(self._states + self._inputs, z, strict=True) if math.isinf(value)]
-        found = {name: self._lacking(document, name) for name in lacking if topic and self._is_on(name, topic)}
+        found = {
+            name: self._lacking(document, name)
+            for name in lacking
+            if topic and self._is_on(name, topic) and name not in self._tagged
+        }
         return found | {name: f"{name} is not finite, or is marked as bad" for name in bad}
 
     def spoilt(self, document: Document, topic: str | None, error: MessageError) -> Sample | None:
@@ -167,6 +183,9 @@ class Fields:
             t = time_of(follow(document[BARE], ["header", "stamp"])) or document.get(RECEIVED)
         if topic and BAD in document:
             return Sample(np.array([math.inf if self._is_on(name, topic) else math.nan for name in names]), t=t)
+        if BAD in document and stream.resample:  # The connection was lost on which the inputs without a topic come.
+            unplaced = [name in self._inputs and not stream.topic_of(name) for name in names]
+            return Sample(np.where(unplaced, math.inf, math.nan))
         values = self._signals(document, "x", self._states, topic) + self._signals(document, "u", self._inputs, topic)
         lenient = BARE in document or stream.resample
         unread = [lenient and isinstance(own, float | np.floating) and not math.isfinite(own) for own in values]
@@ -195,7 +214,9 @@ class Fields:
         if stream.resample and any(unread):
             sample.z[absent], sample.z[unread] = math.nan, math.inf
             return sample
-        if all(absent) or (any(absent[:n]) and not stream.in_parts):
+        # A gateway sends only the tags that changed, so a message without ours is no fault.
+        others = stream.resample and any(not topic or self._is_on(name, topic) for name in self._tagged)
+        if (all(absent) and not others) or (any(absent[:n]) and not stream.in_parts):
             wanted = [
                 name
                 for name, lacks in zip(names, absent, strict=True)

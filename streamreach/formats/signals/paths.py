@@ -13,11 +13,31 @@ from streamreach.monitor.sample import shown
 WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 ANGLES = ("roll", "pitch", "yaw")
+STEP = re.compile(r"\[(\w+=(?:[^\[\]]|\[[^\[\]]*\])*)\]|([^.\[\]]+)")
+# What gateways and historians call a signal's name and its value. These are matched in lower case, without underscores.
+TAG_KEY = re.compile(
+    r"(tag|var|variable|point|item|signal|sensor|channel|metric|entity|node|parameter|display)(name|id|path|index)?"
+    r"|name|id|key|n|fqn|field|address"
+)
+VALUE_KEY = re.compile(r"(tag|var|float|numeric)?value|v|val|wert|reading|state")
 
 
 def steps_of(path: str | list[str]) -> list[str]:
-    """A path such as "pose.joints[2]" as keys and indices. A list gives them as they are."""
-    return path if isinstance(path, list) else [step for step in re.split(r"[.\[\]]", path) if step]
+    """Split a path such as "pose.joints[2]" or "values[id=Tank.Level].v" into its steps. A list gives them as they are."""
+    return path if isinstance(path, list) else [selector or key for selector, key in STEP.findall(path)]
+
+
+def key_in(entry: Any, pattern: re.Pattern[str]) -> str | None:
+    """Return the first key of a map that means a tag, or a value."""
+    keys = entry if isinstance(entry, dict) else ()
+    return next((key for key in keys if type(key) is str and pattern.fullmatch(key.lower().replace("_", ""))), None)
+
+
+def _selected(value: Any, selector: str) -> Any:
+    """Return the last entry of a list for which a step such as "id=Tank.Level" holds. A map is a list of one."""
+    key, _, wanted = selector.partition("=")
+    entries = value if is_list(value) else [value]
+    return next((entry for entry in reversed(entries) if str(_member(entry, key)) == wanted), None)
 
 
 def _member(value: Any, name: str) -> Any:
@@ -47,7 +67,9 @@ def follow(value: Any, steps: list[str]) -> Any:
     """None if the path leads nowhere. A list beside one called `name`, as of joints, is indexed by those too."""
     parent = None
     for step in steps:
-        if is_list(value):
+        if "=" in step and not (isinstance(value, dict) and step in value):
+            parent, value = value, _selected(value, step)
+        elif is_list(value):
             names = _member(parent, "name")
             place = (
                 int(step) if step.isdecimal() else list(names).index(step) if is_list(names) and step in names else -1
