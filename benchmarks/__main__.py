@@ -23,6 +23,7 @@ PARTS = {
     "body": "body",
     "collision_monitor": "monitor_rule",
     "calibrating": "calibration",
+    "exports": "exports",
     "first_step": "algebra",
     "intersection": "algebra",
     "support": "algebra",

@@ -48,7 +48,7 @@ def _guard(kind: Base) -> Filter:
 
 
 def _approaches(kind: Base, filtered: Filter) -> list[object]:
-    """Drive at a wall ten times. Return the touches, and the medians of the gap and of the time to come within 0.3 m."""
+    """Drive at a wall ten times. Return the touches, the median gap, and the median time to get within 0.3 m."""
     gaps, seconds = [], []
     for seed in range(10):
         base = replace(kind, rng=np.random.default_rng(seed), x=np.array([0, 0, 0.05 * seed, 0, 0]))

@@ -1,12 +1,13 @@
 """Functions of one signal that have a constant to fit, such as the rate of a reaction.
 
 The constants are fitted by variable projection: for each try, the weights of all terms follow by least squares. See
-Golub and Pereyra, "The Differentiation of Pseudo-Inverses and Nonlinear Least Squares Problems Whose Variables Separate".
+Golub and Pereyra, "The Differentiation of Pseudo-Inverses and Nonlinear Least Squares Problems Whose Variables
+Separate".
 """
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -98,7 +99,7 @@ class Curve(NamedTuple):
         if fixed == len(self.constants):
             return self
 
-        def changed(logarithms: Floats) -> Self:
+        def changed(logarithms: Floats) -> Any:
             a, *others = self.constants
             factors = np.exp(np.clip(logarithms, -20, 20)).tolist()
             if self.form is not Form.ARRHENIUS:

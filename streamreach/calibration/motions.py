@@ -66,6 +66,6 @@ def axes_in(settings: Settings, record: Record) -> StopSection | None:
             speed, command = _speed_of(motions[key], states), _command_of(motions[key], inputs, period)
         if speed is None or command is None:
             return None
-        found[key] = StopAxis(speed=speed, command=command)
+        found[key] = StopAxis.model_validate({"speed": speed, "command": command})
         del states[speed], inputs[command]
     return StopSection(**found)

@@ -80,7 +80,7 @@ def rewritten(text: str, report: list[str], result: Calibration, logs: Sequence[
             table.pop(key, None)
             continue
         plain = isinstance(table, tomlkit.items.Table)
-        if key == "stop":
+        if key == "stop" and isinstance(value, dict):
             value = {motion: inline(numbers) for motion, numbers in value.items()}
         table[key] = inline(value) if isinstance(value, dict) and not (plain and key in tables) else value
         if plain and not (key == "terms" and value) and (note := NOTES.get(key) or NOTES.get(f"{section}.{key}")):

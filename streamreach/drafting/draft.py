@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -43,7 +43,8 @@ class Draft(NamedTuple):
 
 
 class _Drafter:
-    def __init__(self, request: Request, survey: Survey) -> None:
+    def __init__(self, request: Request, survey: Survey, left_out: Collection[Found] = ()) -> None:
+        self._left_out = left_out
         self._request, self._survey, self._signals = request, survey, survey.signals
         self._on_topics, self._loops = any(found.topic for found in survey.signals), loops_in(survey.signals)
         self._doubts, self._books = list(survey.doubts), dict[str, Found]()
@@ -75,6 +76,7 @@ class _Drafter:
         outputs = [loop.output for loop in loops if loop.output and loop.output not in states and not inputs]
         sure = {*states, *inputs, *outputs}
         free = [found for found in self._signals if found not in {*sure, *(loop.setpoint for loop in self._loops)}]
+        free = [found for found in free if found not in self._left_out]
         if self._on_topics:
             likely_states, likely_inputs = roles.on_topics(free)
             states, inputs = states or likely_states, inputs or outputs + likely_inputs
@@ -151,7 +153,11 @@ class _Drafter:
         seen = {name: (min(found.values or [0]), max(found.values or [0])) for name, found in names.items()}
         if not request.read or self._robot or (self._on_topics and not (request.guard or request.loop)):
             return seen, False
-        found = ranges_of(request.read({key: sections[key] for key in ("plant", "stream", "log")}), list(names))
+        try:
+            found = ranges_of(request.read({key: sections[key] for key in ("plant", "stream", "log")}), list(names))
+        except LogError as error:
+            self._doubts.append(f"this draft cannot read the whole log: {error}")
+            return seen, False
         if found.missing and not self._on_topics:
             sections["log"] = {"missing": found.missing} | sections["log"]
             self._doubts += found.doubts
@@ -190,6 +196,10 @@ class _Drafter:
             "log": self._log(),
         }
         ranges, is_whole = self._limits(sections)
+        states = plant["states"] if is_whole and not (request.states or request.loop or self._left_out) else []
+        constant = [self._names[name] for name in states if ranges[name][0] == ranges[name][1]]
+        if 0 < len(constant) < len(states):
+            return _Drafter(request, self._survey, constant).draft()
         used = {*self._names.values(), *self._books.values()}
         unused = [repr(found.label) for found in self._signals if found not in used and not self._on_topics]
         parts = [

@@ -1,4 +1,4 @@
-"""Guess what each signal is: a state, an input, a clock or a counter. A guess from a name is checked against the data."""
+"""Guess what each signal is: a state, an input, a clock or a counter. The data check each guess from a name."""
 
 import re
 from itertools import groupby
@@ -71,7 +71,7 @@ def _role_by_name(found: Found) -> str | None:
 def columns_of(signals: list[Found]) -> Columns:
     """Sort a table's columns into those that keep the books and the others."""
     books, rest, doubts = dict[str, Found](), [], []
-    for found in sorted(signals, key=lambda found: (found.name not in ROLES, found.dated and not found.values)):
+    for found in sorted(signals, key=lambda found: (found.name not in ROLES, not found.name, not found.values)):
         role = _role_by_name(found)
         if role and not _fits(role, found) and found.name != role:
             what = {"t": "rise like a time", "k": "count the rows", "episode": "number runs"}[role]
@@ -111,18 +111,7 @@ def inputs_among(rest: list[Found]) -> list[Found]:
     """Guess a table's inputs from their names. Without names, they are the columns that take few values."""
     if not any(found.name for found in rest):
         return [found for found in rest if 1 < len(set(found.values)) <= len(found.values) / 20][: len(rest) - 1]
-    inputs = [found for found in rest if _is_input(found, False)] or [found for found in rest if _is_input(found, True)]
-    # A motor's voltage is commanded, and a battery's is measured. The data show which of voltage and current is held.
-    currents = [found for found in rest if folded(bare(found)) == "current" and found.varies]
-    volts = [found for found in inputs if folded(bare(found)).startswith("volt")]
-    if currents and volts and _stillness(currents[0]) < _stillness(volts[0]) / 10:
-        return [found for found in inputs if found not in volts] + currents
-    return inputs
-
-
-def _stillness(found: Found) -> float:
-    """Return the usual step as a share of the range."""
-    return float(np.median(np.abs(np.diff(found.values))) / (np.ptp(found.values) or 1))
+    return [found for found in rest if _is_input(found, False)] or [found for found in rest if _is_input(found, True)]
 
 
 def _tells_time(found: Found) -> bool:
@@ -134,7 +123,7 @@ def _tells_time(found: Found) -> bool:
 
 
 def on_topics(signals: list[Found]) -> tuple[list[Found], list[Found]]:
-    """Guess the states and inputs. A field that stands still is left out if others on its topic move, or it has many."""
+    """Guess the states and inputs. A field that stands still counts only on a small topic where nothing moves."""
     fields = {found.topic: [other for other in signals if other.topic == found.topic] for found in signals}
     still = {
         topic for topic, listed in fields.items() if len(listed) <= 2 and not any(found.varies for found in listed)

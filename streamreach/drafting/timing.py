@@ -40,7 +40,7 @@ def is_clock(found: Found) -> bool:
 
 
 def _in_seconds(times: Floats) -> Floats:
-    """Convert a spreadsheet's dates. They step by whole seconds, which as a share of a day have no short decimal form."""
+    """Convert a spreadsheet's dates. They step by whole seconds, which in days have no short decimal form."""
     steps = np.diff(times)
     if not (steps > 0).any() or not SERIAL_DATES[0] < times.min() <= times.max() < SERIAL_DATES[1]:
         return times
@@ -67,7 +67,7 @@ def _usual_step(times: Floats) -> float:
 
 
 def of_table(times: dict[str, Floats], states: int, is_counted: bool, in_rows: bool) -> Timing:
-    """Choose from the times of each signal. `in_rows` says that a table has a row for each step, if perhaps with holes."""
+    """Choose from the times of each signal. `in_rows` says that they are the times of a table's rows."""
     slowest = max(list(times)[:states], key=lambda name: _usual_step(times[name]))
     period, steps = _usual_step(times[slowest]), np.diff(times[slowest])
     if not period:

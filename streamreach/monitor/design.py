@@ -109,7 +109,7 @@ class Design:
         self.assumptions |= {key: value for key, value in optional.items() if value}
 
     def _predictor(self, problem: Problem, inputs: CPZ | None) -> Predictor:
-        """Return the one-step model's predictor. It keeps fewer products exact where a forecast would pass its limit."""
+        """Return the one-step model's predictor. It keeps fewer products where a forecast would be too large."""
         start = Shape.of(self.initial) if self.initial else self.start
         for keep in range(KEPT_TERMS + (2 if self.initial else 0), -1, -1):
             predictor = Predictor(problem, inputs, self.settings.forecast.effort, keep)

@@ -1,4 +1,4 @@
-"""Families of convex pieces whose union holds a step's state. Bent sets and the checks of regions are made from them."""
+"""Families of convex pieces whose union holds a step's state. Bent sets and region checks are made from them."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -72,7 +72,7 @@ def enclosing_rows(rows: Floats, even: Ints) -> Floats:
 
 
 class Pieces:
-    """The pieces of a split forecast. Their rows are too many to keep, so they are run again when they are asked for."""
+    """The pieces of a split forecast. Their rows are too many to keep, so they are run again on demand."""
 
     def __init__(self, predictor: Predictor, jobs: Sequence[Job], boxes: Sequence[Floats]) -> None:
         self._predictor, self._jobs, self._boxes = predictor, jobs, np.array(boxes)

@@ -160,7 +160,7 @@ class Predictor:
         )
 
     def trace(self, job: Job, whole: bool = True, pinned: bool = True) -> Trace:
-        """One that need not be `whole` may lack its values. Unless `pinned`, the costly second-order pass is left out."""
+        """Run a job. Unless `whole`, the trace may lack its values; unless `pinned`, no second-order pass is made."""
         trace, solvers = self._propagated(job, task := job.task.handle, whole)
         if job.twin and np.isnan(job.task.record.course.known[-1, -1]):
             other = self._propagated(job, job.twin.handle, False)[0].box[:, : trace.steps]

@@ -113,7 +113,7 @@ class Splitter:
         ]
 
     def _refined(self, found: list[tuple[Piece, Advice]]) -> list[Piece]:
-        """Halve the worst piece until all are settled or the budget is spent. Of two that overflow, that is the larger."""
+        """Halve the worst piece until all are settled or the budget is spent. A larger piece counts as worse."""
 
         def urgency(at: int) -> float:
             piece = found[at][0]

@@ -42,7 +42,7 @@ class Odometry:
             elapsed, heading = t - rows[-1][0], rows[-1][3]
             way, turn = self._step(x, elapsed)
             moved = way * cmath.exp(1j * heading)
-            row[1:], self.velocity = rows[-1][1:] + [moved.real, moved.imag, turn], way / max(elapsed, 1e-9)
+            row[1:], self.velocity = np.add(rows[-1][1:], [moved.real, moved.imag, turn]), way / max(elapsed, 1e-9)
             if not 0 < elapsed <= self._stale:
                 rows.clear()
                 self.velocity = 0j

@@ -108,10 +108,10 @@ class Scanner:
         stated = odometry.to_body(odometry.to_world(scan.points, np.array([stamp])), t)
         found = [stated, odometry.to_body(self._memory, t)]
         ends = np.array([stamp - self._sweep, np.clip(latest, stamp, stamp + self._sweep)])
-        places, headings = odometry.at(np.linspace(*ends, 5))
+        places, headings = odometry.at(np.linspace(ends[0], ends[1], 5))
         way = np.abs(np.diff(places)).sum() + np.abs(np.diff(headings)).sum() * (self._footprint.reach + NEAR)
         if way > CELL / 10:
-            times = np.linspace(*ends, min(int(way / SPACING) + 2, COPIES))
+            times = np.linspace(ends[0], ends[1], min(int(way / SPACING) + 2, COPIES))
             copies = odometry.to_body(odometry.to_world(scan.points, times), t)
             near = np.flatnonzero(np.hypot(*copies.T) <= self._footprint.reach)
             found.append(np.delete(copies, near[self._footprint.holds(copies[near])], axis=0))  # It has hit nothing.

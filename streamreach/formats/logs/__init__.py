@@ -89,7 +89,7 @@ def _has_columns(job: Job) -> bool:
 
 
 def _episodes(jobs: list[Job]) -> Iterator[tuple[Job, int | None, Iterator[Sample]]]:
-    """Yield each file with its number and its samples; or the samples of all files as one, if they have the signals only between them."""
+    """Yield each file with its number and its samples. Files that share out the signals are merged into one."""
     if len(jobs) < 2 or any(map(_has_columns, jobs)):
         yield from ((job, at if len(jobs) > 1 else None, _read(job)) for at, job in enumerate(jobs, 1))
         return

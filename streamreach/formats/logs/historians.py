@@ -109,7 +109,9 @@ def shape_of(grid: Grid) -> Shape | None:
     named = [at for at in others if tags and VALUE_KEY.fullmatch(_plain(grid.names[at]))]
     if tags and grid.options.value is not None:
         named = [_stated(grid, "value", grid.options.value)]
-    return Shape(time, tags, named[:1] or [at for at in others if grid.is_numeric(at) or not grid.first(at)])
+    numeric = [at for at in others if grid.is_numeric(at) or not grid.first(at)]
+    varied = [at for at in numeric if tags and len(set(grid.first(at))) != 1]  # Not the serial number of a meter.
+    return Shape(time, tags, named[:1] or varied or numeric)
 
 
 def is_newest_first(grid: Grid, time: int) -> bool:

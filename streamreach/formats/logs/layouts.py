@@ -12,6 +12,7 @@ from streamreach.formats.encodings import encodings
 from streamreach.formats.logs import cells
 from streamreach.formats.logs.options import Job, LogOptions, folded
 from streamreach.formats.signals.fields import BOOKKEEPING
+from streamreach.formats.signals.times import NUMERIC_DATE
 
 ALIGNED = "  "  # Stands for columns that are lined up with spaces, under headings that may hold a space.
 SEPARATORS = ",", ";", "\t", "|", " ", ALIGNED
@@ -109,18 +110,23 @@ def layouts(head: bytes, complete: bool, options: LogOptions) -> Iterator[Layout
                     yield _with_row_names(Layout(encoding, separator, last, header, lines))
 
 
+def _is_like(line: str, other: str, separator: str) -> bool:
+    return separator.strip() != "" and line[:1].isdigit() and line.count(separator) == other.count(separator) > 1
+
+
 def headless(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
     """The layout that starts at the first row of values, if two such rows follow one another."""
 
     def holds_values(row: list[str]) -> bool:
-        given = [cell.strip() for cell in row if cell.strip()]
+        given = [cell.strip() for cell in row if cell.strip().lower() not in cells.MISSING]
         values = [cell for cell in given if cells.is_number(cell) or cells.listed(cell) or cell[0].isdigit()]
         mixed = any(
             ";" in cell or "\t" in cell or "|" in cell or re.search(r"\.\d+ +[-\d]+\.", cell)
             for cell in values
             if not cells.listed(cell)
         )
-        return any(map(cells.is_number, given)) and 2 * len(values) > len(given) and not mixed
+        numbers = [cell for cell in given if cells.is_number(cell) and not NUMERIC_DATE.fullmatch(cell)]
+        return bool(numbers) and 2 * len(values) > len(given) and not mixed
 
     for layout in layouts(head, complete, options):
         following = next((row for _, row in layout.body()), layout.header)
@@ -129,7 +135,10 @@ def headless(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
             and len(following) == len(layout.header)
             and not is_blank([layout.lines[layout.line - 1]])
         ):
-            return layout._replace(line=layout.line - 1, header=[""] * len(layout.header)).with_lists()
+            first = layout.line - 1  # Rows above it may have too few numbers to be told, but are cut alike.
+            while first and _is_like(layout.lines[first - 1], layout.lines[first], layout.separator):
+                first -= 1
+            return layout._replace(line=first, header=[""] * len(layout.header)).with_lists()
     return None
 
 
@@ -191,6 +200,8 @@ def find_layout(job: Job, head: bytes, complete: bool) -> tuple[Layout, dict[str
 def _fits(layout: Layout) -> bool:
     """Whether the rows below are cut alike, which tells a header from a title that names the signals."""
     first = next((row for _, row in layout.body()), layout.header)
+    if layout.separator == " " and len(first) != len(layout.header):  # It may be aligned, with a space in a cell.
+        return False
     return abs(len(first) - len(layout.header)) <= 1 and set(map(folded, first)).isdisjoint(
         filter(None, map(folded, layout.header))
     )

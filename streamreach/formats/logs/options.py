@@ -18,6 +18,7 @@ from streamreach.errors import LogError
 from streamreach.formats.configs.endpoints import File
 from streamreach.formats.signals.fields import BOOKKEEPING
 from streamreach.formats.signals.joining import joiner_of
+from streamreach.formats.signals.resampling import CHECK
 from streamreach.formats.signals.times import Order
 from streamreach.monitor.sample import Episode, Sample
 from streamreach.monitor.sections import Number, Section, Signal, nearest
@@ -158,11 +159,11 @@ class Job(Place):
             arrived = part.born if self.settings.stream.resample else None
             yield from joiner.add(part._replace(born=None), arrived) if part.z is not None else ()
             if joiner.trouble:
-                self.note(joiner.trouble, row)
+                self.note(joiner.trouble.removesuffix(f"; {CHECK}"), row)
                 joiner.trouble = None
         yield from joiner.flush()
         if joiner.trouble:
-            self.note(joiner.trouble, row)
+            self.note(joiner.trouble.removesuffix(f"; {CHECK}"), row)
 
     def locate(self, header: Sequence[str], names: Sequence[str], row: int | None = None) -> dict[str, int]:
         """The position of each of these names that the header has. Exact matches come before loose ones."""

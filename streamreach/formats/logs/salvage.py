@@ -89,7 +89,7 @@ def _mcap_chunk(body: bytes, is_whole: bool) -> IO[bytes] | None:
 
 
 def _mcap_records(file: IO[bytes], within: bool = False) -> Iterator[tuple[int, bytes]]:
-    """Yield whole records with their opcodes; a chunk itself only if it is damaged. Zeros, as after a power cut, end them."""
+    """Yield whole records with their opcodes, and a chunk itself only if it is damaged. Zeros end them."""
     from mcap.opcode import Opcode
 
     while len(start := file.read(9)) == 9 and start[0]:

@@ -23,7 +23,7 @@ VALUE_KEY = re.compile(r"(tag|var|float|numeric)?value|v|val|wert|reading|state"
 
 
 def steps_of(path: str | list[str]) -> list[str]:
-    """Split a path such as "pose.joints[2]" or "values[id=Tank.Level].v" into its steps. A list gives them as they are."""
+    """Split a path such as "pose.joints[2]" or "values[id=Tank.Level].v" into steps. A list is taken as it is."""
     return path if isinstance(path, list) else [selector or key for selector, key in STEP.findall(path)]
 
 

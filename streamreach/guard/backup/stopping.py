@@ -70,7 +70,7 @@ class StoppingPlanners(Planners):
         unsure = ways + errors[pose[2]] * np.array([0, 0, 0, 0, 1, 1])
         east, north, west, south = (extent(unsure, side * math.pi / 2 - x[pose[2]]) for side in range(4))
         box = np.array([x - errors, x + errors])
-        box[:, pose] += np.array([[-west, -south, -ways[5]], [east, north, ways[4]]]) + [[-1e-9], [1e-9]]
+        box[:, pose] += np.array([[-west, -south, -ways[5]], [east, north, ways[4]]]) + np.array([[-1e-9], [1e-9]])
         return box[:, None]
 
     def _touched(self, situation: Situation, ways: Floats, drift: float, one_is_enough: bool) -> Mask:

@@ -168,7 +168,7 @@ class StopMonitor:
         if self._unbroken < 2:
             return []
         notices = self._recovered() if max(self.stretches) > 1 else []
-        for row in np.flatnonzero(self._excesses(self._brakings) > 0):
+        for row in np.flatnonzero(self._excesses(self._brakings) > 0).tolist():
             self.alarms, axis = self.alarms + 1, self.axes[row // 2]
             if self._is_push(row):
                 self.pushed, self._unbroken = True, 0
