@@ -83,7 +83,8 @@ class Shadow:
         """Give each sample its wish, its obstacles and the input before it. Several logs are episodes."""
         config, n = self._config, self._n
         for index, self._path in enumerate(logs):
-            scans, last = _Scans(config, self._path) if config.body and config.body.scans else None, None
+            scans = _Scans(config, self._path) if config.body and config.body.scans else None
+            last: Floats | None = None
 
             def done(share: float, index: int = index) -> None:
                 if progress:

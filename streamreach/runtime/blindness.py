@@ -32,7 +32,7 @@ def is_frozen(rays: Rays, first_seen: Floats) -> bool:
     if len(np.unique(rays.ranges[rays.met])) < 2:
         return False
     at, distances = rays.towards(first_seen)
-    around = rays.ranges[(at[:, None] + [-1, 0, 1]) % len(rays.ranges)]
+    around = rays.ranges[(at[:, None] + np.arange(-1, 2)) % len(rays.ranges)]
     least, most = np.fmin.reduce(around, axis=1), np.fmax.reduce(around, axis=1)
     misplaced = (
         (at >= 0) & (distances < FAR * rays.longest) & ~((least - MOVED < distances) & (distances < most + MOVED))

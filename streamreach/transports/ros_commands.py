@@ -84,7 +84,7 @@ class RosCommander(Commander):
             try:
                 while True:
                     unheard = [own for own in unheard if not self._listen(node, own)]
-                    self._rivals = self._sending and node.count_publishers(self._base.topic_name) > 1
+                    self._rivals = self._base is not None and node.count_publishers(self._base.topic_name) > 1
                     await asyncio.sleep(0.2)
             finally:
                 self._node = None

@@ -59,7 +59,7 @@ def test_an_opc_ua_structure_is_named(processes):
         server.set_endpoint(address)
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         drive = ua.Variant(ua.ExtensionObject(ua.NodeId(77, 2), bytes(8)), ua.VariantType.ExtensionObject)
-        await server.nodes.objects.add_variable(2, "Drive", drive)
+        await server.nodes.objects.add_variable(2, "Drive", drive, datatype=ua.NodeId(ua.ObjectIds.Structure))
         async with server:
             init = processes.streamreach("init", address, "--seconds", 0.5)
             await asyncio.to_thread(init.wait, 60)

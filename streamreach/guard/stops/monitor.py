@@ -197,7 +197,7 @@ class StopMonitor:
     def _recovered(self) -> list[Notice]:
         """Count the stops that keep to the stated numbers, and return to those after enough of them in a row."""
         notices, stretches = [], self.stretches.copy()
-        broken = (self._excesses(self._stated) > 0).reshape(-1, 2).any(axis=1)
+        broken = np.asarray((self._excesses(self._stated) > 0).reshape(-1, 2).any(axis=1))
         for at, (axis, speed) in enumerate(zip(self.axes, np.abs(self.speeds), strict=True)):
             has_stopped = self._moving[at] and speed < axis.still
             self._moving[at] = speed > tuning.COUNTED_STOP * axis.limit or (self._moving[at] and not has_stopped)
