@@ -1,16 +1,12 @@
 """The commands that run a simulated plant."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from streamreach.cli import terminal
 from streamreach.cli.live import PAGE, PATH, http_of, login_options
 from streamreach.errors import ConfigError, TransportError
-
-GUARDED = ("rover", "pendulum", "cartpole", "scanner")  # the demos that show the guard unless told otherwise
-KEPT = 5000  # steps of a demo that its picture shows
 
 
 @click.command()
@@ -27,77 +23,18 @@ def demo(
     plant: str, steps: int | None, out: Path, rate: float | None, seed: int, guard: bool | None, page: int | None
 ) -> None:
     """Watch the sets of a simulated plant tighten, or a guard keep it safe, and get a picture."""
+    from streamreach_simulators.demos import demo_for
+
+    from streamreach.cli.display import showing
     from streamreach.simulation import find_plant
 
+    simulator, stem = find_plant(plant), terminal.folder(out) / plant
     pace = rate if rate is not None else 100 if page is None else 10
-    run, usual = (_guarded_demo, 300) if guard or (guard is None and plant in GUARDED) else (_open_demo, 600)
-    if getattr(simulator := find_plant(plant), "batches", ()) and run is _open_demo:
-        run = _batch_demo
-    run(simulator, steps or usual, seed, pace, http_of(page), terminal.folder(out) / plant)
-
-
-def _guarded_demo(simulator: Any, steps: int, seed: int, pace: float, page: Any, stem: Path) -> None:
-    from collections import deque
-
-    from streamreach.cli.display import showing
-    from streamreach.commands.demo import animate, run_guarded_demo, until_violation
-    from streamreach.commands.driving import Move, Tally
-
-    alone, tally, moves = until_violation(simulator, min(steps, KEPT), seed), Tally(), deque[Move](maxlen=KEPT)
+    chosen = demo_for(simulator, guard)(simulator, steps, seed, pace, http_of(page))
     with showing(lambda name: "live", simulator.config()["plant"]["states"], every=0.5) as show:
-
-        def note(move: Move) -> None:
-            tally.add(move)
-            moves.append(move)
-
-        terminal.run_loop(run_guarded_demo(simulator, alone, steps, seed, pace, page, show, note))
-    if moves:
-        outcome = f"violated {alone[-1].violated!r} after" if alone[-1].violated else "violated nothing in"
-        click.echo(f"without the guard: {outcome} {len(alone)} steps\nwith the guard: {tally}\nDrawing...")
-        animate(simulator, alone, list(moves), picture := Path(f"{stem}.gif"))
-        click.echo(f"wrote {picture}")
-
-
-def _batch_demo(simulator: Any, steps: int, seed: int, pace: float, page: Any, stem: Path) -> None:
-    from streamreach.cli.display import showing
-    from streamreach.commands.demo import run_batches, true_runs
-    from streamreach.monitor.forecast import Forecast
-    from streamreach.view import closing
-
-    forecasts, names = dict[int, Forecast](), simulator.config()["plant"]["states"]
-    with showing(lambda name: "live", names, every=0.5) as show:
-        terminal.run_loop(run_batches(simulator, steps, seed, pace, page, show, forecasts.__setitem__))
-    if sets := {seen: own.sets[-1] for seen, own in forecasts.items() if own.sets and own.overflow is None}:
-        runs = true_runs(simulator, 600, seed)
-        for seen, (area, outside) in zip(sets, (closing.measure(own, runs[-1]) for own in sets.values()), strict=True):
-            click.echo(f"after {seen} samples: area {area:.0f}, and {outside} of {len(runs[-1])} true runs end outside")
-        closing.animate(sets, runs, names, picture := Path(f"{stem}.gif"))
-        click.echo(f"wrote {picture}")
-    elif forecasts:
-        click.echo("Still learning: run more steps")
-
-
-def _open_demo(simulator: Any, steps: int, seed: int, pace: float, page: Any, stem: Path) -> None:
-    from collections import deque
-
-    from streamreach.cli.display import showing
-    from streamreach.commands.demo import comparable, draw, run_demo
-    from streamreach.monitor.forecast import Forecast
-
-    forecasts, picture = deque[Forecast](maxlen=KEPT), Path(f"{stem}.png")
-    with showing(lambda name: "live", every=0.5) as show:
-
-        def note(forecast: Forecast) -> None:
-            forecasts.append(forecast)
-            if comparable(simulator, forecast):
-                show(forecast)
-
-        terminal.run_loop(run_demo(simulator, steps, seed, pace, page, note))
-    if forecasts:
-        left = sum(forecast.state_left for forecast in forecasts)
-        click.echo(f"{len(forecasts)} forecasts, and {left} states outside them. Drawing...")
-        draw(simulator, forecasts[-1].k + 1, seed, list(forecasts), picture)
-        click.echo(f"wrote {picture}")
+        terminal.run_loop(chosen.run(show))
+    for line in chosen.finish(stem):
+        click.echo(line)
 
 
 @click.command()

@@ -1,4 +1,4 @@
-"""Whole figures: the one that the demo leaves, and those of the `plot` command."""
+"""Whole figures, for `plot`, `calibrate`, `check` and `paper`."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -41,14 +41,14 @@ def save(figure: Figure, path: Path) -> None:
     write(picture.getvalue(), path if path.suffix else path.with_suffix(".png"))
 
 
-def _draw_sets(ax: Axes, sets: Sequence[CPZ], dims: Sequence[int], names: Sequence[str]) -> None:
+def draw_sets(ax: Axes, sets: Sequence[CPZ], dims: Sequence[int], names: Sequence[str]) -> None:
     for step, region in enumerate(sets):
         label = f"step {step + 1}" if step in (0, len(sets) - 1) else None
         plot_set(region, dims, ax, color=colormaps["viridis"](0.85 * step / max(len(sets) - 1, 1)), label=label)
     ax.set(xlabel=names[dims[0]], ylabel=names[dims[-1]] if len(dims) > 1 else "")
 
 
-def _following(forecasts: Sequence[Forecast], at: int) -> Floats:
+def states_after(forecasts: Sequence[Forecast], at: int) -> Floats:
     """The measured states that the forecast at this position spoke of."""
     source, states = forecasts[at], []
     for later in forecasts[at + 1 : at + 1 + len(source.sets or ())]:
@@ -58,8 +58,8 @@ def _following(forecasts: Sequence[Forecast], at: int) -> Floats:
 
 
 def draw_forecast(ax: Axes, forecasts: Sequence[Forecast], at: int, dims: Sequence[int], names: Sequence[str]) -> None:
-    _draw_sets(ax, forecasts[at].sets or (), dims, names)
-    if len(states := _following(forecasts, at)):
+    draw_sets(ax, forecasts[at].sets or (), dims, names)
+    if len(states := states_after(forecasts, at)):
         second = states[:, dims[1]] if len(dims) > 1 else np.zeros(len(states))
         ax.plot(states[:, dims[0]], second, ".", color="black", markersize=5, label="what happened")
     ax.set_title(f"Sets forecast at k = {forecasts[at].k}")
@@ -138,39 +138,4 @@ def comparison(
         ax.set_title(f"step {shown[0] + 1}" if len(shown) == 1 else f"steps 1 to {len(shown)}", fontsize=10)
     figure.suptitle(title)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    return figure
-
-
-def demo(
-    forecasts: Sequence[Forecast],
-    compared: Sequence[Forecast],
-    names: Sequence[str],
-    shapes: Sequence[CPZ],
-    clouds: Floats,
-) -> Figure:
-    """A late forecast, sets from a nonconvex start with simulated states, and the widths of `compared`."""
-    figure = Figure(figsize=(13, 4.3), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    answered = [at for at, forecast in enumerate(forecasts) if forecast.sets]
-    compared = [forecast for forecast in compared if forecast.lo is not None]
-    if answered and compared:
-        best = max(
-            answered,
-            key=lambda at: (len(_following(forecasts, at)), forecasts[at - 1].episode != forecasts[at].episode, at),
-        )
-        draw_forecast(left, forecasts, best, (0, 1), names)
-        bounds = np.array([[forecast.lo, forecast.hi] for forecast in compared], float)
-        widths, steps = (bounds[:, 1] - bounds[:, 0]).mean(axis=2), [forecast.k for forecast in compared]
-        right.semilogy(steps, widths[:, -1], color=colormaps["viridis"](0.75), label=f"step {widths.shape[1]}")
-        right.semilogy(steps, widths[:, 0], color=colormaps["viridis"](0.0), label="step 1")
-        right.set_ylim(widths.min() / 2, min(widths.max() * 2, widths[-1].max() * 300))
-        right.legend(frameon=False)
-    else:
-        left.set_title("Still learning: run more steps")
-    right.set(title="The sets tighten as data arrive", xlabel="sample k", ylabel="mean width")
-    middle.set_title("From a nonconvex initial set")
-    if shapes:
-        _draw_sets(middle, shapes, (0, 1), names)
-        middle.plot(*clouds[:, :2].T, ".", color="black", markersize=0.8, label="simulated states")
-        middle.legend(frameon=False)
     return figure

@@ -10,7 +10,8 @@ from matplotlib.patches import Rectangle
 from PIL import Image
 
 from streamreach.view.pictures import write
-from streamreach.view.scenes import AHEAD, DANGER, DRIVER, GUARDED, Course, Scene
+
+from .scenes import AHEAD, DANGER, DRIVER, GUARDED, Course, Scene
 
 FRAMES, FRAME_MS = 150, 100
 
