@@ -22,26 +22,53 @@ from streamreach.view.plots import plot_set
 from .animation import write_gif
 from .base import Demo, Show
 
+SHOWN_FOR = 4  # The page shows each batch's result for so many seconds.
+
 
 class BatchDemo(Demo):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._forecasts: dict[int, Forecast] = {}  # From the start, by the number of samples seen.
+        self._held: dict[int, Forecast] = {}  # The same as the page showed them, with a first input.
 
     async def perform(self, show: Show) -> None:
         """After each batch, ask for the forecast from one start, at which no input is given yet."""
-        plant, sent, latest = self.plant, 0, deque[Forecast](maxlen=1)
+        plant, k, seen, latest = self.plant, 0, 0, deque[Forecast](maxlen=1)
         samples = chain(islice(self.samples(), plant.batches[-1]), plant.samples(self.seed + 1))  # Whole episodes last.
 
         def keep(forecast: Forecast) -> None:
             latest.append(forecast)
             show(forecast)
 
-        for asked, seen in enumerate([*(size for size in plant.batches if size < self.steps), self.steps]):
-            batch = (sample | {"k": k} for k, sample in enumerate(islice(samples, seen - sent), sent + asked))
-            start = {"k": seen + asked, "episode": f"start {asked}", "x": plant.start[0]}
-            await self.play(chain(batch, [start]), seen + asked + 1, self.rate, keep)
-            self._forecasts[seen], sent = latest[0], seen
+        async def fly(number: int, rate: float) -> None:
+            nonlocal k, seen
+            batch = (sample | {"k": at} for at, sample in enumerate(islice(samples, number), k))
+            start = {"k": k + number, "episode": f"start {k}", "x": plant.start[0]}
+            await self.play(chain(batch, [start]), k + number + 1, rate, keep)
+            k, seen = k + number + 1, seen + number
+
+        for total in [*(size for size in plant.batches if size < self.steps), self.steps]:
+            await fly(total - seen, 0 if self.page else self.rate)
+            self._forecasts[seen] = latest[0]
+            if self.page:
+                self._compare(seen)
+                k = await self.hold(plant.start[0], k, SHOWN_FOR, keep)
+                self._held[seen] = latest[0]
+        while self.endless and self.board is not None:
+            self.board.earlier = {}
+            self.say(f"the {plant.name} flies with random turns. The green sets hold every place that it can reach.")
+            await fly(plant.episode_length, self.rate)
+            self._compare(seen)
+            k = await self.hold(plant.start[0], k, 3 * SHOWN_FOR, show)
+
+    def _compare(self, seen: int) -> None:
+        assert self.board is not None
+        shown = [size for size in self.plant.batches if size < seen]
+        self.board.earlier = {f"after {size} samples": self._held[size] for size in shown}
+        self.say(
+            f"where can the {self.plant.name} get to from its start? Green is the answer after {seen} samples."
+            + " The dashed outlines are what fewer samples gave: the set shrinks as the runtime learns." * bool(shown)
+        )
 
     def finish(self, stem: Path) -> Iterator[str]:
         sets = {

@@ -28,11 +28,16 @@ class ForecastDemo(Demo):
 
     async def perform(self, show: Show) -> None:
         def note(forecast: Forecast) -> None:
-            self._forecasts.append(forecast)
+            if forecast.k < self.steps:
+                self._forecasts.append(forecast)
             if self._comparable(forecast):
                 show(forecast)
 
-        await self.play(self.samples(), self.steps, self.rate, note)
+        self.say(
+            "a simulated plant gets random inputs, and starts anew from time to time. The runtime is not told its "
+            "coefficients. The green sets hold every state that it can reach, and tighten as samples arrive."
+        )
+        await self.play(self.samples(), None if self.endless else self.steps, self.rate, note)
 
     def finish(self, stem: Path) -> Iterator[str]:
         forecasts, picture = list(self._forecasts), Path(f"{stem}.png")

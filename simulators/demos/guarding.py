@@ -3,13 +3,14 @@
 import asyncio
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streamreach.commands.driving import Move, Tally, drive, guarded_config, has_scanner, remote_guard
+from streamreach.sets.rounding import Floats
 
 from . import animation, scenes
 from .base import KEPT, Demo, Show
@@ -31,19 +32,39 @@ class GuardDemo(Demo):
         plant = self.plant
         runs = plant.learning_samples(self.seed) if getattr(plant, "learning_runs", 0) else []
         crash = [{"k": k, "x": move.x.tolist(), "u": move.u.tolist()} for k, move in enumerate(self._alone, len(runs))]
+        if self.board is not None and has_scanner(plant):
+            self.board.scan = self._scan  # The runtime gets scans only with wishes, and the first run has none.
         if runs:  # They are sent flat out, as there is little to see.
+            self.say("the runtime learns from a few runs with random inputs.")
             await self.play(runs, len(runs), 0, show)
+        self.say(
+            f"first a reckless controller drives the simulated {plant.name} with NO GUARD. The runtime only watches."
+        )
         await self.play(crash, len(runs) + len(crash), self.rate, show)
-        await asyncio.sleep(2 if self.page else 0)  # This gives time to take in the crash.
+        last, k = self._alone[-1], len(runs) + len(crash)
+        outcome = f"violated {last.violated!r} after {len(crash)} steps" if last.violated else "violated nothing"
+        if self.page and last.violated:
+            self.say(f"with no guard the controller CRASHED: it {outcome}. Next it drives behind the guard.")
+            await self.play([{"k": k, "x": last.following.tolist()}], k + 1, 0, show)
+            await self.hold(last.following.tolist(), k + 1, 3, show)
+        self.say(
+            f"a reckless controller drives the simulated {plant.name} BEHIND THE GUARD, which changes its input only "
+            f"when that is not provably safe. With no guard it {outcome}."
+        )
         with remote_guard(plant, plant.name, self.inlet, self.outlet) as guard:
             await asyncio.to_thread(guard.wait, 60)
             course = drive(plant, guard, self.seed, self.rate)
-            for _ in range(self.steps):
+            for step in count() if self.endless else range(self.steps):
                 move = await asyncio.to_thread(next, course)
                 self._tally.add(move)
-                self._moves.append(move)
+                if step < self.steps:
+                    self._moves.append(move)
                 if move.forecast:
                     show(move.forecast)
+
+    def _scan(self, name: str) -> tuple[Floats, Floats] | None:
+        x = self.board[name].latest.x if self.board else None
+        return None if x is None else (x, self.plant.scan(x))
 
     def finish(self, stem: Path) -> Iterator[str]:
         if self._moves:

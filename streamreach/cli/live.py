@@ -105,7 +105,8 @@ def watch(
     from streamreach.formats.messages.forecasts import encode_forecast
     from streamreach.runtime.subscriber import Subscriber
     from streamreach.transports.base import alongside
-    from streamreach.view.board import Board, Description
+    from streamreach.view.board import Board
+    from streamreach.view.description import Description
 
     if address and address.endswith(".toml"):
         raise ConfigError(f"{address} is a config; give it with --config")

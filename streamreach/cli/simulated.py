@@ -11,7 +11,11 @@ from streamreach.errors import ConfigError, TransportError
 
 @click.command()
 @click.argument("plant", default="lti", metavar="[rover|glider|scanner|cartpole|pendulum|lti|polynomial]")
-@click.option("--steps", type=click.IntRange(1), help="Samples to simulate.  [default: 600, or 300 with a guard]")
+@click.option(
+    "--steps",
+    type=click.IntRange(1),
+    help="Samples to simulate.  [default: 600, 300 with a guard, or no end with --page]",
+)
 @click.option("--out", type=PATH, default="out", metavar="FOLDER", help="Where the picture goes.")
 @click.option(
     "--rate", type=click.FloatRange(0, 1e6), help="Samples a second; 0 is flat out.  [default: 100, or 10 with --page]"

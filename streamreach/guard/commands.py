@@ -24,7 +24,9 @@ def risk_text(command: dict[str, Any]) -> str:
     """Return a clause to follow "the wish", which says what it put at risk; or nothing if the command does not say."""
     risk = command.get("risk", {})
     if "obstacle" in risk:
-        return ", which risks the obstacle {:.2f} m ahead and {:.2f} m to the left".format(*risk["obstacle"])
+        forward, left = risk["obstacle"]
+        along, across = "ahead" if forward >= 0 else "behind", "left" if left >= 0 else "right"
+        return f", which risks the obstacle {abs(forward):.2f} m {along} and {abs(left):.2f} m to the {across}"
     if "region" in risk:
         return f", which risks the region {risk['region']!r}"
     return f", which is beyond the limits of {risk['input']}" if "input" in risk else ""

@@ -11,14 +11,11 @@ import numpy as np
 
 from streamreach.errors import StreamreachError
 from streamreach.formats.messages.forecasts import decode_forecast
-from streamreach.reach.safety import Region
 from streamreach.sets.cpz import CPZ
-from streamreach.sets.polytope import Polytope
-from streamreach.sets.rounding import Floats
 
-SHOWN = 5  # most steps drawn
-PIECES = 12, 96  # of an outline: the fewest, and for the widest set
-SPLITTING = 0.02  # seconds for each set; a coarser outline is better than a late one
+SHOWN = 5  # So many steps are drawn, unless one is chosen.
+PIECES = 12, 96  # An outline has at least the first number of pieces, and that of the widest set has the second.
+SPLITTING = 0.02  # The seconds spent on each of several sets. A coarser outline is better than a late one.
 
 
 def settle_in() -> None:
@@ -35,33 +32,23 @@ def settle_in() -> None:
         threading.Thread(target=follow, daemon=True).start()
 
 
-def projection(message: bytes, dims: Sequence[int], regions: Sequence[Region]) -> dict[str, Any]:
-    """A forecast's sets in a plane, and each region where that plane through the present state cuts it."""
+def projection(message: bytes, dims: Sequence[int], step: int | None) -> list[dict[str, Any]]:
+    """Return the outlines of a forecast's sets in a plane: that of one step, counted from 1, or else of several."""
     from streamreach.view.outline import outline
 
-    forecast, shapes, walls = decode_forecast(message), [], []
+    forecast, outlines = decode_forecast(message), []
     if forecast.lo is None or forecast.hi is None:
-        return {"sets": [], "regions": []}
+        return []
     finite = len(forecast.lo) if forecast.overflow is None else forecast.overflow - 1
     widths = (forecast.hi - forecast.lo)[:finite, list(dims)]
     sizes = (widths / np.maximum(widths.max(axis=0, initial=0), 1e-300)).max(axis=1)
-    for step in np.unique(np.linspace(0, finite - 1, min(finite, SHOWN)).round().astype(int)).tolist():
+    several = np.unique(np.linspace(0, finite - 1, min(finite, SHOWN)).round().astype(int)).tolist()
+    for at in several if step is None else [step - 1] * (step <= finite):
+        pieces = max(PIECES[0], int(PIECES[1] * np.nan_to_num(sizes[at]) ** 2)) if step is None else PIECES[1]
         try:
-            region = forecast.sets[step] if forecast.sets else CPZ.box(forecast.lo[step], forecast.hi[step])
-            pieces = max(PIECES[0], int(PIECES[1] * np.nan_to_num(sizes[step]) ** 2))
-            rings = [ring.tolist() for polygon in outline(region[list(dims)], pieces, SPLITTING) for ring in polygon]
+            reachable = forecast.sets[at] if forecast.sets else CPZ.box(forecast.lo[at], forecast.hi[at])
+            polygons = outline(reachable[list(dims)], pieces, SPLITTING if step is None else SHOWN * SPLITTING)
         except (StreamreachError, IndexError, np.linalg.LinAlgError):
             break
-        shapes.append({"step": step + 1, "rings": rings})
-    through = forecast.lo[0] if forecast.x is None else forecast.x
-    for own in regions:
-        walls.append({"name": own.name, "keep_out": own.keep_out, "faces": _cut(own.polytope, through, dims)})
-    return {"k": str(forecast.k), "x": through[list(dims)].tolist(), "sets": shapes, "regions": walls}
-
-
-def _cut(polytope: Polytope, through: Floats, dims: Sequence[int]) -> list[list[float]]:
-    """Rows (a, b, c) of a x + b y <= c."""
-    others = through.copy()
-    others[list(dims)] = 0
-    normals = polytope.A[:, list(dims)] * [1, dims[0] != dims[1]]
-    return np.column_stack([normals, polytope.b - polytope.A @ others]).tolist()
+        outlines.append({"step": at + 1, "rings": [ring.tolist() for polygon in polygons for ring in polygon]})
+    return outlines

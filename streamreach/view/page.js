@@ -1,19 +1,16 @@
-// The live page. Whatever comes from a plant or a config is set as text, never as markup.
+// The live page: it asks the runtime for the plant that the address names, or for all plants, and shows the answer.
 
-import { drawInput, drawPlane, drawTrend, drawTube, short } from "./charts.js";
+import { $, element, reconcile, show, write } from "./elements.js";
+import { showFleet } from "./fleet.js";
+import { fetchOutlines, prepareMap, showMap } from "./outlines.js";
+import { drawInput, drawState, drawUncertainty, timeline } from "./trends.js";
+import { ageOf, ageText, assumptionText, proofOf, regionText, sentence, short, verdictOf } from "./words.js";
 
-const $ = (id) => document.getElementById(id);
-const TONES = { ok: "good", live: "good", learning: "warn", waiting: "warn", silent: "bad", stale: "bad", offline: "bad", falsified: "bad" };
-const ALARMS = { falsified: "bad", clash: "bad", stop_broken: "bad", state_left: "bad", input_left: "warn", at_risk: "bad", safe: "good" };
-const TILES = 600;
-const PATIENCE = 1500; // milliseconds without an answer, after which the runtime counts as unreachable
-let shown = null; // the name of the plant on screen
-let latest = null, plane = null; // as last fetched, each with when it was asked for
+const ALARMS = { falsified: "bad", clash: "bad", stop_broken: "bad", state_left: "bad", violated: "bad", at_risk: "bad", input_left: "warn", changed: "warn", safe: "good" };
+const PATIENCE = 1500; // After so many milliseconds without an answer, the runtime counts as unreachable.
+let plant = null; // The plant on screen, as last fetched.
+let notice = "Waiting for the first forecast";
 let reached = performance.now();
-
-function element(tag, text, className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
-}
 
 async function ask(route, query = {}) {
   const asked = performance.now(), response = await fetch(`api/${route}?${new URLSearchParams(query)}`);
@@ -21,160 +18,127 @@ async function ask(route, query = {}) {
   return response.ok ? { ...(await response.json()), asked } : null;
 }
 
-// Ages run on by this browser's own clock, so that a runtime which hangs cannot hold them still.
-const ageOf = (answer) => answer.age + (answer.asked ? (performance.now() - answer.asked) / 1000 : 0);
-const seconds = (age) => (age > 1e8 ? "age unknown" : `${age.toFixed(age < 10 ? 1 : 0)} s old`);
-const unreachable = () => performance.now() - reached > PATIENCE;
-
-function notify(text) {
-  Object.assign($("notice"), { textContent: text ?? "", hidden: !text });
-}
-
-function badge(id, word, tone) {
-  Object.assign($(id), { textContent: word ?? "", className: `badge ${tone || TONES[word]}`, hidden: !word });
-}
-
-function trouble(plant) {
-  if (plant.liveness !== "live") return [plant.liveness, "bad"];
-  if (ageOf(plant) > plant.limit) return ["stale", "bad"];
-  return plant.risks.length ? [`at risk: ${plant.risks.join(", ")}`, "bad"] : [plant.status, TONES[plant.status]];
-}
-
-function showFleet(plants) {
-  const order = (plant) => ["bad", "warn", "good"].indexOf(trouble(plant)[1]);
-  const chosen = plants.filter((plant) => plant.name.toLowerCase().includes($("filter").value.toLowerCase()));
-  const count = (rank) => plants.filter((plant) => order(plant) === rank).length;
-  $("title").textContent = plants.length ? `${plants.length} plants` : "";
-  $("position").textContent = plants.length ? `${count(2)} ok · ${count(1)} learning · ${count(0)} in need of attention` : "";
-  badge("status");
-  badge("liveness");
-  notify(!plants.length ? "Waiting for the first forecast" : chosen.length > TILES ? `The first ${TILES} are shown; filter to see others` : null);
-  const tiles = $("tiles"), listed = chosen.sort((a, b) => order(a) - order(b)).slice(0, TILES);
-  while (tiles.children.length > listed.length) tiles.lastChild.remove();
-  listed.forEach((plant, at) => {
-    // Tiles are kept, as a click is lost if its target is replaced under it.
-    const tile = tiles.children[at] ?? tiles.appendChild(element("a", "")), [word, tone] = trouble(plant);
-    if (!tile.children.length) tile.append(element("b", ""), element("span", ""), element("small", ""));
-    Object.assign(tile, { href: `#${encodeURIComponent(plant.name)}`, className: `tile ${tone}` });
-    const lines = [plant.name, word, `k ${plant.k}${plant.status === "ok" ? ` · width ${short(plant.width)}` : ""}`];
-    lines.forEach((line, i) => (tile.children[i].textContent = line));
-  });
-}
-
-function prepare(plant) {
-  shown = plant.name;
-  plane = null;
-  $("tubes").replaceChildren(...[...plant.states, ...plant.inputs].map(() => element("div", "", "chart")));
-  for (const holder of $("tubes").children) holder.append(element("canvas", ""));
-  ["across", "up"].forEach((id, axis) => {
-    $(id).replaceChildren(...plant.states.map((name) => element("option", name)));
-    $(id).selectedIndex = Math.min(axis, plant.states.length - 1);
-  });
-}
-
-function words(value) {
-  if (Array.isArray(value)) return value.map((entry) => (entry?.step ? `step ${entry.step}` : words(entry))).join(", ");
-  return typeof value === "number" && !Number.isInteger(value) ? short(value) : String(value);
-}
-
-function promise({ lasting, certified, steps }) {
-  if (lasting) return ["lasts", "good"];
-  const proved = certified ? "certified" : steps ? `safe for ${steps} step${steps > 1 ? "s" : ""}` : "not certified";
-  return lasting === false ? [`does not last · ${proved}`, steps ? "warn" : "bad"] : [proved, certified ? "good" : steps ? "warn" : "bad"];
-}
-
-function showCommand(plant, stale) {
+function showCommand(stale) {
   const command = plant?.command;
-  $("command").hidden = $("wish-key").hidden = !command;
+  $("command").hidden = !command;
   if (!command) return;
-  badge("lasts", ...(stale ? ["unknown", "unknown"] : promise(command)));
+  const [label, tone] = stale ? ["Unknown", "unknown"] : proofOf(plant), last = plant.intervention;
+  write($("lasts"), label, `badge ${tone}`);
   const told = (u, i) => `${plant.inputs[i] ?? `u${i + 1}`}: ${command.wish ? `wish ${short(command.wish[i])}, ` : ""}command ${short(u)}`;
-  $("inputs").textContent = (command.u ?? []).map(told).join(" · ");
-  $("why").textContent = command.reason ?? "";
+  write($("inputs"), (command.u ?? []).map(told).join(" · "));
+  // An intervention can be over before it is read, so its cause stays on show.
+  const earlier = last ? ` ${Math.ceil(last.ago)} s ago ${last.text}.` : "", acting = command.changed && last;
+  const change = acting ? sentence(last.text) : `The wish passes unchanged.${earlier}`;
+  write($("why"), `${change} ${sentence(command.reason)}`.trim(), acting || command.reason ? "" : "past");
 }
 
-// What a glance must tell. It runs on a timer, whether or not the runtime answers.
+// This runs on a timer, whether or not the runtime answers.
 function judge() {
-  const lost = unreachable(), plant = shown === null ? null : latest;
+  const lost = performance.now() - reached > PATIENCE;
   const stale = lost ? "offline" : plant && (plant.liveness !== "live" ? plant.liveness : ageOf(plant) > plant.limit && "stale");
   for (const id of ["plant", "fleet"]) $(id).classList.toggle("stale", Boolean(stale));
-  if (lost) notify("The runtime cannot be reached. What is shown is stale.");
-  showCommand(plant, stale);
-  if (!plant) return void Object.assign($("verdict"), { textContent: "OFFLINE", className: "unknown", hidden: !lost });
-  const answers = Object.entries(plant.safety), risks = answers.filter(([, { safe }]) => !safe);
-  // A forecast allows any input after the plan, so its risks say nothing against a guard that goes on being obeyed.
-  const lasts = plant.command?.lasting, changed = plant.changed ? " · the guard changed the input" : "";
-  const [text, tone] = stale ? [`${stale.toUpperCase()} · the last state is ${seconds(ageOf(plant))}`, "unknown"]
-    : lasts ? [`SAFE${changed}`, "good"]
-    : risks.length ? [`AT RISK · ${risks.map(([name, { step }]) => `${name} from step ${step}`).join(", ")}`, "bad"]
-    : plant.status !== "ok" ? [`${plant.status.toUpperCase()} · nothing is guaranteed`, TONES[plant.status]]
-    : [`${answers.length ? "SAFE" : "LIVE"}${changed}`, "good"];
-  Object.assign($("verdict"), { textContent: text, className: tone, hidden: false });
-  $("position").textContent = `k ${plant.k}${plant.episode === null ? "" : ` · episode ${plant.episode}`} · ${seconds(ageOf(plant))}`;
-  badge("status", plant.status, stale && "unknown");
-  badge("liveness", stale || plant.liveness);
-  $("safety").replaceChildren(
-    ...answers.map(([name, { safe, step }]) =>
-      lasts && !safe && !stale
-        ? element("span", `${name}: needs the guard from step ${step}`, "badge good")
-        : element("span", `${name}: ${!safe ? `at risk from step ${step}` : stale ? "unknown" : "safe"}`, `badge ${!safe ? "bad" : stale ? "unknown" : "good"}`),
-    ),
-  );
-  $("plane-age").textContent = !plane ? "being drawn" : plane.k === undefined ? "" : `k ${plane.k} · ${seconds(ageOf(plane))}`;
-  $("plane").classList.toggle("stale", !plane || ageOf(plane) > plane.limit);
+  const [headline, tone, promise] = plant ? verdictOf(plant, stale) : ["OFFLINE", "unknown", ""];
+  write($("verdict"), headline);
+  write($("promise"), promise);
+  Object.assign($("banner"), { className: tone, hidden: !plant && !lost });
+  show("notice", lost ? "The runtime cannot be reached. What is shown is stale." : notice);
+  show("caption", !lost && plant?.caption || null);
+  show("status", plant && `model: ${plant.status}`, "badge unknown");
+  show("liveness", plant && (stale || plant.liveness), `badge ${stale ? "bad" : "unknown"}`);
+  showCommand(stale);
+  if (!plant) return;
+  write($("position"), `sample k ${plant.k} · ${ageText(ageOf(plant))}`);
+  const regions = [...new Set([...plant.limits.map(({ name }) => name), ...Object.keys(plant.safety)])];
+  reconcile($("safety"), regions, String, () => element("span"), (badge, name) => {
+    const [text, regionTone] = regionText(plant, name, stale);
+    write(badge, text, `badge ${regionTone}`);
+  });
 }
 
-function showPlant(plant) {
-  if (shown !== plant.name || $("tubes").children.length !== plant.states.length + plant.inputs.length) prepare(plant);
-  const stale = { silent: "The plant has fallen silent.", offline: "The runtime is offline." }[plant.liveness];
-  latest = plant;
-  $("title").textContent = plant.name;
-  notify(stale ? `${stale} This forecast is stale.` : plant.reason ?? (plant.overflow && `The sets overflow at step ${plant.overflow}.`));
-  judge();
-  [...$("tubes").children].forEach(({ firstChild }, i, all) => {
-    const input = i - plant.states.length;
-    (input < 0 ? drawTube : drawInput)(firstChild, plant, input < 0 ? i : input, i === all.length - 1);
-  });
-  drawTrend($("trend"), plant);
-  $("assumptions").replaceChildren(...Object.entries(plant.assumptions).flatMap(([key, value]) => [element("dt", key), element("dd", words(value))]));
-  const events = plant.events.reverse().map(({ time, kind, text }) => {
-    const item = element("li", text, ALARMS[kind]);
-    item.prepend(element("time", new Date(time * 1000).toLocaleTimeString()));
-    return item;
-  });
-  $("events").replaceChildren(...(events.length ? events : [element("li", "None so far")]));
-}
+const identity = (shown) => shown && JSON.stringify([shown.name, shown.sender, shown.states, shown.inputs]);
 
-async function refresh() {
-  let name = decodeURIComponent(location.hash.slice(1)), plant = name && (await ask("plant", { name }));
-  if (!plant) {
-    const { plants } = await ask("plants");
-    plants.sort((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
-    plant = plants.length === 1 && (await ask("plant", { name: plants[0].name }));
-    if (!plant) showFleet(plants);
-    $("fleet").hidden = plants.length < 2;
+// Clears all that belongs to the plant on screen, unless the next one is the same.
+function turnTo(next) {
+  if (identity(next) !== identity(plant)) {
+    const charts = next ? [...next.states, ...next.inputs].map(() => element("div", "", "chart")) : [];
+    for (const holder of charts) holder.append(element("canvas"));
+    $("tubes").replaceChildren(...charts);
+    $("events").replaceChildren();
+    prepareMap(next);
   }
-  $("plant").hidden = !plant;
-  if (!plant) return (shown = null), 500;
-  $("fleet").hidden = true;
-  showPlant(plant);
-  return 150;
+  plant = next;
+  $("plant").hidden = !next;
 }
 
-async function refreshPlane() {
-  const [x, y] = [$("across").selectedIndex, $("up").selectedIndex], names = [$("across").value, $("up").value];
-  const name = shown, drawn = name !== null && (await ask("projection", { name, x, y }));
-  if (drawn && name === shown) drawPlane($("plane"), (plane = drawn), names);
-  return 150;
+function newEvent({ time, kind, text }) {
+  const item = element("li", text, ALARMS[kind]);
+  item.prepend(element("time", new Date(time * 1000).toLocaleTimeString()));
+  return item;
 }
 
-async function keep(job) {
+function newAssumption() {
+  const row = element("div");
+  row.append(element("dt"), element("dd"));
+  return row;
+}
+
+function showPlant() {
+  const gone = { silent: "The plant has fallen silent.", offline: "The runtime is offline." }[plant.liveness];
+  notice = gone ? `${gone} This forecast is stale.` : plant.reason ? sentence(plant.reason) : plant.overflow && `The sets overflow at step ${plant.overflow}.`;
+  write($("title"), plant.name);
+  write($("time-unit"), `${timeline(plant).unit} from now`);
+  $("plant").classList.toggle("no-map", plant.states.length < 2);
+  const keys = { limit: plant.limits.length, scan: plant.obstacles, path: plant.footprint && plant.command, likely: plant.likely, wish: plant.command };
+  for (const [key, used] of Object.entries(keys)) {
+    for (const entry of document.querySelectorAll(`.legend [data-key="${key}"]`)) entry.hidden = !used;
+  }
+  judge();
+  showMap(plant);
+  [...$("tubes").children].forEach(({ firstChild: canvas }, at, all) => {
+    const input = at - plant.states.length, last = at === all.length - 1;
+    if (input < 0) drawState(canvas, plant, at, last);
+    else drawInput(canvas, plant, input, last);
+  });
+  drawUncertainty($("trend"), plant);
+  reconcile($("assumptions"), Object.entries(plant.assumptions), ([key]) => key, newAssumption, (row, entry) => {
+    assumptionText(entry).forEach((text, at) => write(row.children[at], text));
+  });
+  reconcile($("events"), plant.events.reverse(), ({ number }) => number, newEvent);
+  $("no-events").hidden = plant.events.length > 0;
+}
+
+function nameInAddress() {
+  try {
+    return decodeURIComponent(location.hash.slice(1));
+  } catch {
+    return location.hash.slice(1); // A stray percent sign stands for itself.
+  }
+}
+
+// Returns the milliseconds until the next time.
+async function refresh() {
+  const name = nameInAddress();
+  let next = name ? await ask("plant", { name }) : null;
+  const plants = next ? [] : (await ask("plants")).plants;
+  if (!name && plants.length === 1) next = await ask("plant", { name: plants[0].name });
+  if (name !== nameInAddress()) return 0;
+  turnTo(next);
+  $("fleet").hidden = Boolean(next) || !plants.length;
+  if (next) return showPlant(), 120;
+  notice = showFleet(plants);
+  if (name) notice = `No plant named “${name}” has sent a forecast here.${plants.length ? " These have:" : ""}`;
+  judge();
+  return 500;
+}
+
+async function repeat(job) {
   for (;;) {
     const pause = await job().catch((error) => (error instanceof TypeError && /fetch|load/i.test(error.message) ? undefined : reportError(error)));
     await new Promise((resolve) => setTimeout(resolve, pause ?? 1000));
   }
 }
 
-keep(refresh);
-keep(refreshPlane);
+addEventListener("hashchange", () => (turnTo(null), write($("title"), ""), write($("position"), ""), (notice = null), judge()));
+repeat(refresh);
+repeat(() => fetchOutlines(ask).then(() => 80));
 setInterval(judge, 100);

@@ -22,13 +22,12 @@ from streamreach.runtime.metrics import exposition
 from streamreach.runtime.service import Service
 from streamreach.transports.base import logger
 from streamreach.view import drawing
-from streamreach.view.board import Board, Description
+from streamreach.view.board import Board, Scan
+from streamreach.view.description import Description
 
-ASSETS = {
-    "/": ("page.html", "text/html"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
-    "/page.css": ("page.css", "text/css"),
+SCRIPTS = "charts", "elements", "fleet", "map", "outlines", "page", "trends", "words"
+ASSETS = {"/": ("page.html", "text/html"), "/page.css": ("page.css", "text/css")} | {
+    f"/{name}.js": (f"{name}.js", "text/javascript") for name in SCRIPTS
 }
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
@@ -46,7 +45,11 @@ def board_of(service: Service) -> Board:
         plant = service.plants.get(name)
         return plant and Description.of(plant.engine.design)
 
-    board = Board(liveness, description)
+    def scan(name: str) -> Scan | None:
+        head = service.plants[name].engine.head if name in service.plants else None
+        return None if head is None or head.z is None or head.obstacles is None else (head.z, head.obstacles)
+
+    board = Board(liveness, description, scan)
     service.dispatcher.observers.append(board.add)
     return board
 
@@ -61,7 +64,8 @@ class _Routes:
         self.pool: ProcessPoolExecutor | None = None
 
     def _name(self, request: web.Request) -> str:
-        if (name := request.query.get("name", "")) not in self._board:
+        name = request.query.get("name", "")
+        if name not in self._board:
             raise web.HTTPNotFound(text="there is no such plant")
         return name
 
@@ -81,24 +85,26 @@ class _Routes:
         return _json(self._board.details(self._name(request)))
 
     async def projection(self, request: web.Request) -> web.Response:
-        name, picks = self._name(request), [request.query.get(axis, "") for axis in "xy"]
+        """The age in the answer is that at the time of asking, from which the page counts on."""
+        asked, name, step = time.monotonic(), self._name(request), request.query.get("step")
+        picks, earlier = [request.query.get(axis, "") for axis in "xy"], request.query.get("earlier")
         async with self._drawing:
-            forecast, description = self._board[name].latest, self._board.description(name)
-            freshness = self._board[name].freshness()
-            if forecast.lo is None:
-                return _json({"sets": [], "regions": []} | freshness)
-            if not set(picks) <= set(map(str, range(forecast.lo.shape[1]))):
+            track = self._board[name]
+            forecast = track.latest if earlier is None else self._board.earlier.get(earlier)
+            answer: dict[str, Any] = {"sender": track.latest.sender, "sets": [], **track.freshness()}
+            answer["age"] -= time.monotonic() - asked
+            if forecast is None or forecast.lo is None:
+                return _json(answer)
+            horizon, states = forecast.lo.shape
+            if not set(picks) <= set(map(str, range(states))):
                 raise web.HTTPBadRequest(text="x and y must be the numbers of states, from 0")
+            if step is not None and step not in map(str, range(1, horizon + 1)):
+                raise web.HTTPBadRequest(text=f"step must be from 1 to {horizon}")
             self.pool = self.pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), drawing.settle_in)
             try:
-                job = (
-                    encode_forecast(forecast, "msgpack", True),
-                    [*map(int, picks)],
-                    description.regions if description else (),
-                )
-                began, loop = time.monotonic(), asyncio.get_running_loop()
-                drawn = await loop.run_in_executor(self.pool, drawing.projection, *job)
-                return _json(drawn | freshness | {"age": freshness["age"] + time.monotonic() - began})
+                job = encode_forecast(forecast, "msgpack", True), [*map(int, picks)], int(step) if step else None
+                sets = await asyncio.get_running_loop().run_in_executor(self.pool, drawing.projection, *job)
+                return _json(answer | {"k": str(forecast.k), "sets": sets})
             except MessageError as error:
                 raise web.HTTPBadGateway(text=str(error)) from None
             except BrokenExecutor:
@@ -123,7 +129,7 @@ class _Routes:
 
 @contextlib.asynccontextmanager
 async def serving(http: Http, board: Board, service: Service | None = None) -> AsyncIterator[str]:
-    """Yields the page's address."""
+    """Serve the page while the context lasts, and yield its address."""
 
     @web.middleware
     async def guard(request: web.Request, handler: Callable[[web.Request], Awaitable[Any]]) -> Any:

@@ -38,7 +38,9 @@ def test_a_controllers_output_is_the_input(drafted, header, state, output):
 
 
 def test_a_stage_is_no_counter_and_a_flag_no_episode(drafted):
-    draft, said = drafted("time,Step,Run,x,u", lambda row: "{k},{0},{1},{x},{u}".format(row["k"] // 50, row["k"] // 30 % 2, **row))
+    draft, said = drafted(
+        "time,Step,Run,x,u", lambda row: "{k},{0},{1},{x},{u}".format(row["k"] // 50, row["k"] // 30 % 2, **row)
+    )
     assert draft["log"]["columns"] == {"t": "time"} and "Weak guess: Step is left out, as it does not count" in said
 
 
@@ -76,7 +78,10 @@ def gateway(row):
     "files",
     [
         {"tags.csv": ("Time,Tag,Value,Quality", "{at},Tank.Level,{x},Good\n{at},Tank.Valve,{u},Good".format_map)},
-        {"Tank.Level.csv": ("Time,Value", "{at},{x}".format_map), "Tank.Valve.csv": ("Time,Value", "{at},{u}".format_map)},
+        {
+            "Tank.Level.csv": ("Time,Value", "{at},{x}".format_map),
+            "Tank.Valve.csv": ("Time,Value", "{at},{u}".format_map),
+        },
         {"gateway.jsonl": ("", gateway)},
     ],
     ids=["tags in rows", "a file for each signal", "a gateway's messages"],

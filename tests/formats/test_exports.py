@@ -181,7 +181,11 @@ def test_what_is_passed_over_or_not_applied_is_said(read, caplog):
 
 def test_a_matrix_for_matlab_keeps_all_its_rows_and_columns(read):
     text = "  t   Tank level   valve\n\n[ 0   1.5   2;\n 60   2.5  -3;\n120   3.5   4]\n"
-    assert [sample.z.tolist() for sample in read(text, columns={"level": "Tank level"})] == [[1.5, 2], [2.5, -3], [3.5, 4]]
+    assert [sample.z.tolist() for sample in read(text, columns={"level": "Tank level"})] == [
+        [1.5, 2],
+        [2.5, -3],
+        [3.5, 4],
+    ]
 
 
 @pytest.mark.parametrize(("start", "cause"), [(b"UnFinMF 4.11", "MDF file.*asammdf"), (b"TDSm", "TDMS file.*npTDMS")])

@@ -4,7 +4,8 @@ import numpy as np
 from streamreach_simulators import PENDULUM, ROVER
 
 from streamreach import Monitor, load_config
-from streamreach.view.board import Board, Description
+from streamreach.view.board import Board
+from streamreach.view.description import Description
 from tests.support.plants import cart
 
 
@@ -54,3 +55,33 @@ def test_the_wish_and_the_command_are_shown_and_a_command_that_lasts_puts_no_reg
     del forecast.command["wish"]  # as from an earlier release
     board.add(forecast)
     assert board.details("pendulum")["command"]["wish"] is None
+
+
+def test_a_violation_names_its_states_and_an_angle_counts_in_any_turn():
+    config = ROVER.guarded_config()
+    config["region"].append({"name": "facing", "keep": "out", "lo": {"heading": 3.0}, "hi": {"heading": 3.5}})
+    description = Description.of(load_config(config).design())
+    assert description.pose == [0, 1, 2] and not description.violations(np.zeros(4))
+    assert description.violations(np.array([0, 2.5, 0, 0])) == {"yard": ["north"]}
+    assert description.violations(np.array([2.5, 0, -3, 0])) == {"rock": ["east", "north"], "facing": ["heading"]}
+
+
+def test_a_run_of_interventions_for_one_cause_is_one_event():
+    config = load_config(cart())
+    board, monitor = board_for(config), Monitor(config)
+    for region in ["rock"] * 5 + ["wall", None, "wall"] + [None] * 20 + ["wall"]:
+        forecast = monitor.step([0, 0], [0])
+        forecast._stamp(command={"changed": bool(region), "risk": {"region": region}})
+        board.add(forecast)
+    events = [event["text"] for event in board.details(forecast.plant)["events"] if event["kind"] == "changed"]
+    assert [text.split()[-1] for text in events] == ["'rock'", "'wall'", "'wall'"]
+
+
+def test_another_runtime_starts_a_new_history_and_a_config_of_another_size_names_nothing():
+    board, monitor = board_for(load_config(ROVER.guarded_config())), Monitor(load_config(cart()))
+    for sender in "aaab":
+        forecast = monitor.step([0, 0], [0])
+        forecast._stamp(sender=sender)
+        board.add(forecast)
+    details = board.details(forecast.plant)
+    assert len(details["history"]) == 1 and details["states"] == ["x1", "x2"] and not details["limits"]
