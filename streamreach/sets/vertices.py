@@ -18,7 +18,7 @@ from streamreach.sets.rounding import Floats, Ints
 STRESS = 8.0  # on slabs over the box's axes. To mend violated slabs first takes under half the pivots at forty axes
 TOUCHING = 1e-6  # a point this near a bound is taken to be on it
 LOW, HIGH, SCALE, EXCESS, DUAL, NORMALS = range(6)  # rows of a table; DUAL is a result, and NORMALS the first of d
-MIDDLE, RADIUS, SCALED, POINT, AT, ROOM, ENTRY, COST, EDGES = range(9)  # rows of a basis; POINT is a result
+MIDDLE, RADIUS, SCALED, POINT, AT, ROOM, RATIO, ENTRY, COST, EDGES = range(10)  # rows of a basis; POINT is a result
 SLABS, AXES, WORK, LIMIT = range(4)  # counters: the problem's size, multiply-adds so far, most pivots in a solve
 
 
@@ -37,12 +37,20 @@ def whole(length: int) -> int:
 
 
 @kernel
+def _aligned(count: int, rows: int, columns: int) -> Floats:
+    """Return an empty array that starts on a cache line, as lanes that straddle two lines take twice as long."""
+    room = np.empty(count * rows * columns + LANES)
+    first = (LANES - np.int64(room.ctypes.data) // 8 % LANES) % LANES
+    return room[first : first + count * rows * columns].reshape((count, rows, columns))
+
+
+@kernel
 def walks(count: int, d: int, capacity: int) -> Walk:
     """Room for that many problems of up to `d` axes, stacked along a further dimension."""
     counters = np.empty((count, 4), np.int64)
     for at in range(count):
         counters[at, WORK], counters[at, LIMIT] = 0, 100 + 20 * d + capacity
-    table, basis = np.empty((count, NORMALS + d, whole(capacity + d))), np.empty((count, EDGES + d, whole(d)))
+    table, basis = _aligned(count, NORMALS + d, whole(capacity + d)), _aligned(count, EDGES + d, whole(d))
     return Walk(table, basis, np.empty((count, d), np.int64), counters)
 
 
@@ -94,16 +102,32 @@ def load(walk: Walk, slabs: Floats, count: int, box: Floats) -> None:
 
 
 @leaf
+def _write_excess(table: Floats, f: int, values: lanes.Lanes) -> lanes.Lanes:
+    excess = lanes.larger(lanes.load(table, LOW, f) - values, values - lanes.load(table, HIGH, f))
+    lanes.store(table, EXCESS, f, excess)
+    return excess
+
+
+@leaf
 def _price(walk: Walk) -> float:
-    """Write by how much the SCALED point passes each constraint's bounds. Returns the most."""
+    """Write by how much the SCALED point passes each constraint's bounds, and return the most."""
     table, basis, d, worst = walk.table, walk.basis, walk.counters[AXES], lanes.filled(-1.0)
-    for f in range(0, walk.counters[SLABS] + d, LANES):
+    end = whole(walk.counters[SLABS] + d)
+    rest = end // (3 * LANES) * (3 * LANES)
+    for f in range(0, rest, 3 * LANES):  # Three sums run side by side, as each addition has to wait for the last.
+        first = second = third = lanes.filled(0.0)
+        for k in range(d):
+            first = first + basis[SCALED, k] * lanes.load(table, NORMALS + k, f)
+            second = second + basis[SCALED, k] * lanes.load(table, NORMALS + k, f + LANES)
+            third = third + basis[SCALED, k] * lanes.load(table, NORMALS + k, f + 2 * LANES)
+        worst = lanes.larger(_write_excess(table, f, first), worst)
+        worst = lanes.larger(_write_excess(table, f + LANES, second), worst)
+        worst = lanes.larger(_write_excess(table, f + 2 * LANES, third), worst)
+    for f in range(rest, end, LANES):
         values = lanes.filled(0.0)
         for k in range(d):
             values = values + basis[SCALED, k] * lanes.load(table, NORMALS + k, f)
-        excess = lanes.larger(lanes.load(table, LOW, f) - values, values - lanes.load(table, HIGH, f))
-        lanes.store(table, EXCESS, f, excess)
-        worst = lanes.larger(excess, worst)
+        worst = lanes.larger(_write_excess(table, f, values), worst)
     walk.counters[WORK] += d * (walk.counters[SLABS] + d) + 400
     return lanes.largest(worst)
 
@@ -183,17 +207,25 @@ def _at_vertex(walk: Walk, row: int) -> float:
 def _leaving(walk: Walk, need: float) -> int:
     """The long-step ratio test: flip constraints that cannot move the new one by `need`. -1 if all together fail."""
     basis = walk.basis
+    for j in range(walk.counters[AXES]):  # These loops have no branches, which would be mispredicted half the time.
+        size = abs(basis[ENTRY, j])
+        helps = (basis[ENTRY, j] * basis[ROOM, j] * need > 0) & (size > PIVOT)
+        basis[RATIO, j] = (size / (abs(basis[COST, j]) + 1e-200)) * helps
     while True:
-        best, cost, entry = -1, np.inf, 1.0
+        most = lanes.filled(0.0)
+        for j in range(0, walk.counters[AXES], LANES):
+            most = lanes.larger(lanes.load(basis, RATIO, j), most)
+        ratio = lanes.largest(most)
+        if not ratio > 0:
+            return -1
+        best = 0
         for j in range(walk.counters[AXES]):
-            own = abs(basis[ENTRY, j])
-            helps = (basis[ENTRY, j] * basis[ROOM, j] * need > 0) & (own > PIVOT)
-            if helps & (abs(basis[COST, j]) * entry < cost * own):
-                best, cost, entry = j, abs(basis[COST, j]), own
-        if best < 0 or not entry * abs(basis[ROOM, best]) < abs(need) - FEASIBLE:
+            best = max(best, j * (basis[RATIO, j] == ratio))
+        if not abs(basis[ENTRY, best] * basis[ROOM, best]) < abs(need) - FEASIBLE:
             return best
         need -= basis[ENTRY, best] * basis[ROOM, best]
         basis[AT, best], basis[ROOM, best] = basis[AT, best] + basis[ROOM, best], -basis[ROOM, best]
+        basis[RATIO, best] = 0.0
 
 
 @leaf
@@ -212,6 +244,8 @@ def _most_violated(walk: Walk) -> int:
     worst, name = _price(walk), 0
     if not worst > FEASIBLE:
         return -1
+    while lanes.largest(lanes.larger(lanes.load(walk.table, EXCESS, name), lanes.filled(0.0))) < worst:  # Skips NaN.
+        name += LANES
     while walk.table[EXCESS, name] != worst:
         name += 1
     for j in range(walk.counters[AXES]):

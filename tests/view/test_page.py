@@ -157,7 +157,7 @@ def test_watch_shows_a_fleet_and_a_click_opens_a_plant(processes, page):
     expect(page.locator("#notice")).to_contain_text("No plant named “100%”")
     expect(page.locator("#banner")).to_be_hidden()
     page.locator(".tile", has_text="cart-25").click()
-    expect(page.locator("#notice")).to_contain_text("No model explains")
+    expect(page.locator("#notice")).to_contain_text("no model explains")
     keep(page, "falsified")
 
 
