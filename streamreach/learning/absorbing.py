@@ -10,12 +10,13 @@ from streamreach.compiling.jit import kernel, leaf
 from streamreach.learning.polytopes import CUT, EMPTY, KEPT, NARROWER, cut, renew, workspace
 from streamreach.learning.store import Inequalities, Store
 from streamreach.learning.transitions import Law, read, room, write
-from streamreach.learning.upkeep import tighten_span, upkeep
+from streamreach.learning.upkeep import PATIENCE, tighten_span, upkeep
 from streamreach.sets.rounding import Floats, dot_and_size
 from streamreach.sets.vertices import WORK, Walk
 
 STRIDE = 7919  # a prime, by which each turn starts at another place
 SPANS = 8  # most entries of Phi that are bounded anew for one sample
+YOUNG = 300  # For so many samples a box shrinks fast, and is kept up at any cost.
 REVISITS = 48  # most slabs that are made again for one sample
 
 
@@ -110,5 +111,7 @@ def absorb(
             if outcome == EMPTY:
                 return EMPTY, face, np.nan, 0.0, 0
             changed = max(changed, outcome)
-    outcome, block = upkeep(store, work, slab, turn, budget, burst)
+    # Under sensor noise nearly every sample cuts, each by less than the last, so an older model's box can wait longer.
+    patience = min(max(PATIENCE, turn - YOUNG), 6 * PATIENCE) if law.noisy else PATIENCE
+    outcome, block = upkeep(store, work, slab, turn, budget, burst, patience)
     return max(changed, outcome), block, np.nan, leverage, work.counters[WORK]

@@ -76,10 +76,10 @@ def _sweep(block: Block, kept: Inequalities, work: Walk, slab: Floats, budget: i
 
 
 @leaf
-def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int, burst: int) -> tuple[int, int]:
+def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int, burst: int, patience: int) -> tuple[int, int]:
     """Spend `budget` on the stalest faces of the boxes, or up to `burst` times that while some are very stale.
 
-    Then up to a quarter of it goes on redundant slabs, from block `first` round. With EMPTY comes its block.
+    A face earns one more budget for each `patience` cuts that it has been stale. Then up to a quarter of it goes on redundant slabs, from block `first` round. With EMPTY comes its block.
     """
     (blocks, faces), outcome, began = store.stale.shape, KEPT, work.counters[WORK]
     while True:
@@ -90,7 +90,7 @@ def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int, burs
                 own = max(own, store.stale[b, face])
             if own > stalest:
                 block, stalest = b, own
-        end = began + budget * min(1 + stalest // PATIENCE, burst)
+        end = began + budget * min(1 + stalest // patience, burst)
         if not stalest or work.counters[WORK] >= end:
             break
         if not _tighten(block_of(store, block), work, slab, stalest, end):
