@@ -96,6 +96,9 @@ def replay(
         loaded = loaded.model_copy(update={"guard": loaded.guard.model_copy(update={"shadow": True})})
     if out and save:
         terminal.refuse_inputs(out, [save])
+    loaded, assumed = replaying.with_logged_inputs(loaded, logs)
+    if assumed:
+        click.echo(assumed, err=True)
     with (
         terminal.output(out, [config, *logs, *loaded.files]) as file,
         terminal.progress("replaying", not on_screen) as done,

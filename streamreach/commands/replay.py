@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from streamreach import limits
 from streamreach.commands.shadow import Shadow
 from streamreach.errors import LogError, MessageError
@@ -19,9 +21,25 @@ from streamreach.formats.messages.forecasts import Encoder, decode_forecast
 from streamreach.monitor.engine import Engine
 from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.response_engine import engine_of
+from streamreach.monitor.sections import SetSpec
 from streamreach.monitor.warmup import warm_up
 
 PLOTTED = 200_000  # the latest forecasts of a file that are drawn; fewer where each has over 100 bounds
+
+
+def with_logged_inputs(config: Config, logs: Sequence[Path]) -> tuple[Config, str | None]:
+    """Give a config that lacks an input set the range of the logs' inputs. Return it, and a line that says so."""
+    if config.forecast.inputs or not config.plant.inputs or not all(log.is_file() for log in logs):
+        return config, None
+    lo = hi = np.full(len(config.plant.inputs), np.nan)
+    for sample in read_logs(config, config.log, logs):
+        if sample.z is not None:
+            lo, hi = np.fmin(lo, sample.z[-len(lo) :]), np.fmax(hi, sample.z[-len(hi) :])
+    if np.isnan(lo).any():
+        return config, None
+    forecast = config.forecast.model_copy(update={"inputs": SetSpec(lo=lo.tolist(), hi=hi.tolist())})
+    said = f"forecast.inputs is not given, so the log's range is taken: {{ lo = {lo.tolist()}, hi = {hi.tolist()} }}"
+    return config.model_copy(update={"forecast": forecast}), said
 
 
 def replay(

@@ -96,3 +96,12 @@ def test_an_export_goes_unedited_from_init_to_forecasts(command, tmp_path, files
     forecasts = [json.loads(line) for line in command("replay", "rig.toml", *files).stdout.splitlines()]
     assert [forecast["x"] + forecast["u"] for forecast in forecasts] == [[row["x"], row["u"]] for row in rows()]
     assert forecasts[-1]["hi"][0][0] - forecasts[-1]["lo"][0][0] < 0.01
+
+
+def test_replay_takes_the_logs_range_for_an_input_set_that_is_not_given(drafted, command, tmp_path):
+    drafted("k,x,u", "{k},{x},{u}")
+    model = '[model]\nbasis = "linear"\n[noise]\nprocess = { radius = 0.003 }\n'
+    (tmp_path / "c.toml").write_text(command("init", "export.csv").stdout + model)
+    result, inputs = command("replay", "c.toml", "export.csv"), [row["u"] for row in rows()]
+    assert f"lo = [{min(inputs)}], hi = [{max(inputs)}]" in result.stderr
+    assert json.loads(result.stdout.splitlines()[-1])["status"] == "ok" and "left" not in result.stderr
