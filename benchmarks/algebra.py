@@ -49,9 +49,10 @@ def intersection() -> Iterator[str]:
         models = models.intersection(batch) if models else batch
         ours = float(np.median(timed(monitor.step, stream[count - 50 : count])))
         if count in (50, 100, 200, 400):
-            theirs = median(lambda own=models: (own @ point + noise).bounds(), 1)
+            theirs = median(lambda bound_models=models: (bound_models @ point + noise).bounds(), 1)
             widths = [
-                np.ptp((own @ point + noise).bounds(), axis=0).mean() / 0.01 for own in (models, monitor.model_set)
+                np.ptp((model_set @ point + noise).bounds(), axis=0).mean() / 0.01
+                for model_set in (models, monitor.model_set)
             ]
             rows.append([count, len(models.ids), theirs, ours, *widths])
             curves.append((count, theirs, ours))

@@ -55,10 +55,11 @@ def _times(config: dict[str, Any], rays: int) -> list[float]:
         if k == 0:
             x, inputs = np.zeros(5), [np.zeros(2)] * 3
         if k < 0:
-            monitor.step(x, u := wish)
+            u = wish
+            monitor.step(x, u)
         else:
             given = {"x": x, "wish": wish, "episode": 0, "obstacles": _scan(x, rays)}
-            times += timed(lambda **own: commands.append(monitor.guard(**own).command), [given])
+            times += timed(lambda **sample: commands.append(monitor.guard(**sample).command), [given])
             u = np.array(commands.pop()["u"])
         inputs = [*inputs[1:], u]
         speeds = np.clip(inputs[0] - x[3:], [-0.25, -0.35], [0.25, 0.35]) * [0.2, 0.4]

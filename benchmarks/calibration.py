@@ -30,14 +30,15 @@ def calibrating() -> Iterator[str]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         draft = {key: value for key, value in FIVE_STATE.config().items() if key not in ("model", "noise")}
-        (config := Path(folder, "draft.toml")).write_text(tomlkit.dumps(draft))
+        config = Path(folder, "draft.toml")
+        config.write_text(tomlkit.dumps(draft))
         for count in (3000, 30_000):
-            write_log(FIVE_STATE, count, log := Path(folder, "log.csv"))
+            log = Path(folder, "log.csv")
+            write_log(FIVE_STATE, count, log)
             rows.append([f"{count:,}", *row_for(config, log, Path(folder))])
         limits = {"name": "limits", "keep": "in", "lo": {"x1": -9, "x2": -9}, "hi": {"x1": 9, "x2": 9}}
-        (guarded := Path(folder, "guard.toml")).write_text(
-            tomlkit.dumps(draft | {"region": [limits], "guard": {"lasting": True}})
-        )
+        guarded = Path(folder, "guard.toml")
+        guarded.write_text(tomlkit.dumps(draft | {"region": [limits], "guard": {"lasting": True}}))
         took = _seconds("calibrate", guarded, log, "--out", Path(folder, "guarded.toml"))
     rows.append(["for a guard / last", verdict(took / rows[1][1], 2), "", ""])
     rows.append(["last / first", verdict(rows[1][1] / rows[0][1], 10), "", ""])

@@ -48,9 +48,9 @@ def baseline(plant: Simulator) -> Callable[[], object]:
 def timed(call: Callable[..., object], arguments: Iterable[dict[str, Any]]) -> list[float]:
     """Microseconds for each call."""
     times, clock = [], time.perf_counter
-    for own in arguments:
+    for argument in arguments:
         began = clock()
-        call(**own)
+        call(**argument)
         times.append(1e6 * (clock() - began))
     return times
 

@@ -29,7 +29,8 @@ def exports() -> Iterator[str]:
     rows, seconds = list[list[object]](), list[float]()
     with tempfile.TemporaryDirectory() as folder:
         for steps in (40_000, 400_000):
-            _write(path := Path(folder, "export.csv"), steps)
+            path = Path(folder, "export.csv")
+            _write(path, steps)
             began, before = time.process_time(), process.memory_info().rss
             samples = enumerate(read_logs(config, config.log, [path]))
             gained = max(process.memory_info().rss for count, _ in samples if count % 4000 == 0) - before

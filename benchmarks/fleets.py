@@ -52,19 +52,19 @@ def fleet() -> Iterator[str]:
         for plant in range(1000)
     ]
     alone, together, before = _dispatcher(), _dispatcher(), psutil.Process().memory_info().rss
-    for own in streams:
-        _serve(together, own[:AGE])
+    for stream in streams:
+        _serve(together, stream[:AGE])
     memory = (psutil.Process().memory_info().rss - before) / 1000
     sizes = [len(state.pack(state.content_of(plant.engine))) for plant in together.plants.values()]
     for name, plant in together.plants.items():
         engine = state.engine_from(
             state.unseal(state.seal(state.pack(state.content_of(plant.engine))), name), name, plant.engine.design
         )
-        alone.plants.add(name, alone.plants.kinds[0], engine).engine.supervisor.lanes()
+        alone.plants.add(name, alone.plants.kinds[0], engine).engine.supervisor.model_sets()
     one = many = 0.0
     for step in range(40):
-        one += sum(_serve(alone, own[AGE:]) for own in streams[25 * step : 25 * step + 25])
-        many += _serve(together, [own[AGE + step] for own in streams])
+        one += sum(_serve(alone, stream[AGE:]) for stream in streams[25 * step : 25 * step + 25])
+        many += _serve(together, [stream[AGE + step] for stream in streams])
     assert together.outlets[0][0].dropped >= 1000 * (AGE + 40) and not together.counts["failed"]
     row = [25 * one, 25 * many, verdict(many / one, 2), memory / 1e3, sum(sizes) / 1e6]
     header = ["One plant (µs a sample)", "1,000 plants", "Ratio", "Memory a plant (kB)", "Saved state a plant (kB)"]
@@ -78,7 +78,7 @@ async def _backlog(cluster: Nats, workers: int, plants: int, length: int) -> tup
     running = [cluster.worker() for _ in range(workers)]
 
     def held() -> list[int]:
-        return [own.output.count("took partition") - own.output.count("handed back") for own in running]
+        return [worker.output.count("took partition") - worker.output.count("handed back") for worker in running]
 
     await asyncio.to_thread(until, lambda: held() == [12 // workers] * workers, 120)
     client, waiting, streams = (
@@ -93,22 +93,22 @@ async def _backlog(cluster: Nats, workers: int, plants: int, length: int) -> tup
 
     await client.subscribe("streamreach.*.forecasts", cb=note)
     await asyncio.sleep(2)
-    watched, js = [psutil.Process(own.pid) for own in running], client.jetstream(timeout=20)
-    for own in watched:
-        own.suspend()
+    watched, js = [psutil.Process(worker.pid) for worker in running], client.jetstream(timeout=20)
+    for worker_process in watched:
+        worker_process.suspend()
     for step in range(length):
         await asyncio.gather(
             *(
-                js.publish(f"streamreach.cart-{plant}.samples", msgpack.packb(own[step]))
-                for plant, own in enumerate(streams)
+                js.publish(f"streamreach.cart-{plant}.samples", msgpack.packb(stream[step]))
+                for plant, stream in enumerate(streams)
             )
         )
-    began, spent = time.perf_counter(), -sum(sum(own.cpu_times()[:2]) for own in watched)
-    for own in watched:
-        own.resume()
+    began, spent = time.perf_counter(), -sum(sum(member.cpu_times()[:2]) for member in watched)
+    for worker_process in watched:
+        worker_process.resume()
     while waiting and time.perf_counter() < began + 120:
         await asyncio.sleep(0.02)
-    took, spent = time.perf_counter() - began, spent + sum(sum(own.cpu_times()[:2]) for own in watched)
+    took, spent = time.perf_counter() - began, spent + sum(sum(member.cpu_times()[:2]) for member in watched)
     await client.close()
     assert not waiting, "the workers did not catch up"
     return plants * length / took, 1e6 * spent / (plants * length)
@@ -122,6 +122,6 @@ def workers() -> Iterator[str]:
             return asyncio.run(_backlog(Nats(processes), count, 100, 300))
 
     runs = {count: [once(count) for _ in range(RUNS)] for count in ((1, 2) if find("nats-server") else ())}
-    rows = [[count, *max(own), f"{max(own)[0] / max(runs[1])[0]:.2f}x", min(own)[0]] for count, own in runs.items()]
+    rows = [[count, *max(run), f"{max(run)[0] / max(runs[1])[0]:.2f}x", min(run)[0]] for count, run in runs.items()]
     header = ["Workers", "Samples a second", "Their processor time a sample (µs)", "Speed-up", "In the slowest run"]
     yield table(f"Workers catching up on 100 new plants beside three servers, best of {RUNS} runs", header, rows)

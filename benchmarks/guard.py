@@ -24,7 +24,7 @@ def _times(plant: Simulator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for k in range(STEPS):
         wish = commands[-1]["plan"][0] if k // 50 % 2 and commands[-1]["plan"] else plant.wish(x, k, rng)
         given = {"x": x, "wish": wish, "episode": "run"}
-        (ours,) = timed(lambda **own: commands.append(guarded.guard(**own).command), [given])
+        (ours,) = timed(lambda **sample: commands.append(guarded.guard(**sample).command), [given])
         u = np.array(commands[-1]["u"])
         rows.append((ours, commands[-1]["changed"], *timed(plain.step, [{"x": x, "u": u, "episode": "run"}])))
         x = plant.respond(x, u, rng)

@@ -35,7 +35,7 @@ class Plant(NamedTuple):
             ],
             "guard": {"lasting": True, "given": ["load"][: len(self.most) - 1]},
         }
-        return config | {key: config[key] | own for key, own in self.more.items()}
+        return config | {key: config[key] | additions for key, additions in self.more.items()}
 
 
 CART = Plant(
@@ -100,7 +100,8 @@ def _times(plant: Plant, other: Callable[[], object]) -> tuple[np.ndarray, np.nd
             x, inputs = plant.span * rng.uniform(-1, 1, len(plant.span)) * (k < 0), [0.0 * np.array(plant.most)] * 4
         seen, u = x + sensor * rng.uniform(-1, 1, len(x)), plant.most * rng.uniform(-1, 1, len(plant.most))
         if k < plant.delay:
-            monitor.step(seen, u := u * (k < 0), episode=min(k // 10, 0))
+            u = u * (k < 0)
+            monitor.step(seen, u, episode=min(k // 10, 0))
         else:
             u[0] = -np.dot(plant.calm, seen) if k // 150 % 2 else plant.most[0] * (-1) ** (k // 300)
             u = np.clip(
@@ -109,7 +110,7 @@ def _times(plant: Plant, other: Callable[[], object]) -> tuple[np.ndarray, np.nd
                 np.minimum(inputs[-1] + 0.99 * rate, plant.most),
             )
             given = {"x": seen, "wish": u, "episode": 0}
-            (ours,) = timed(lambda **own: commands.append(monitor.guard(**own).command), [given])
+            (ours,) = timed(lambda **sample: commands.append(monitor.guard(**sample).command), [given])
             assert commands[-1]["lasting"]
             rows.append((ours, commands[-1]["changed"]))
             u = np.array(commands.pop()["u"])

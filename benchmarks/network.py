@@ -101,8 +101,10 @@ def _round_trips(
     while len(times) < count:
         message, began = next(messages), time.perf_counter()
         send(message)
-        if (got := receive(2)) is not None:
-            read(answer := got)
+        got = receive(2)
+        if got is not None:
+            answer = got
+            read(answer)
             times.append(1e6 * (time.perf_counter() - began))
         time.sleep(0.001)
     return times, answer
@@ -122,10 +124,10 @@ def latency() -> Iterator[str]:
             for _ in range(20):
                 for case, (name, source, read) in cases.items():
                     times[case] += _round_trips(*ends[name], source, 100, read)[0]
-        for case, own in times.items():
-            ratio = float(np.median(own) / np.median(times["echo"]))
+        for case, spent in times.items():
+            ratio = float(np.median(spent) / np.median(times["echo"]))
             judged = verdict(ratio, 4) if (transport, case) == ("zmq", "runtime") else f"{ratio:.2f}x"
-            rows.append([transport, case, f"{size:,}", *np.percentile(own, [50, 99]), judged])
+            rows.append([transport, case, f"{size:,}", *np.percentile(spent, [50, 99]), judged])
     header = ["Transport", "Server", "Payload (bytes)", "Median", "p99", "Median / echo"]
     yield table("From sample to subscriber, sets included (µs)", header, rows)
 

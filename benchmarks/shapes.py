@@ -99,21 +99,28 @@ PLANTS = [
 def shapes() -> Iterator[str]:
     rows, other = [], baseline(FIVE_STATE)
     for plant in PLANTS:
-        true = plant.reached(rng := np.random.default_rng(1))
+        rng = np.random.default_rng(1)
+        true = plant.reached(rng)
         for effort, target in (("fast", 10), ("tight", 40)):
             monitor = plant.monitor(effort, rng)
 
             def forecast(monitor: Monitor = monitor, plant: Plant = plant) -> object:
                 return monitor.predict(plant.start, np.zeros((1, len(plant.most))))
 
-            area = sum(shapely.Polygon(own[0], own[1:]).area for own in outline(forecast().sets[-1][[0, 1]]))
+            area = sum(shapely.Polygon(rings[0], rings[1:]).area for rings in outline(forecast().sets[-1][[0, 1]]))
             cost = np.median([median(lambda: forecast().sets[-1], 10) / median(other, 20) for _ in range(5)])
             bent, plain = forecast(), forecast()
             plain._stamp(_tube=lambda plain=plain.sets: getattr(plain, "_plain", plain))
             size = len(encode_forecast(bent, "msgpack", True)) / len(encode_forecast(plain, "msgpack", True))
             figures = area / true.area, true.convex_hull.area / true.area
             rows.append(
-                [plant.name, effort, *(verdict(own, None) for own in figures), verdict(cost, target), verdict(size, 2)]
+                [
+                    plant.name,
+                    effort,
+                    *(verdict(figure, None) for figure in figures),
+                    verdict(cost, target),
+                    verdict(size, 2),
+                ]
             )
     header = ["Plant", "Effort", "Area / true", "Hull / true", "Last set / baseline", "Message / unbent"]
     yield table("Sets that bend", header, rows)

@@ -58,7 +58,8 @@ def _replayed(plant: Simulator, count: int, other: Callable[[], object]) -> tupl
     """Mean µs of a replayed row, and of the other's medians, taken whenever the replay reports progress."""
     theirs: list[float] = []
     with tempfile.TemporaryDirectory() as folder, Path(folder, "out.jsonl").open("wb") as file:
-        write_log(plant, count, log := Path(folder, "log.csv"))
+        log = Path(folder, "log.csv")
+        write_log(plant, count, log)
         job = partial(replay, load_config(plant.config()), [log], file, sets=False, plans=False)
         (took,) = timed(job, [{"progress": lambda _: theirs.extend(timed(other, [{}] * 20))}])
     return (took - sum(theirs)) / count, float(np.mean(np.median(np.reshape(theirs, (-1, 20)), axis=1)))
@@ -96,7 +97,7 @@ def sensors() -> Iterator[str]:
     step = ticker(config)
     noisy = [row | {"x": row["x"] + rng.uniform(-0.05, 0.05, 10)} for row in rows]
     times, base = beside(lambda **row: forecasts.append(step(**row)), noisy, baseline(FIVE_STATE))
-    width = np.median([(own.hi - own.lo).max() for own in forecasts[-100:]])
+    width = np.median([(forecast.hi - forecast.lo).max() for forecast in forecasts[-100:]])
     row = [np.median(times), np.percentile(times, 99), times.max(), verdict(np.median(times) / base, 4), float(width)]
     header = ["Median", "p99", "Worst", "Median / five-state baseline", "Width of a step, last 100"]
     yield table("Sensor noise (µs)", header, [row])
@@ -209,8 +210,10 @@ def start_up() -> Iterator[str]:
 
     with tempfile.TemporaryDirectory() as folder:
         warm = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
-        write_log(FIVE_STATE, 10, log := Path(folder, "log.csv"))
-        (config := Path(folder, "plant.toml")).write_text(tomlkit.dumps(FIVE_STATE.config()))
+        log = Path(folder, "log.csv")
+        write_log(FIVE_STATE, 10, log)
+        config = Path(folder, "plant.toml")
+        config.write_text(tomlkit.dumps(FIVE_STATE.config()))
         rows = [
             ["Python alone", seconds("-c", "pass")],
             ["`streamreach --help`", seconds("-m", "streamreach", "--help")],

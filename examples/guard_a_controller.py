@@ -11,5 +11,5 @@ for k in range(150):
     commands.append(monitor.guard(x, ROVER.wish(x, k, rng)).command)
     x = ROVER.respond(x, np.array(commands[-1]["u"]), rng)
 
-print(f"of 150 inputs, {sum(own['certified'] for own in commands)} were certified")
-print(f"the guard changed {sum(own['changed'] for own in commands)}")
+print(f"of 150 inputs, {sum(command['certified'] for command in commands)} were certified")
+print(f"the guard changed {sum(command['changed'] for command in commands)}")

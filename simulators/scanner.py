@@ -35,7 +35,7 @@ class Scanning(Simulator):
 
     def scan(self, x: Floats) -> Floats:
         """Where the rays meet a wall: forward and left."""
-        start, end = (own * np.exp(-1j * RAYS[:, None]) for own in self._seen(x).T)
+        start, end = (ends * np.exp(-1j * RAYS[:, None]) for ends in self._seen(x).T)
         with np.errstate(all="ignore"):
             ranges = (start + (end - start) * start.imag / (start.imag - end.imag)).real
         ranges = np.where((start.imag * end.imag <= 0) & (ranges > 0), ranges, np.inf).min(axis=1)
@@ -44,7 +44,8 @@ class Scanning(Simulator):
 
     def touches(self, x: Floats) -> bool:
         """Whether a wall crosses the footprint."""
-        ends = np.stack([(seen := self._seen(x)).real, seen.imag], axis=-1)
+        seen = self._seen(x)
+        ends = np.stack([seen.real, seen.imag], axis=-1)
         with np.errstate(all="ignore"):
             shares = (self.footprint - ends[:, :1]) / (ends[:, 1:] - ends[:, :1])
         return bool((shares.min(axis=1).max(axis=1).clip(0) <= shares.max(axis=1).min(axis=1).clip(None, 1)).any())
@@ -88,6 +89,6 @@ SCANNER = Scanning(
     driver=_drive,
     lasting=True,
     learning_runs=5,
-    walls=np.array([(own[at - 1], own[at]) for own in OUTLINES for at in range(len(own))]),
+    walls=np.array([(outline[at - 1], outline[at]) for outline in OUTLINES for at in range(len(outline))]),
     footprint=np.array([[-0.2, -0.2], [0.35, 0.2]]),
 )

@@ -82,7 +82,8 @@ class Simulator:
             for _ in range(episode_length or self.episode_length):
                 u, following = self.advance(x, rng)
                 yield {"k": next(steps), "episode": episode, "x": x.tolist(), "u": u.tolist()}
-                if np.abs(x := following).max() > 1e6:
+                x = following
+                if np.abs(x).max() > 1e6:
                     break
 
     def learning_samples(self, seed: int = 0) -> list[dict[str, Any]]:

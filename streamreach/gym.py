@@ -75,12 +75,14 @@ class GuardWrapper(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def __init__(self, env: gymnasium.Env, monitor: Monitor, state: Callable[[Any], ArrayLike] = np.ravel) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, monitor=monitor, state=state, _disable_deepcopy=True)
         gymnasium.Wrapper.__init__(self, env)
-        if not isinstance(space := env.action_space, gymnasium.spaces.Box):
+        space = env.action_space
+        if not isinstance(space, gymnasium.spaces.Box):
             raise ConfigError(f"the guard needs actions that are a Box, not {space}")
         self.monitor, self._state = monitor, state
         self._precision: type = space.dtype.type if space.dtype in (np.float16, np.float32) else np.float64
         monitor._precision = self._precision
-        if misfit := _misfit(monitor, space):
+        misfit = _misfit(monitor, space)
+        if misfit:
             warnings.warn(misfit, stacklevel=2)
         self._x: ArrayLike | None = None
         self._episode, self._resets, self._ended = "", 0, False

@@ -45,11 +45,11 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
 def test_the_configs_are_valid(page):
     base = tomllib.loads(blocks(ROOT / "docs/config.md", "toml")[0])
     for block in blocks(page, "toml"):
-        own = tomllib.loads(block.replace("x2", "speed"))
-        if "kind" in own:
-            assert validated(FleetConfig, own, page.name).kind
+        table = tomllib.loads(block.replace("x2", "speed"))
+        if "kind" in table:
+            assert validated(FleetConfig, table, page.name).kind
         else:
-            assert load_config(base | own | {"model": base["model"] | own.get("model", {})}).design().problems
+            assert load_config(base | table | {"model": base["model"] | table.get("model", {})}).design().problems
 
 
 def test_the_guide_works_up_to_the_live_stream(tmp_path, monkeypatch):

@@ -75,9 +75,9 @@ def test_what_is_applied_is_in_the_action_space_and_is_exactly_the_command(dtype
     env.reset(seed=0)
     commands = pushed(env, 40)
     assert all(action.dtype == dtype and action in slider.action_space for action in slider.actions)
-    assert [action.tolist() for action in slider.actions] == [own["u"] for own in commands]
-    assert not commands[0]["changed"] and any(own["changed"] for own in commands)
-    assert all(own["certified"] for own in commands[10:]) and slider.place <= 1
+    assert [action.tolist() for action in slider.actions] == [command["u"] for command in commands]
+    assert not commands[0]["changed"] and any(command["changed"] for command in commands)
+    assert all(command["certified"] for command in commands[10:]) and slider.place <= 1
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_an_environment_that_starts_anew_by_itself_makes_no_false_transition(mak
     env = guarded(make())
     env.reset(seed=0)
     env.unwrapped.actions.append(None)  # so that no jump comes before the first end
-    assert all(own["certified"] and not own["alarms"] for own in pushed(env, 50)[10:])
+    assert all(command["certified"] and not command["alarms"] for command in pushed(env, 50)[10:])
 
 
 def test_a_reset_past_the_wrapper_voids_one_command_and_makes_no_false_transition():
@@ -99,7 +99,7 @@ def test_a_reset_past_the_wrapper_voids_one_command_and_makes_no_false_transitio
     env.unwrapped.reset()
     blind, *later = pushed(env, 10)
     assert not blind["certified"] and not blind["steps"] and "reset past the wrapper" in blind["reason"]
-    assert all(own["certified"] and not own["alarms"] for own in later)
+    assert all(command["certified"] and not command["alarms"] for command in later)
 
 
 def test_it_goes_on_learning_when_stepped_beyond_a_time_limit():

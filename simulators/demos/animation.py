@@ -37,7 +37,7 @@ def animate(alone: Course, guarded: Course, scene: Scene, path: Path) -> None:
         canvas.restore_region(stage)
         for ax, course in zip(panels, (alone, guarded), strict=True):
             scene.draw(ax, course, min(step, len(course.changed)))
-            for artist in (own for own in ax.get_children() if own not in fixed):
+            for artist in (artist for artist in ax.get_children() if artist not in fixed):
                 ax.draw_artist(artist)
                 artist.remove()
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
@@ -47,5 +47,6 @@ def animate(alone: Course, guarded: Course, scene: Scene, path: Path) -> None:
 def write_gif(frames: list[Image.Image], durations: list[int], fullest: Image.Image, path: Path) -> None:
     palette = fullest.quantize(96, Image.Quantize.FASTOCTREE)  # one for all frames, so that only changes are stored
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    first.save(gif := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+    gif = io.BytesIO()
+    first.save(gif, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
     write(gif.getvalue(), path)

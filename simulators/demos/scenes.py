@@ -49,10 +49,10 @@ class Plane(Scene):
     """A trail through two states: those that the regions name, filled up with the first others."""
 
     def __init__(self, regions: Sequence[Region], names: Sequence[str], courses: Sequence[Course]) -> None:
-        named = np.any([own.polytope.A.any(axis=0) for own in regions], axis=0)
+        named = np.any([region.polytope.A.any(axis=0) for region in regions], axis=0)
         self._regions, self._names, self._plane = regions, names, sorted(np.argsort(~named, kind="stable")[:2].tolist())
-        walls = np.vstack([np.array(own.polytope.axis_bounds(), float) for own in regions])
-        points = np.vstack([*(own.states for own in courses), np.where(np.isfinite(walls), walls, np.nan)])
+        walls = np.vstack([np.array(region.polytope.axis_bounds(), float) for region in regions])
+        points = np.vstack([*(course.states for course in courses), np.where(np.isfinite(walls), walls, np.nan)])
         view = np.array([np.nanmin(points[:, self._plane], axis=0), np.nanmax(points[:, self._plane], axis=0)])
         self._view = view + np.outer([-0.04, 0.04], view[1] - view[0])
 
@@ -68,7 +68,8 @@ class Plane(Scene):
 
     def draw(self, ax: Axes, course: Course, step: int) -> None:
         points, changed = course.states[: step + 1, self._plane], np.array(course.changed[:step], bool)
-        if (forecast := course.forecast_at(step)) and (sets := forecast.sets):
+        forecast = course.forecast_at(step)
+        if forecast and (sets := forecast.sets):
             for at in np.linspace(len(sets) - 1, 0, SETS, endpoint=False).round().astype(int):
                 plot_set(sets[at], self._plane, ax, 24, color=colormaps["winter"](at / len(sets)), linewidth=0.9)
         ax.plot(*points[:-1][~changed].T, ".", color=DRIVER, markersize=3)
@@ -87,7 +88,9 @@ class Cart(Scene):
 
     def __init__(self, regions: Sequence[Region], names: Sequence[str], place: str, tilt: str, pole: float) -> None:
         self._name, self._place, self._tilt, self._pole = place, names.index(place), names.index(tilt), pole
-        limits = np.array([own.polytope.axis_bounds() for own in regions if not own.keep_out], float)[..., self._place]
+        limits = np.array([region.polytope.axis_bounds() for region in regions if not region.keep_out], float)[
+            ..., self._place
+        ]
         self._ends, self._half = np.array([limits[:, 0].max(), limits[:, 1].min()]), pole / 6  # half the cart's length
 
     def stage(self, ax: Axes) -> None:
@@ -100,7 +103,8 @@ class Cart(Scene):
 
     def draw(self, ax: Axes, course: Course, step: int) -> None:
         half, (place, tilt) = self._half, course.states[step, [self._place, self._tilt]]
-        if (forecast := course.forecast_at(step)) and forecast.lo is not None and forecast.hi is not None:
+        forecast = course.forecast_at(step)
+        if forecast and forecast.lo is not None and forecast.hi is not None:
             lo, hi = np.clip([forecast.lo[:, self._place].min(), forecast.hi[:, self._place].max()], *ax.get_xlim())
             ax.add_patch(Rectangle((lo, -1.5 * half), hi - lo, 0.45 * half, facecolor=AHEAD, edgecolor="#0080bf"))
         color = GUARDED if step and course.changed[step - 1] else DRIVER
@@ -135,7 +139,8 @@ class Room(Scene):
 
         x, color = course.states[step], GUARDED if step and course.changed[step - 1] else DRIVER
         ax.plot(*course.states[max(step - 60, 0) : step + 1, :2].T, ".", color=DRIVER, markersize=2)
-        if (forecast := course.forecast_at(step)) and forecast.command:
+        forecast = course.forecast_at(step)
+        if forecast and forecast.command:
             ax.plot(*placed(self._scan(x), x).T, ".", color=DANGER, markersize=1.5)
             for pose in forecast.command.get("path", ()):
                 ax.add_patch(Polygon(placed(placed(self._corners, pose), x), facecolor=AHEAD, edgecolor="#0080bf"))

@@ -80,7 +80,7 @@ def _shapes(plant: Plant, past: Floats) -> Iterator[Shape]:
 def _zoomed(shape: Shape, moved: Callable[[Shape, float], Shape], error: Callable[[list[Shape]], Floats]) -> Shape:
     reach = float(np.std(shape.values)) / 2
     for _ in range(7):
-        shapes = [own for by in np.linspace(-reach, reach, 9) if (own := moved(shape, by)).lo < own.hi]
+        shapes = [shifted for by in np.linspace(-reach, reach, 9) if (shifted := moved(shape, by)).lo < shifted.hi]
         shape, reach = shapes[int(error(shapes).argmin())], reach / 4
     return shape
 
@@ -104,14 +104,14 @@ class Actuators:
         rest = target - white @ (white.T @ target)
 
         def left(columns: Floats) -> Floats:
-            own = np.square(columns).sum(axis=1)
-            apart = own - np.square(columns @ white).sum(axis=1)
-            return rest @ rest - np.square(columns @ rest) / np.where(apart > 1e-9 * own, apart, np.inf)
+            lengths = np.square(columns).sum(axis=1)
+            apart = lengths - np.square(columns @ white).sum(axis=1)
+            return rest @ rest - np.square(columns @ rest) / np.where(apart > 1e-9 * lengths, apart, np.inf)
 
         def error(shapes: list[Shape]) -> Floats:
             return left(np.array([shape.column() for shape in shapes]))
 
-        errors = np.where([own.state in (None, state) for own in self._shapes], left(self._columns), np.inf)
+        errors = np.where([shape.state in (None, state) for shape in self._shapes], left(self._columns), np.inf)
         seen: set[tuple[str, bool, bool]] = set()
         for place in np.argsort(errors):
             if not errors[place] < (1 - WORTH) * (rest @ rest) or len(seen) == BEST:
@@ -119,13 +119,14 @@ class Actuators:
             shape = self._shapes[place]
             if shape.state and not errors[place] < RATE_WORTH * (rest @ rest):
                 continue
-            if (kind := (shape.text, shape.rest, shape.lo == -shape.hi)) in seen:
+            kind = (shape.text, shape.rest, shape.lo == -shape.hi)
+            if kind in seen:
                 continue
             seen.add(kind)
             if shape.lo == -shape.hi:
-                shape = _zoomed(shape, lambda own, by: own._replace(lo=own.lo - by, hi=own.hi + by), error)
-            uneven = _zoomed(shape, lambda own, by: own._replace(lo=own.lo + by), error)
-            uneven = _zoomed(uneven, lambda own, by: own._replace(hi=own.hi + by), error)
+                shape = _zoomed(shape, lambda limits, by: limits._replace(lo=limits.lo - by, hi=limits.hi + by), error)
+            uneven = _zoomed(shape, lambda limits, by: limits._replace(lo=limits.lo + by), error)
+            uneven = _zoomed(uneven, lambda limits, by: limits._replace(hi=limits.hi + by), error)
             even_error, uneven_error = error([shape, uneven])
             clearly = uneven_error < 0.7 * even_error and even_error > 1e-6 * (rest @ rest)
             shape = uneven if clearly or shape.lo != -shape.hi else shape

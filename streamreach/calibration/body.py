@@ -13,8 +13,8 @@ from streamreach.monitor.settings import Settings
 
 
 def _turned(term: str, wave: str) -> str:
-    depths = np.cumsum([(own == "(") - (own == ")") for own in term])
-    is_sum = any(own == " " and depth == 0 for own, depth in zip(term, depths, strict=True))
+    depths = np.cumsum([(character == "(") - (character == ")") for character in term])
+    is_sum = any(character == " " and depth == 0 for character, depth in zip(term, depths, strict=True))
     return f"({term})*{wave}" if is_sum else f"{term}*{wave}"
 
 
@@ -27,5 +27,5 @@ def model_of(settings: Settings, record: Record) -> dict[str, Any]:
     forward, left, cosine, sine = rows[east], rows[north], f"cos({heading})", f"sin({heading})"
     rows[east] = [*(_turned(term, cosine) for term in forward), *(_turned(term, sine) for term in left)]
     rows[north] = [*(_turned(term, sine) for term in forward), *(_turned(term, cosine) for term in left)]
-    terms = {state: own if state in settings.body.pose else [*own, "1"] for state, own in rows.items()}
+    terms = {state: row if state in settings.body.pose else [*row, "1"] for state, row in rows.items()}
     return {"change": True, "terms": terms}

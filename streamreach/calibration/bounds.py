@@ -23,14 +23,14 @@ class Bound(NamedTuple):
     def with_margin(self, margin: float) -> dict[str, Any]:
         """As a config has it, rounded up to three digits."""
         least = np.maximum(self.least, self.floor)
-        center = [rounded(own, size / 1000) + 0.0 for own, size in zip(self.center.tolist(), least, strict=True)]
-        radius = [float(f"{own:.3g}") for own in 1.005 * margin * (least + np.abs(center - self.center))]
+        center = [rounded(middle, size / 1000) + 0.0 for middle, size in zip(self.center.tolist(), least, strict=True)]
+        radius = [float(f"{radius:.3g}") for radius in 1.005 * margin * (least + np.abs(center - self.center))]
         return ({"center": center} if any(center) else {}) | {"radius": radius}
 
 
 def without_constant(problem: Problem) -> Mask:
     """The rows that lack the term 1."""
-    return ~problem.own[:, [name == "1" for name in problem.basis.names]].any(axis=1)
+    return ~problem.term_mask[:, [name == "1" for name in problem.basis.names]].any(axis=1)
 
 
 def fit(regressors: Floats, target: Floats) -> tuple[Floats, float]:
@@ -49,8 +49,8 @@ def bound_of(problem: Problem, record: Record, centred: bool | Mask, upto: int |
     center, least, ones = np.zeros(record.n), np.zeros(record.n), np.ones((len(terms), 1))
     if problem.theta is not None:
         return Bound(center, np.abs(targets - terms @ (problem.theta - problem.ones).T).max(axis=0), floor)
-    for state, (own, free) in enumerate(zip(problem.own, without_constant(problem) & centred, strict=True)):
-        coefficients, least[state] = fit(np.hstack([terms[:, own], ones[:, : int(free)]]), targets[:, state])
+    for state, (used, free) in enumerate(zip(problem.term_mask, without_constant(problem) & centred, strict=True)):
+        coefficients, least[state] = fit(np.hstack([terms[:, used], ones[:, : int(free)]]), targets[:, state])
         center[state] = coefficients[-1] if free else 0.0
     return Bound(center, least, floor)
 
@@ -58,8 +58,8 @@ def bound_of(problem: Problem, record: Record, centred: bool | Mask, upto: int |
 def dependences(problem: Problem, record: Record) -> dict[str, str]:
     """The terms that the log cannot tell from simpler ones of their row, each with the reason."""
     terms, names, found = record.transitions(problem)[1], problem.basis.names, dict[str, str]()
-    for own in problem.columns[: 1 if problem.alike else None]:
-        kept = own
+    for column in problem.columns[: 1 if problem.alike else None]:
+        kept = column
         while first := excitation.first_dependent(problem.basis, kept, terms):
             found[names[first[0]]], kept = first[1], kept[kept != first[0]]
     return found

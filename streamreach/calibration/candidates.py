@@ -74,8 +74,8 @@ def _curves(name: str, values: Floats) -> Iterator[Candidate]:
 
 def candidates(plant: Plant, z: Floats, lag: int, steps: list[int]) -> list[Candidate]:
     """For signals with the values `z`, models of these steps, and at most `lag` samples of the past."""
-    values = {name: own[np.isfinite(own)] for name, own in zip(plant.signals, z.T, strict=True)}
-    values = {name: own for name, own in values.items() if len(own) and 0 < np.ptp(own) < 1e30}
+    values = {name: values[np.isfinite(values)] for name, values in zip(plant.signals, z.T, strict=True)}
+    values = {name: value for name, value in values.items() if len(value) and 0 < np.ptp(value) < 1e30}
     plain = [name for name in values if name not in plant.angles]
     found, factors = list[Candidate](), [_centred(name, values[name]) for name in plain]
     for name in values:
@@ -92,4 +92,4 @@ def candidates(plant: Plant, z: Floats, lag: int, steps: list[int]) -> list[Cand
     for wave in (f"{function}({name})" for name in turning for function in ("sin", "cos")):
         found.append(Candidate(wave, 3))
         found += [Candidate(f"{name}*{wave}", 4) for name in plain if len(turning) * len(plain) <= 60]
-    return [own for own in found if len(own.text) < 1000]
+    return [candidate for candidate in found if len(candidate.text) < 1000]

@@ -75,8 +75,8 @@ def _learnt(problem: Problem, record: Record) -> ModelSet | None:
     """From the few transitions that shape the model set."""
     (starts, terms, targets), learner = record.transitions(problem), Learner(problem)
     picks = [np.linspace(0, len(starts) - 1, SPREAD).astype(int)]
-    for own, target in zip(problem.own, targets.T, strict=True):
-        picks.append(np.argsort(-np.abs(target - terms[:, own] @ fit(terms[:, own], target)[0]))[:TELLING])
+    for used, target in zip(problem.term_mask, targets.T, strict=True):
+        picks.append(np.argsort(-np.abs(target - terms[:, used] @ fit(terms[:, used], target)[0]))[:TELLING])
     offsets, signals = problem.basis.graph.variables.T
     for start in starts[np.concatenate(picks)]:
         if learner.learn(np.r_[record.z[start + offsets, signals], record.z[start + 1, : record.n]]):
@@ -104,7 +104,8 @@ class Judge:
         return replace(self._spec, problem=one_step_problem(self._draft.settings(model=self.model(rows))))
 
     def score(self, rows: Rows) -> float:
-        if (key := repr(rows)) not in self.scores:
+        key = repr(rows)
+        if key not in self.scores:
             self.scores[key] = self._score(self.spec(rows)) if len(self.scores) < TRIALS else np.inf
         return self.scores[key]
 
@@ -113,14 +114,15 @@ class Judge:
             floored(bound_of(spec.problem, self._record, False), self._record).with_margin(SLACK)["radius"]
         )
         spec = replace(spec, problem=replace(spec.problem, process=CPZ.box(-radius, radius)))
-        if (models := _learnt(spec.problem, self._record)) is None:
+        models = _learnt(spec.problem, self._record)
+        if models is None:
             return np.inf
         loop, whole, central = ClosedLoop(spec), spec.nominal(models), spec.nominal(without_uncertainty(models))
         try:
             with np.errstate(all="ignore"):
                 z = resting_point(loop, central, self._middle)
                 sure, doubtful = (
-                    gains.least_use(linearised(loop, own, z, LOOSER), spec.lag) for own in (central, whole)
+                    gains.least_use(linearised(loop, model, z, LOOSER), spec.lag) for model in (central, whole)
                 )
                 return sure * min(doubtful / sure, HOPELESS) ** 0.5 if 0 < sure < np.inf else np.inf
         except np.linalg.LinAlgError:
@@ -129,7 +131,7 @@ class Judge:
 
 def limited(spec: FilterSpec) -> list[int]:
     """The states that a region names."""
-    return [at for at in range(spec.problem.states) if any(own.polytope.A[:, at].any() for own in spec.regions)]
+    return [at for at in range(spec.problem.states) if any(region.polytope.A[:, at].any() for region in spec.regions)]
 
 
 def _steered(rows: Rows, judge: Judge, options: Options) -> Rows:
@@ -142,7 +144,8 @@ def _steered(rows: Rows, judge: Judge, options: Options) -> Rows:
         steering = {*spec.signals.tolist(), *(at for at in range(len(rows)) if signals[at] not in loose)}
         states = sorted((signals.index(name) for name in loose), key=lambda at: at not in limited(spec))
         found = ((at, text) for at in states if (text := options.clearest(at, rows[at], steering)))
-        if (added := next(found, None)) is None:
+        added = next(found, None)
+        if added is None:
             break
         rows = _with(rows, added[0], [*rows[added[0]], added[1]])
     return rows
@@ -156,8 +159,10 @@ def chosen(draft: Draft, record: Record, done: Callable[[float], None]) -> dict[
     """The config's model. Each state that matters tries its other options, and then to do without a term."""
     judge, options = Judge(draft, record), Options(draft.settings().plant, record)
     offered = [options.of(state) for state in range(record.n)]
-    rows = _steered([own[0] for own in offered], judge, options)
-    if not (states := limited(spec := judge.spec(rows))):
+    rows = _steered([offer[0] for offer in offered], judge, options)
+    spec = judge.spec(rows)
+    states = limited(spec)
+    if not states:
         return judge.model(rows)
     loose = set(unsteered(spec, states))
 
@@ -165,7 +170,7 @@ def chosen(draft: Draft, record: Record, done: Callable[[float], None]) -> dict[
         yield from ((_steered(_with(rows, state, terms), judge, options), RIVAL) for terms in offered[state][1:])
         for term in list(rows[state]):
             if term in rows[state]:
-                yield _with(rows, state, [own for own in rows[state] if own != term]), SIMPLER
+                yield _with(rows, state, [other for other in rows[state] if other != term]), SIMPLER
 
     for state in [*states, *(at for at in range(record.n) if at not in states)]:
         done(len(judge.scores) / TRIALS)

@@ -41,8 +41,8 @@ class Findings(NamedTuple):
 def _equations(problem: Problem, record: Record, bound: Bound) -> list[dict[str, float]]:
     starts, _, targets = record.transitions(problem)
     terms, names, theta = record.terms(problem.basis, starts), problem.basis.names, problem.ones.copy()
-    for state, own in enumerate(problem.own if problem.theta is None else ()):
-        theta[state, own] += fit(terms[:, own], targets[:, state] - bound.center[state])[0]
+    for state, used in enumerate(problem.term_mask if problem.theta is None else ()):
+        theta[state, used] += fit(terms[:, used], targets[:, state] - bound.center[state])[0]
     rows = theta if problem.theta is None else problem.theta
     found = [{name: value for name, value in zip(names, row.tolist(), strict=True) if value} for row in rows]
     return [row | ({"1": center} if center else {}) for row, center in zip(found, bound.center.tolist(), strict=True)]
@@ -50,7 +50,8 @@ def _equations(problem: Problem, record: Record, bound: Bound) -> list[dict[str,
 
 def _uneven(record: Record) -> tuple[float, float] | None:
     steps = np.diff([np.nan if sample.t is None else sample.t for sample in record.samples])
-    if len(steps := steps[steps > 0]) < 10 or np.mean(np.abs(steps / np.median(steps) - 1) > 0.25) < 0.15:
+    steps = steps[steps > 0]
+    if len(steps) < 10 or np.mean(np.abs(steps / np.median(steps) - 1) > 0.25) < 0.15:
         return None
     shorter, longer = np.quantile(steps, [0.05, 0.95]).tolist()
     return shorter, longer
@@ -61,13 +62,15 @@ def _outliers(problem: Problem, record: Record, bound: Bound) -> list[Outlier]:
     (starts, terms, targets), found = record.transitions(problem), []
     least = np.where(bound.least > bound.floor, bound.least, 0.0)  # A bound that is its floor rests on no row.
     for state, target in enumerate(targets.T if problem.theta is None and len(starts) > 10 * problem.size else ()):
-        white = minimax.span(regressors := np.column_stack([terms[:, problem.own[state]], np.ones(len(terms))]))
+        regressors = np.column_stack([terms[:, problem.term_mask[state]], np.ones(len(terms))])
+        white = minimax.span(regressors)
         kept, removed = np.ones(len(starts), bool), []
         for _ in range(SUSPECTS):
             fit = np.linalg.lstsq(white[kept], target[kept], rcond=None)[0]
             removed.append(int(np.where(kept, np.abs(target - white @ fit), 0).argmax()))
             kept[removed[-1]] = False
-            if (without := minimax.least_bound(regressors[kept], target[kept])) < MUCH_BETTER * least[state]:
+            without = minimax.least_bound(regressors[kept], target[kept])
+            if without < MUCH_BETTER * least[state]:
                 rows = sorted(starts[removed].tolist())
                 found.append(Outlier(state, rows, [record.samples[row + 1] for row in rows], without))
                 break
@@ -79,16 +82,16 @@ def _better(problem: Problem, record: Record, spoilt: list[int], state: int, riv
     starts, terms, targets = record.transitions(problem)
     basis = Basis.parse(problem.basis.signals, dict.fromkeys([*rivals, "1"]))
     usable = np.isin(starts, record.starts(1, basis.lag)) & ~np.isin(starts, np.add.outer(spoilt, range(basis.lag + 1)))
-    starts, least = starts[usable], fit(terms[usable][:, problem.own[state]], targets[usable, state])[1]
+    starts, least = starts[usable], fit(terms[usable][:, problem.term_mask[state]], targets[usable, state])[1]
     change = record.z[starts + 1, state] - record.z[starts, state]
     return fit(record.terms(basis, starts), change)[1] / least if least > 1e-9 * np.abs(change).max() else 1.0
 
 
-def _weakest(basis: Basis, own: Ints, regressors: Floats) -> tuple[str, float]:
-    varying = [j for j in own if basis.names[j] != "1"]
+def _weakest(basis: Basis, used: Ints, regressors: Floats) -> tuple[str, float]:
+    varying = [j for j in used if basis.names[j] != "1"]
     if not varying:
         return "1", 1.0
-    columns = regressors[:, varying] - (regressors[:, varying].mean(axis=0) if len(varying) < len(own) else 0)
+    columns = regressors[:, varying] - (regressors[:, varying].mean(axis=0) if len(varying) < len(used) else 0)
     triangle = np.linalg.qr(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="r")
     shares = 1 / np.maximum(np.linalg.norm(np.linalg.pinv(triangle), axis=1), 1)
     return basis.names[varying[shares.argmin()]], float(shares.min())
@@ -124,12 +127,16 @@ def plain_findings(signals: Sequence[str], record: Record) -> Findings:
 def findings(problem: Problem, record: Record, bound: Bound, rivals: dict[str, list[str]]) -> Findings:
     """`rivals` are terms to hold against the model's own. Those, and drift, are judged without the outliers."""
     (starts, terms, targets), outliers = record.transitions(problem), _outliers(problem, record, bound)
-    spoilt = [row + later for own in outliers for row in own.starts for later in (0, 1)]  # a bad reading spoils two
+    spoilt = [
+        row + later for outlier in outliers for row in outlier.starts for later in (0, 1)
+    ]  # a bad reading spoils two
     clean, signals = ~np.isin(starts, spoilt), problem.basis.signals
     shares = {name: _better(problem, record, spoilt, at, rivals[name]) for at, name in enumerate(rivals)}
     return plain_findings(signals, record)._replace(
         equations=_equations(problem, record, bound),
-        weakest=min((_weakest(problem.basis, own, terms) for own in problem.columns), key=lambda weakest: weakest[1]),
+        weakest=min(
+            (_weakest(problem.basis, column, terms) for column in problem.columns), key=lambda weakest: weakest[1]
+        ),
         outliers=outliers,
         better={name: (rivals[name], share) for name, share in shares.items() if share < MUCH_BETTER},
         drift=_drift(np.column_stack([terms, np.ones(len(terms))])[clean], targets[clean]),

@@ -58,7 +58,8 @@ def for_guard(job: Job) -> Candidate:
         moved = moved_under(problem, settings.forecast.horizon)
         result = job.result(draft, margin, findings(problem, record, bound, {}), trial, moved)
         limited = settings.model_copy(update={"forecast": draft.settings().forecast})
-        if stop := stops.measure(limited, record, job.margin):
+        stop = stops.measure(limited, record, job.margin)
+        if stop:
             changes = result.changes | {"body": {"stop": stop.section}}
             return replace(result, changes=changes, stop=stop, rehearsal=Rehearsal({}, True, True, None, [], {}))
         design = Design(draft.settings(falsified={"policy": "widen", "outliers": 0}))
@@ -130,7 +131,8 @@ class ForForecasts:
         """Return this, or its rival with laws of present values if that has as narrow a tube."""
         if not (self._job.settings.model.given or self._job.settings.body):
             with suppress(ConfigError):  # The laws pass a limit of size, and so are left out.
-                if (rival := self._with_laws()) and rival._width() <= AS_GOOD * self._width():
+                rival = self._with_laws()
+                if rival and rival._width() <= AS_GOOD * self._width():
                     return rival
         return self
 

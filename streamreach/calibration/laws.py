@@ -138,10 +138,12 @@ class LawSearch:
         pool = [*self._products, *more]
         law = self._best_of(pool, target, free)
         for _ in range(GROWTHS):
-            if not (new := [term for term in self._grown(law) if term not in pool]):
+            new = [term for term in self._grown(law) if term not in pool]
+            if not new:
                 break
             pool += new
-            if (longer := self._best_of(pool, target, free)).score >= law.score - 1e-9:
+            longer = self._best_of(pool, target, free)
+            if longer.score >= law.score - 1e-9:
                 break
             law = longer
         return law
@@ -165,7 +167,8 @@ class LawSearch:
         """Take out the terms that only made up for a constant that was off, and then shorten the constants."""
         while law.curves and len(law.terms) > 1:
             fewer = (self._polished([term for term in law.terms if term != left], target) for left in law.terms)
-            if (best := min(fewer, key=SCORE)).score >= law.score:
+            best = min(fewer, key=SCORE)
+            if best.score >= law.score:
                 break
             law = best
         return self._polished(law.terms, target, short=True)

@@ -21,7 +21,7 @@ class Nominal:
         self._theta = np.zeros((record.n, terms.shape[1] + 1))
         columns = np.column_stack([terms, np.ones(len(terms))])
         lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-        for state, used in enumerate(np.column_stack([problem.own, np.ones(record.n, bool)])):
+        for state, used in enumerate(np.column_stack([problem.term_mask, np.ones(record.n, bool)])):
             if problem.theta is None:
                 scaled = np.linalg.lstsq((columns / lengths)[:, used], targets[:, state], rcond=None)[0]
                 self._theta[state, used] = scaled / lengths[used]

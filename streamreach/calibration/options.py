@@ -73,8 +73,13 @@ class Options:
             [
                 *fitted,
                 *(
-                    Candidate(f"({own.text})*{wave}" if own.text[:4] != "clip" else f"{own.text}*{wave}", 4)
-                    for own in fitted
+                    Candidate(
+                        f"({fitted_term.text})*{wave}"
+                        if fitted_term.text[:4] != "clip"
+                        else f"{fitted_term.text}*{wave}",
+                        4,
+                    )
+                    for fitted_term in fitted
                     for wave in waves
                 ),
             ]
@@ -82,32 +87,38 @@ class Options:
         self._pools = [self._pool(first) for first in (len(plant.signals), record.n, 0)]
 
     def _offer(self, found: Iterable[Candidate]) -> None:
-        new, signals = list({own.text: own for own in found if own.ahead <= 0}.values()), self._plant.signals
+        new, signals = (
+            list({candidate.text: candidate for candidate in found if candidate.ahead <= 0}.values()),
+            self._plant.signals,
+        )
         for first in range(0, len(new), 32):
-            terms = [parse(own.text, signals) for own in new[first : first + 32]]
+            terms = [parse(candidate.text, signals) for candidate in new[first : first + 32]]
             basis = Basis(signals, ()).extended(terms)
             columns = self._record.terms(basis, self._starts).T
-            for own, term in zip(new[first:], terms, strict=False):
-                squares = np.sort(np.square((column := columns[basis.position(term)]) - column.mean()))
+            for newcomer, term in zip(new[first:], terms, strict=False):
+                column = columns[basis.position(term)]
+                squares = np.sort(np.square(column - column.mean()))
                 barred = any(used.signal in self._barred for used in term.expression.variables)
                 if np.ptp(column) > 0 and squares[-3:].sum() < RARE * squares.sum() and not barred:
-                    self._offers[own.text] = Offer(own, term, column)
+                    self._offers[newcomer.text] = Offer(newcomer, term, column)
 
     def _pool(self, first: int) -> tuple[list[str], Proposer]:
         """The terms that name past values only of the signals from the `first` on."""
         offers = [
-            own
-            for own in self._offers.values()
-            if all(used.offset == 0 or used.signal >= first for used in own.term.expression.variables)
+            offer
+            for offer in self._offers.values()
+            if all(used.offset == 0 or used.signal >= first for used in offer.term.expression.variables)
         ]
-        columns = np.array([own.column for own in offers]).reshape(len(offers), len(self._starts)).T
-        return [own.candidate.text for own in offers], Proposer(
-            columns, np.array([own.candidate.cost for own in offers])
+        columns = np.array([offer.column for offer in offers]).reshape(len(offers), len(self._starts)).T
+        return [offer.candidate.text for offer in offers], Proposer(
+            columns, np.array([offer.candidate.cost for offer in offers])
         )
 
     def _span(self, terms: list[str]) -> Floats:
         columns = (self._offers[text].column for text in terms)
-        return minimax.span(np.column_stack([np.ones(len(self._starts)), *(own - own.mean() for own in columns)]))
+        return minimax.span(
+            np.column_stack([np.ones(len(self._starts)), *(column - column.mean() for column in columns)])
+        )
 
     def _error(self, terms: list[str], target: Floats) -> float:
         """Between the largest residual, which makes the bound, and the usual one, which tells a weak effect sooner."""
@@ -134,7 +145,7 @@ class Options:
         (texts, proposer), found, clear = pool, [(list[str](), self._error([], target))], []
         for chosen in proposer.lists(target, self._longest):
             terms = [texts[at] for at in sorted(chosen)]
-            lists = ((own, self._priced(own, target)) for own in (terms, *self._merged(terms)))
+            lists = ((choice, self._priced(choice, target)) for choice in (terms, *self._merged(terms)))
             found.append(min(lists, key=lambda pair: pair[1]))
             plain = all(self._offers[text].candidate.cost < 2.1 for text in terms)
             if (
@@ -151,7 +162,7 @@ class Options:
         """Those that are faithful, the plainest first: without past values, then with past inputs, then with all."""
         found = [self._lists(pool, self._targets[state]) for pool in self._pools]
         self._most[state] = FAITHFUL * self._bound(state, found[1][0])
-        lists = dict.fromkeys(tuple(terms) for own in found for terms in own)
+        lists = dict.fromkeys(tuple(terms) for group in found for terms in group)
         return [list(terms) for terms in lists if self.is_faithful(state, list(terms))]
 
     def is_faithful(self, state: int, terms: list[str]) -> bool:
@@ -167,16 +178,16 @@ class Options:
     def clearest(self, state: int, terms: list[str], signals: set[int]) -> str | None:
         """The plain term of these signals that explains most beside a state's terms, if that is no chance."""
         plain = [
-            own
-            for own in self._offers.values()
-            if own.candidate.cost < 3 and own.term.expression.degree == 1
-            if {used.signal for used in own.term.expression.variables} <= signals
+            offer
+            for offer in self._offers.values()
+            if offer.candidate.cost < 3 and offer.term.expression.degree == 1
+            if {used.signal for used in offer.term.expression.variables} <= signals
         ]
-        clarity = self._significance(terms, [own.candidate.text for own in plain], self._targets[state])
+        clarity = self._significance(terms, [offer.candidate.text for offer in plain], self._targets[state])
         return plain[int(clarity.argmax())].candidate.text if clarity.max(initial=0) > SIGNIFICANT else None
 
     def _significance(self, terms: list[str], others: list[str], target: Floats) -> Floats:
         kept, offered = (
-            np.reshape([self._offers[text].column for text in own], (-1, len(target))).T for own in (terms, others)
+            np.reshape([self._offers[text].column for text in texts], (-1, len(target))).T for texts in (terms, others)
         )
         return significance(kept, offered, target)

@@ -22,8 +22,10 @@ SHORT = 20  # unless the horizon has at most this many steps.
 
 
 def _check_enough(record: Record, transitions: int, terms: int) -> None:
-    if transitions < (needed := max(3 * terms, 2)):
-        if (inputless := int((np.isnan(record.z[:, -1]) & ~np.isnan(record.z[:, 0])).sum())) > len(record.z) / 2:
+    needed = max(3 * terms, 2)
+    if transitions < needed:
+        inputless = int((np.isnan(record.z[:, -1]) & ~np.isnan(record.z[:, 0])).sum())
+        if inputless > len(record.z) / 2:
             raise LogError(
                 f"{inputless} of the log's {len(record.z)} rows lack an input, so there are too few transitions; "
                 "for a recording, `streamreach check` tells which signals do not arrive"
@@ -55,7 +57,7 @@ def _drop_dependent(draft: Draft, record: Record) -> dict[str, str]:
             s: [t for t in row if parse(t, signals).name not in dropped] for s, row in rows
         }
     if len(model.terms) < record.n or model.basis or model.monomials:
-        kept = [name for name, used in zip(problem.basis.names, problem.own.any(axis=0), strict=True) if used]
+        kept = [name for name, used in zip(problem.basis.names, problem.term_mask.any(axis=0), strict=True) if used]
         draft.changes["model"] |= {"basis": None, "degree": None, "monomials": [t for t in kept if t not in dropped]}
     return dropped
 
@@ -76,7 +78,7 @@ def _describe_inputs(draft: Draft, settings: Settings, record: Record, margin: f
         and np.all(hi > lo)
         and np.any(rate < (hi - lo) / 2)
     ):
-        draft.changes["forecast"]["rate"] = [float(f"{own:.3g}") for own in rate]
+        draft.changes["forecast"]["rate"] = [float(f"{change:.3g}") for change in rate]
 
 
 def _describe_guard(draft: Draft, settings: Settings, record: Record, margin: float) -> None:

@@ -54,7 +54,8 @@ class Record:
         """Whether a state keeps within one turn, and jumps by about a turn where it otherwise moves little."""
         values = self.z[:, state]
         steps = np.abs(np.diff(values))[np.diff(self.runs) == 0]
-        if not (jumps := steps > turn / 2).any() or not np.nanmax(values) - np.nanmin(values) < 1.01 * turn:
+        jumps = steps > turn / 2
+        if not jumps.any() or not np.nanmax(values) - np.nanmin(values) < 1.01 * turn:
             return False
         usual = np.quantile(steps[~jumps], 0.99) if jumps.mean() < 0.4 else np.inf
         return bool(usual < turn / 4 and np.median(turn - steps[jumps]) <= 1.5 * usual + 0.002 * turn)

@@ -59,7 +59,7 @@ class Stop(NamedTuple):
 class Rehearsal(NamedTuple):
     steering: dict[str, list[str]]  # for each limited state, the chosen inputs that reach it
     bounded: bool  # whether the log bounds the model
-    haven: bool
+    has_terminal_set: bool
     reason: str | None  # why there is none
     planes: list[Plane]
     unseen: dict[
@@ -104,7 +104,8 @@ def _stop_of(spec: FilterSpec, model_sets: list[NominalModel], record: Record) -
     assert spec.body is not None
     pose, starts, planner = spec.body.pose, record.starts(1, spec.lag), Planners(replace(spec, regions=[]))
     moves = (record.z[starts + 1] - record.z[starts])[:, pose[:2]]
-    row = starts[(fastest := int(np.hypot(*moves.T).argmax()))]
+    fastest = int(np.hypot(*moves.T).argmax())
+    row = starts[fastest]
     window = record.z[row - spec.lag : row + 1]
     before = None if spec.rate is None else record.z[row - 1, spec.signals]
     situation = Situation(window, spec.allowed.rest, before, model_sets)
@@ -145,9 +146,9 @@ def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
     for sample in record.samples[-ROWS:]:
         engine.observe(sample)
     reaches = {names[signal]: reached(spec, [signal]) for signal in spec.signals}
-    steering = {names[at]: [name for name, own in reaches.items() if own[at]] for at in limited(spec)}
+    steering = {names[at]: [name for name, reach in reaches.items() if reach[at]] for at in limited(spec)}
     seen = np.array([np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0)])
-    unseen, model_sets = unseen_of(spec, record), list(map(spec.nominal, engine.supervisor.lanes()))
+    unseen, model_sets = unseen_of(spec, record), list(map(spec.nominal, engine.supervisor.model_sets()))
     if model_sets and spec.body:
         stop = _stop_of(spec, model_sets, record)
         stop = stop._replace(doubt=_doubt_of(stop, design, spec, record))
@@ -178,8 +179,15 @@ def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
 
     tried(rest)
     planes = [plane(region) for region in spec.regions[:REGIONS]]
-    haven = () in reasons
-    found = Rehearsal(steering, True, haven, None if haven or not reasons else reasons[0][0].text, planes, unseen)
+    has_terminal_set = () in reasons
+    found = Rehearsal(
+        steering,
+        True,
+        has_terminal_set,
+        None if has_terminal_set or not reasons else reasons[0][0].text,
+        planes,
+        unseen,
+    )
     nominal = Nominal(spec.problem, record)
     skill = nominal.skill(spec.horizon + spec.lag, split)
     found = found._replace(unforeseen=tuple(names[at] for at in limited(spec) if skill[at] > SKILL))

@@ -74,18 +74,22 @@ def _model(config: Config, result: Calibration) -> Iterator[str]:
         )
         radii = result.changes["noise"]["process"]["radius"]
         yield from map(_equation, config.plant.states, result.findings.equations, radii)
-    if angles := [name for name in result.changes["plant"].get("angles", ()) if name not in config.plant.angles]:
+    angles = [name for name in result.changes["plant"].get("angles", ()) if name not in config.plant.angles]
+    if angles:
         yield f"Angles: {', '.join(angles)} wrapped around by whole turns, and stands in plant.angles now."
     if result.dropped:
         yield f"Dropped, as the log cannot tell them from other terms: {'; '.join(result.dropped.values())}."
-    if steps := [str(direct["step"]) for direct in result.changes["direct"]]:
+    steps = [str(direct["step"]) for direct in result.changes["direct"]]
+    if steps:
         yield f"Direct models: on for steps {', '.join(steps)}, which they narrow."
-    if switches := result.changes["guard"].get("on_off"):
+    switches = result.changes["guard"].get("on_off")
+    if switches:
         yield (
             f"On and off: {', '.join(switches)} took only two values, so the guard commands nothing in between. Set "
             "guard.on_off = [] if it can take other values."
         )
-    if rate := result.changes["forecast"].get("rate"):
+    rate = result.changes["forecast"].get("rate")
+    if rate:
         yield f"Rate: no input changed by more than {rate} in a step, which forecasts without a plan now assume."
 
 
@@ -115,7 +119,7 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     columns |= {"Likely": likely, "Trivial band": trivial, "Signal's range": result.ranges}
     verdicts = grades(result, trial.widths)
     rows = [
-        [name, *(f"{own[at]:.3g}".replace("nan", "-") for own in columns.values()), verdicts[at]]
+        [name, *(f"{column[at]:.3g}".replace("nan", "-") for column in columns.values()), verdicts[at]]
         for at, name in enumerate(states)
     ]
     yield from _table([["State", *columns, "Verdict"], *rows])
@@ -127,16 +131,18 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     )
     unplanned = grades(result, trial.unplanned[None]) if planned and not result.rehearsal else ()
     poor = ("useless", "no gain")
-    if needy := [
+    needy = [
         name
         for name, grade, alone in zip(states, verdicts, unplanned, strict=False)
         if alone in poor and grade not in poor
-    ]:
+    ]
+    if needy:
         yield f"Verdict: without a plan, the forecast of {', '.join(needy)} is no better than the trivial band."
 
 
 def _glitches(result: Calibration) -> Iterator[str]:
-    if spikes := result.spikes:
+    spikes = result.spikes
+    if spikes:
         places = ", ".join(map(_where, spikes[:3])) + f" and {len(spikes) - 3} more" * (len(spikes) > 3)
         yield (
             f"Spikes: the bounds leave out the readings at {places}. A like one in the stream will miss the box, and "
@@ -152,7 +158,8 @@ def _glitches(result: Calibration) -> Iterator[str]:
 def _inputs(result: Calibration) -> Iterator[str]:
     for first, second in result.excitation.together:
         yield f"Excitation: {first} and {second} moved together, so their effects cannot be told apart."
-    if doubtful := [f"{gain.input} on {gain.state}" for gain in result.gains if not (gain.known or gain.slight)]:
+    doubtful = [f"{gain.input} on {gain.state}" for gain in result.gains if not (gain.known or gain.slight)]
+    if doubtful:
         yield f"Sign in doubt: the effect of {', and of '.join(doubtful)}. The boxes allow for either sign."
     if result.same_row:
         used = any(response.get("immediate") for response in result.changes["response"])

@@ -109,7 +109,8 @@ class Responding:
         samples, frame = job.record.samples, Frame.of(grid, engine.design.responses[0].last)
         result.spikes = [samples[row] for row in grid.spikes]
         for state, filters in enumerate(found):
-            if bump := bump_of(grid, state, filters, frame):
+            bump = bump_of(grid, state, filters, frame)
+            if bump:
                 result.bumps.append((job.settings.plant.states[state], samples[bump[0]], bump[1]))
         return replace(
             result, gains=gains, rehearsal=self._rehearsal(engine, grid, found, gains) if self._guards else None
@@ -127,10 +128,10 @@ class Responding:
             model.weights.trust()
         steps = max(spec.last for spec in engine.design.responses)
         held = rehearse(engine, ResponsePlant(grid, found, steps), steps) if any(steering.values()) else None
-        haven = bool(held and held.lasting > 0.5)
+        has_terminal_set = bool(held and held.lasting > 0.5)
         reason = "no constant input is safe for all time under every load that is assumed"
         return Rehearsal(
-            steering, True, haven, reason, [], unseen_of(spec, self._job.record), held=held, responses=True
+            steering, True, has_terminal_set, reason, [], unseen_of(spec, self._job.record), held=held, responses=True
         )
 
 

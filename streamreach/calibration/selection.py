@@ -48,11 +48,12 @@ def _width(columns: Floats, target: Floats, margin: float, constant: bool) -> fl
     if np.square(white).sum(axis=1).max() > RARE:
         return np.inf
     residuals = minimax.residuals(white, target)
-    if not (bound := margin * float(np.abs(residuals).max())) or not columns.size:
+    bound = margin * float(np.abs(residuals).max())
+    if not bound or not columns.size:
         return 2 * bound
-    own = white if constant else minimax.span(columns)
-    probes = own[np.linspace(split, len(target) - 1, PROBES).astype(int)]
-    return 2 * bound + _doubt(own[:split], residuals[:split], bound, np.ascontiguousarray(probes))
+    spanning = white if constant else minimax.span(columns)
+    probes = spanning[np.linspace(split, len(target) - 1, PROBES).astype(int)]
+    return 2 * bound + _doubt(spanning[:split], residuals[:split], bound, np.ascontiguousarray(probes))
 
 
 def _off_centre(columns: Floats) -> bool:
@@ -72,7 +73,7 @@ class Chooser:
         self.lag, starts = lag, record.starts(1, lag)
         self._starts = starts[np.unique(np.linspace(0, len(starts) - 1, ROWS).astype(int))]
         self._candidates = candidates(plant, record.z, lag, steps)
-        self._columns = self._values(list(dict.fromkeys(own.text for own in self._candidates)))
+        self._columns = self._values(list(dict.fromkeys(candidate.text for candidate in self._candidates)))
 
     def _values(self, texts: list[str]) -> dict[str, Floats]:
         signals, values = self._plant.signals, dict[str, Floats]()
@@ -86,14 +87,20 @@ class Chooser:
     def _offered(self, step: int) -> tuple[list[Candidate], Floats, Floats]:
         """The candidates for a step, a column of values for each, and one of changes for each state."""
         record, usable = self._record, np.isin(self._starts, self._record.starts(step))
-        offered = [own for own in self._candidates if own.ahead < step and own.only in (None, step)]
-        columns = np.array([self._columns[own.text][usable] for own in offered]).reshape(len(offered), usable.sum()).T
+        offered = [
+            candidate for candidate in self._candidates if candidate.ahead < step and candidate.only in (None, step)
+        ]
+        columns = (
+            np.array([self._columns[candidate.text][usable] for candidate in offered])
+            .reshape(len(offered), usable.sum())
+            .T
+        )
         with np.errstate(all="ignore"):
             squares = np.sort(np.square(columns - columns.mean(axis=0)), axis=0)
             sound = (squares[-3:].sum(axis=0) < RARE * squares.sum(axis=0)) & (np.ptp(columns, axis=0) > 0)
         starts = self._starts[usable]
         changes = (record.z[starts + step] - record.z[starts])[:, : record.n]
-        return [own for own, kept in zip(offered, sound, strict=True) if kept], columns[:, sound], changes
+        return [candidate for candidate, kept in zip(offered, sound, strict=True) if kept], columns[:, sound], changes
 
     def with_inputs(self, rows: list[list[str]], horizon: int) -> list[list[str]]:
         """One-step rows, with significant terms added for states that no input moves and inputs that move no state.
@@ -101,15 +108,18 @@ class Chooser:
         An effect well within the noise narrows no box, but it adds up, and a guard steers by it.
         """
         plant, (offered, columns, changes) = self._plant, self._offered(1)
-        rows, texts = list(rows), [own.text for own in offered]
+        rows, texts = list(rows), [candidate.text for candidate in offered]
         drivers = {
-            at: plant.inputs.index(own.input) for at, own in enumerate(offered) if own.input and own.ahead > -horizon
+            at: plant.inputs.index(candidate.input)
+            for at, candidate in enumerate(offered)
+            if candidate.input and candidate.ahead > -horizon
         }
         while True:
             moves = moved([[parse(text, plant.signals) for text in row] for row in rows], len(plant.inputs), horizon)
             wanted, found = ~moves.any(axis=1, keepdims=True) | ~moves.any(axis=0), []
             for state, row in enumerate(rows):
-                if tried := [at for at, driver in drivers.items() if wanted[state, driver]]:
+                tried = [at for at, driver in drivers.items() if wanted[state, driver]]
+                if tried:
                     kept = columns[:, [texts.index(text) for text in row if text != "1"]]
                     scores = significance(kept, columns[:, tried], changes[:, state])
                     found += [
@@ -117,22 +127,22 @@ class Chooser:
                     ]
             if not found:
                 return rows
-            _, state, at = max(found, key=lambda own: own[0] / (1 + PLAINNESS * offered[own[2]].cost))
+            _, state, at = max(found, key=lambda entry: entry[0] / (1 + PLAINNESS * offered[entry[2]].cost))
             constant = "1" not in rows[state] and _off_centre(columns[:, [at]])
             rows[state] = [*rows[state], texts[at], *["1"] * constant]
 
     def rows(self, step: int) -> list[list[str]]:
         """For each state. None is wider than the row without terms, which is the trivial band with its margin."""
         offered, columns, changes = self._offered(step)
-        proposer = Proposer(columns, np.array([own.cost for own in offered]))
+        proposer = Proposer(columns, np.array([candidate.cost for candidate in offered]))
         gain = GAIN if step in self._ends else SPARING
         longest, rows = min(TERMS, len(changes) // 12, limits.MONOMIALS // self._record.n - 2), []
         for target in changes.T:
             best, size = Choice([], self._margin * float(np.ptp(target))), 0
             for chosen in proposer.lists(target, longest):
-                own = columns[:, chosen]
-                constant = _off_centre(own)
-                width = _width(own, target, self._margin, constant)
+                picked = columns[:, chosen]
+                constant = _off_centre(picked)
+                width = _width(picked, target, self._margin, constant)
                 if width < best.width * gain ** (len(chosen) - size) - 1e-12 * np.abs(target).max():
                     best, size = (
                         Choice([offered[at].text for at in sorted(chosen)] + ["1"] * constant, width),

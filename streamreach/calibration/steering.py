@@ -25,7 +25,7 @@ def moved(rows: Sequence[Sequence[Term]], inputs: int, horizon: int) -> Mask:
 
 
 def moved_under(problem: Problem, horizon: int) -> Mask:
-    used = problem.own if problem.theta is None else problem.theta != 0
+    used = problem.term_mask if problem.theta is None else problem.theta != 0
     rows = [[problem.basis.terms[j] for j in np.flatnonzero(row)] for row in used]
     return moved(rows, len(problem.basis.signals) - problem.states, horizon)
 

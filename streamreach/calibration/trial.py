@@ -63,7 +63,8 @@ def trial(design: Design, record: Record, split: int) -> Trial | None:
                 np.array([band["lo"][-1], band["hi"][-1]]) + turns if band else np.full((2, record.n), np.nan)
             )
             engine.observe(sample._replace(plan=None))  # a duplicate, from which nothing is learnt
-            if (free := engine.forecast()).lo is not None and free.hi is not None:
+            free = engine.forecast()
+            if free.lo is not None and free.hi is not None:
                 unplanned.append(free.hi[-1] - free.lo[-1])
     if not unplanned:
         return None
@@ -92,7 +93,8 @@ def from_initial_set(settings: Settings, record: Record) -> Trial | None:
     start = np.r_[design.initial_box.mean(axis=0), np.full(design.inputs, np.nan)]
     engine.break_stream()
     engine.observe(Sample(start, settings.forecast.first_k, "from the initial set"))
-    if (forecast := engine.forecast()).lo is None or forecast.hi is None:
+    forecast = engine.forecast()
+    if forecast.lo is None or forecast.hi is None:
         return None
     nothing, widths = np.zeros((2, 0, record.n)), forecast.hi - forecast.lo
     return Trial(np.zeros(1, int), nothing[0], nothing, nothing, widths, widths[-1], 1.0, 0)

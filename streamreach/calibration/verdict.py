@@ -35,7 +35,8 @@ def grades(result: Calibration, widths: np.ndarray) -> list[str]:
 
 def _unexcited(result: Calibration, steering: set[str]) -> Refusal | None:
     """Return why the log cannot tell what some of these inputs do."""
-    if following := [name for name in result.excitation.following if name in steering]:
+    following = [name for name in result.excitation.following if name in steering]
+    if following:
         cause = f"{', '.join(following)} only followed the readings, as under a controller with a fixed setpoint"
         return Refusal(
             f"{cause}, so the log shows the controller and not the plant",
@@ -69,7 +70,8 @@ def against_guard(result: Calibration, found: Rehearsal, settings: Settings) -> 
             else f"in this log no input is seen to move {states}",
             "",
         )
-    if dead := [plane.region for plane in found.planes if not plane.usable]:
+    dead = [plane.region for plane in found.planes if not plane.usable]
+    if dead:
         return Refusal(f"no way to stay safe was found from any state that {dead[0]!r} allows", "")
     if found.unforeseen:
         return Refusal(f"the model hardly predicts how {' and '.join(found.unforeseen)} changes", STEPS_ALONE)
@@ -80,9 +82,10 @@ def against_guard(result: Calibration, found: Rehearsal, settings: Settings) -> 
 
 
 def _advice(found: Rehearsal) -> Iterator[str]:
-    if loose := [state for state, inputs in found.steering.items() if not inputs]:
+    loose = [state for state, inputs in found.steering.items() if not inputs]
+    if loose:
         yield f"large steps of each input by itself, each held until {' and '.join(loose)} has clearly moved"
-    elif not (found.haven or found.responses) or any(plane.usable < LITTLE for plane in found.planes):
+    elif not (found.has_terminal_set or found.responses) or any(plane.usable < LITTLE for plane in found.planes):
         yield f"{STEPS_ALONE}, and any load that is not logged"
     if found.unseen:
         shares = ", ".join(f"{share:.0%} of that of {name}" for name, share in found.unseen.items())
@@ -131,10 +134,12 @@ def on_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Itera
         yield "The guard has nothing to keep safe yet: add a [[region]] with your limits, and calibrate again."
     elif found.responses:
         lasts = (
-            "Its commands can be safe for all time" if found.haven else f"It cannot promise all time: {found.reason}"
+            "Its commands can be safe for all time"
+            if found.has_terminal_set
+            else f"It cannot promise all time: {found.reason}"
         )
         yield f"A guard can work. {lasts}."
-    elif found.haven:
+    elif found.has_terminal_set:
         yield "A guard can work. It has a haven, so its commands can be safe for all time."
     else:
         yield f"A guard can work by the central model, but it cannot promise all time: {found.reason}."
@@ -146,7 +151,8 @@ def on_guard(result: Calibration, found: Rehearsal, settings: Settings) -> Itera
         names = " and ".join(states[axis] for axis in plane.axes)
         little = " That leaves little room to work in." * (0 < plane.usable < LITTLE)
         yield f"  In {plane.region!r}, the guard can take over from {plane.usable:.0%} of the allowed {names}.{little}"
-    if advice := [refusal.remedy] if refusal and refusal.remedy else list(_advice(found)):
+    advice = [refusal.remedy] if refusal and refusal.remedy else list(_advice(found))
+    if advice:
         yield f"For the guard, record next: {'; and '.join(advice)}."
 
 

@@ -34,8 +34,8 @@ def _width(forecast: Forecast) -> float:
 
 def _risks(forecast: Forecast) -> str:
     return ", ".join(
-        f"{name} {'safe' if own.get('safe') else 'at risk from step ' + str(own.get('step'))}"
-        for name, own in forecast.safety.items()
+        f"{name} {'safe' if answer.get('safe') else 'at risk from step ' + str(answer.get('step'))}"
+        for name, answer in forecast.safety.items()
     )
 
 
@@ -62,7 +62,8 @@ async def report_liveness(liveness: Callable[[], str], address: str) -> None:
     said = "live"
     await asyncio.sleep(1.5)  # time for a first heartbeat
     while True:
-        if (state := liveness()) != said:
+        state = liveness()
+        if state != said:
             logger.info("%s: %s", address, LIVENESS[state])
             said = state
         await asyncio.sleep(0.2)
@@ -89,7 +90,7 @@ class _Screen:
     def __rich__(self) -> RenderableType:
         latest = list(self._latest.values())
         rows: list[RenderableType] = [
-            Text(f"[{self._liveness(own.plant)}] {line(own)}", TONES[own.status]) for own in latest
+            Text(f"[{self._liveness(forecast.plant)}] {line(forecast)}", TONES[forecast.status]) for forecast in latest
         ]
         if len(latest) == 1 and (lo := latest[0].lo) is not None and (hi := latest[0].hi) is not None:
             table = Table("state", "now", "next step", f"step {len(lo)}", "width", box=None)

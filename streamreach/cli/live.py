@@ -60,7 +60,8 @@ def run(config: Path, page: int | None, log_format: str) -> None:
 
         async def serve() -> None:
             async with AsyncExitStack() as stack:
-                if http := http_of(page) or loaded.http:
+                http = http_of(page) or loaded.http
+                if http:
                     from streamreach.view.page import board_of, serving
 
                     await stack.enter_async_context(serving(http, board_of(service), service))
@@ -112,10 +113,14 @@ def watch(
         raise ConfigError(f"{address} is a config; give it with --config")
     loaded = load_config(config) if config else None
     design = loaded.design() if loaded else None
-    if not address and loaded and (sink := next((own for own in loaded.sink if not (own.connect or own.ros2)), None)):
+    if (
+        not address
+        and loaded
+        and (sink := next((sink for sink in loaded.sink if not (sink.connect or sink.ros2)), None))
+    ):
         address = sink.local_address
         login = login if any(login.values()) else sink.model_dump(include=set(Login.model_fields))
-    if not address and loaded and any(own.ros2 for own in loaded.sink):
+    if not address and loaded and any(sink.ros2 for sink in loaded.sink):
         raise ConfigError("watch does not read ROS 2; use `run --page`, or add a [[sink]] with zmq or mqtt")
     address = address or "tcp://127.0.0.1:5556"
     description = Description.of(design) if design else None
@@ -139,7 +144,8 @@ def watch(
                 if page is not None:
                     board.add(forecast)
                 show(forecast) if show else click.echo(encode_forecast(forecast, "json", True))
-                if (seen := seen + 1) == count:
+                seen = seen + 1
+                if seen == count:
                     break
 
     terminal.run_loop(follow())
@@ -192,7 +198,8 @@ def check(config: Path, timeout: float, offline: bool) -> None:
             count += fault is not None
         return count
 
-    if (count := terminal.run_loop(faults())) is None:
+    count = terminal.run_loop(faults())
+    if count is None:
         sys.exit(130)
     if count:
         raise TransportError(f"{count} of the checks failed")

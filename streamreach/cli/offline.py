@@ -43,7 +43,8 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
         terminal.progress("calibrating") as done,
     ):
         samples = read_logs(loaded, loaded.log, logs, lambda share: done(0.2 * share))
-        lines = report.report(loaded, result := procedure.calibrate(loaded, samples, margin, done))
+        result = procedure.calibrate(loaded, samples, margin, done)
+        lines = report.report(loaded, result)
         heading = report.heading(loaded, result)
         file.write(rewriting.rewritten(read_text(config), heading, result, logs, config.parent, out.parent).encode())
     lines.append(f"wrote {out}")
@@ -52,9 +53,8 @@ def calibrate(config: Path, logs: tuple[Path, ...], out: Path, margin: float, pi
         pictures.save(figure, picture)
         lines.append(f"wrote {picture}")
     if picture and result.rehearsal and result.rehearsal.planes:
-        terminal.refuse_inputs(
-            usable := picture.with_name(f"{picture.name.split('.')[0]}.usable{picture.suffix}"), [config, out, *logs]
-        )
+        usable = picture.with_name(f"{picture.name.split('.')[0]}.usable{picture.suffix}")
+        terminal.refuse_inputs(usable, [config, out, *logs])
         pictures.save(pictures.usable(result.rehearsal.planes, loaded.plant.states), usable)
         lines.append(f"wrote {usable}")
     click.echo("\n".join(lines), err=str(out) == "-")
@@ -137,7 +137,7 @@ def plot(
 
     terminal.refuse_inputs(out, [forecasts, *([config, *load_config(config).files] if config else [])])
     saved, at = replaying.read_forecasts(forecasts, plant, k)
-    n = next(own.lo.shape[1] for own in saved if own.lo is not None)
+    n = next(forecast.lo.shape[1] for forecast in saved if forecast.lo is not None)
     names = load_config(config).plant.states if config else [f"x{i + 1}" for i in range(n)]
     places = {str(i + 1): i for i in range(n)} | {name: i for i, name in enumerate(names)}
     if len(names) != n or not places.keys() >= set(names_in(states)):

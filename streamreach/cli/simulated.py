@@ -101,7 +101,8 @@ def simulate(
     if out:
         with terminal.output(out, [*([Path(plant)] if logs else []), *logs, *config.files]) as file:
             file.writelines(
-                payloads.encode(own, "json") + b"\n" for own in islice(messages, steps or (None if logs else 1000))
+                payloads.encode(message, "json") + b"\n"
+                for message in islice(messages, steps or (None if logs else 1000))
             )
         return
     endpoint, topic = simulation.destination(config, to, name, login)

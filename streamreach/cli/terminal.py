@@ -101,8 +101,8 @@ def run_loop(job: Coroutine[Any, Any, Result], stop: Callable[[], None] | None =
 def refuse_inputs(path: Path, inputs: Sequence[Path]) -> None:
     """An input may be a folder, such as a bag, or a file that is still to be made."""
     real = Path(os.path.realpath(path))
-    for own in inputs:
-        if real.is_relative_to(os.path.realpath(own)) or (path.exists() and own.exists() and path.samefile(own)):
+    for given in inputs:
+        if real.is_relative_to(os.path.realpath(given)) or (path.exists() and given.exists() and path.samefile(given)):
             raise ConfigError(f"{path} is also an input, or named in the config; choose another name for the output")
 
 

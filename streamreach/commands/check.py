@@ -66,12 +66,13 @@ class _Listener:
         self.counts += np.isfinite(sample.z)
         self.bad += np.isinf(sample.z)
         by_time = config.stream.resample or config.stream.join == "t" or sample.k is None
-        if (stamp := sample.t if by_time else sample.k) is not None:
+        stamp = sample.t if by_time else sample.k
+        if stamp is not None:
             for at in np.flatnonzero(np.isfinite(sample.z)):
                 if len(self.stamps[at]) < 2:
                     self.stamps[at].add(stamp)
         if self.joiner:
-            self.samples += sum(own.z is not None for own in self.joiner.add(sample, time.time()))
+            self.samples += sum(joined.z is not None for joined in self.joiner.add(sample, time.time()))
 
     def flush(self) -> bool:
         return True
@@ -102,7 +103,8 @@ def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[F
             yield Finding(what, silence)
         else:
             yield Finding(f"{what}: {silence}; unless it is sent only on change, nothing will be learnt", doubtful=True)
-    if (joiner := listener.joiner) and listener.counts[: len(config.plant.states)].min() >= ENOUGH:
+    joiner = listener.joiner
+    if joiner and listener.counts[: len(config.plant.states)].min() >= ENOUGH:
         made = listener.samples + len(joiner.flush())
         due = seconds >= ENOUGH * (config.stream.period or 0)
         if (due and not made) or joiner.unmatched > max(made, ENOUGH):
@@ -111,7 +113,8 @@ def _arrivals(config: Config, listener: _Listener, seconds: float) -> Iterator[F
 
 
 def _scans(relay: Relay) -> Iterator[Finding]:
-    if surroundings := relay.surroundings:
+    surroundings = relay.surroundings
+    if surroundings:
         for topic, newest in surroundings.scans.items():
             if isinstance(newest, str):
                 yield Finding(f"scan on {topic}", f"it {newest}")
@@ -147,7 +150,7 @@ async def _links(
     relay = Relay(config, listener, shadow=True) if isinstance(config, Config) and config.guard.wish else None
     sources = sources_of(config, kinds, relay or listener, relay.topics if relay else [])
     stay = seconds if isinstance(config, Config) else min(seconds, 0.2)
-    roles = [("source", own) for own in sources] + [("sink", own) for own in sinks]
+    roles = [("source", source) for source in sources] + [("sink", sink) for sink in sinks]
     roles += [("commands on", relay.commander)] if relay else []
     tried = await asyncio.gather(*(_tried(role, link, seconds, stay) for role, link in roles))
     arrivals = _arrivals(config, listener, seconds) if isinstance(config, Config) and seconds else ()
@@ -204,7 +207,7 @@ async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIte
         findings.append(Finding(f"state {config.state.path}", _state_fault(config, plants)))
     for finding in findings + page:
         yield finding
-    if not any(own.fault for own in findings):
+    if not any(finding.fault for finding in findings):
         try:
             Service(config).close()
         except StreamreachError as error:

@@ -44,13 +44,14 @@ def drive(plant: Any, guard: RemoteGuard | None, seed: int, rate: float = 0) -> 
     regions, rng = guarded_config(plant).design().regions, np.random.default_rng(seed)
     x, due = plant.first_state(rng), time.monotonic()
     for k in count():
-        time.sleep(max((due := due + (rate and 1 / rate)) - time.monotonic(), 0))
+        due = due + (rate and 1 / rate)
+        time.sleep(max(due - time.monotonic(), 0))
         wish = plant.wish(x, k, rng)
         seen = plant.scan(x) if has_scanner(plant) else None
         command = guard.step(x, wish, PATIENCE, obstacles=seen) if guard else None
         u = np.array(command["u"]) if command else wish
         following = plant.respond(x, u, rng)
-        violated = next((own.name for own in regions if own.first_risk(np.array([[following]] * 2))), None)
+        violated = next((region.name for region in regions if region.first_risk(np.array([[following]] * 2))), None)
         violated = "wall" if has_scanner(plant) and plant.touches(following) else violated
         yield Move(x, u, following, violated, command, guard.forecast if guard else None)
         x = plant.first_state(rng) if violated else following

@@ -62,8 +62,8 @@ class Recorder:
     @property
     def losses(self) -> list[str]:
         """What was lost and why, where that is much."""
-        found = [f"{own.address}: {own.fault}" for own in self._sources if own.fault]
-        found += [f"{own.address}: connections lost: {own.losses}" for own in self._sources if own.losses]
+        found = [f"{source.address}: {source.fault}" for source in self._sources if source.fault]
+        found += [f"{source.address}: connections lost: {source.losses}" for source in self._sources if source.losses]
         if self._passed_over > MUCH * self._messages:
             found.append(f"{self._passed_over} of {self._messages} messages were passed over; the last: {self._fault}")
         unmatched = self._joiner.unmatched if self._joiner else 0
@@ -81,15 +81,16 @@ class Recorder:
 
     def _relayed(self, relay: Relay, sample: Sample) -> Sample:
         """Answers a sample. Returns the one before it, with the input that was in force since."""
-        relay.pass_on(completed := relay.completed(sample))
+        completed = relay.completed(sample)
+        relay.pass_on(completed)
         before, self._waiting = self._waiting or Sample(None), sample
         if before.z is None or completed.applied is None or sample.k != (before.k or 0) + 1:
             return before
         return before._replace(z=np.r_[before.z[: self._states], completed.applied])
 
     def _keep(self, samples: list[Sample]) -> None:
-        for own in samples:
-            sample = self._relayed(self._relay, own) if self._relay else own
+        for arrived in samples:
+            sample = self._relayed(self._relay, arrived) if self._relay else arrived
             if self.count != self._limit and sample.z is not None:
                 self._lines.append(payloads.encode(document_of(sample, self._states), "json") + b"\n")
                 self.count += 1
@@ -111,7 +112,8 @@ class Recorder:
         ):
             finished = False
             while not finished:
-                if (finished := await happens(self.done, 0.2)) and self._joiner:
+                finished = await happens(self.done, 0.2)
+                if finished and self._joiner:
                     self._keep(self._joiner.flush())
                 file.writelines(self._lines)
                 file.flush()

@@ -54,7 +54,8 @@ def replay(
 
     In shadow mode the guard answers each logged command, unless the log's own plans are asked for.
     """
-    warm_up([design := config.design()])
+    design = config.design()
+    warm_up([design])
     engine, statuses, reason = engine_of(design), Counter[str](), None
     samples, encode = read_logs(config, config.log, logs, progress), Encoder("json", sets)
     shadow = Shadow(config) if config.guard.shadow and not plans else None

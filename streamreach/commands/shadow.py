@@ -53,8 +53,8 @@ class _Scans:
     def points(self, x: Floats, t: float, wish: Floats) -> Floats | str:
         """Hear all up to the odometry that completes the sample at this time, and return the obstacles then."""
         surroundings = self._surroundings
-        while self._reached < t - SAME_TIME and (heard := next(self._messages, None)):
-            topic, message, self._now, _ = heard
+        while self._reached < t - SAME_TIME and (entry := next(self._messages, None)):
+            topic, message, self._now, _ = entry
             if topic in surroundings.scans:
                 surroundings.take(topic, message, self._now)
             elif topic == self._odometry:

@@ -28,8 +28,8 @@ def paced(messages: Iterable[Document], rate: float | None) -> Iterator[tuple[fl
     last = None
     for message in messages:
         t = message.get("t")
-        own = 0.01 if t is None or last is None or not 0 <= t - last <= 60 else t - last
-        yield own if rate is None else 1 / rate if rate else 0.0, message
+        logged_pause = 0.01 if t is None or last is None or not 0 <= t - last <= 60 else t - last
+        yield logged_pause if rate is None else 1 / rate if rate else 0.0, message
         last = t
 
 
@@ -74,10 +74,13 @@ def destination(config: Config, address: str | None, name: str | None, login: di
     topic = topics.topic(name or config.plant.name, "samples")
     if address or not config.source:
         return dial(address or DEFAULT, **login).model_copy(update={"socket": "pull"}), topic
-    if (source := config.source[0]).ros2 or source.opcua:
+    source = config.source[0]
+    if source.ros2 or source.opcua:
         raise ConfigError("a log can be played over ZeroMQ or MQTT only; give such an address with --to")
-    own = filters_of(source, name or config.plant.name, [])[0].replace("+", topic.split("/")[1]).replace("#", "samples")
+    source_topic = (
+        filters_of(source, name or config.plant.name, [])[0].replace("+", topic.split("/")[1]).replace("#", "samples")
+    )
     if source.mqtt:
-        return dial(source.mqtt, **login) if any(login.values()) else source, own
+        return dial(source.mqtt, **login) if any(login.values()) else source, source_topic
     endpoint = dial(source.local_address, **login)
-    return endpoint.model_copy(update={"socket": source.socket, "connect": not source.connect}), own
+    return endpoint.model_copy(update={"socket": source.socket, "connect": not source.connect}), source_topic

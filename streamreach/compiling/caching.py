@@ -40,7 +40,7 @@ def folder_of(module: str) -> Path:
     Numba notices only a change to the kernel's own file, and would go on running a stale copy of a callee. The files
     that the gate has chosen count too, so its two sides never share a folder.
     """
-    modules = list({module, *(own.__module__ for own in (compiled, Handle, on_lanes))})
+    modules = list({module, *(part.__module__ for part in (compiled, Handle, on_lanes))})
     for name in modules:
         modules += _imports(name)[1].difference(modules)
     files = sorted(_imports(name)[0] for name in modules)

@@ -54,7 +54,7 @@ class Robot(NamedTuple):
 
     def sections(self) -> str:
         """With the commands that were seen standing in for their limits."""
-        most = [float(f"{max(map(abs, own.values)):.2g}") or 0.5 for own in self.inputs.values()]
+        most = [float(f"{max(map(abs, signal.values)):.2g}") or 0.5 for signal in self.inputs.values()]
         axes = {
             key: inline({"speed": name, "command": f"{name}_cmd"})
             for key, name in USUAL_SPEEDS.items()
@@ -64,7 +64,7 @@ class Robot(NamedTuple):
             "".join(f"\n# CHECK: {choice}" for choice in self.choices)
             + "\n" * bool(self.choices)
             + "\n[forecast.inputs]\n# SET THESE: the least and the most that the guard may command\n"
-            + tomlkit.dumps({"lo": [-own for own in most], "hi": most})
+            + tomlkit.dumps({"lo": [-limit for limit in most], "hi": most})
             + "\n[body]\n"
             + tomlkit.dumps({"pose": list(POSE), "scans": self.scans})
             + "radius = 0.5  # SET THIS, a few centimetres too large; or give footprint = [[forward, left], ...]\n"
@@ -80,13 +80,13 @@ class Robot(NamedTuple):
 
 def pose_among(names: dict[str, Found]) -> list[str] | None:
     """The names of an odometry's pose, if all of it is there."""
-    found = [[name for name, own in names.items() if own.name == field] for field in POSE.values()]
-    return [own[0] for own in found] if all(len(own) == 1 for own in found) else None
+    found = [[name for name, stated in names.items() if stated.name == field] for field in POSE.values()]
+    return [match[0] for match in found] if all(len(match) == 1 for match in found) else None
 
 
 def _topics(signals: list[Found], *fields: str) -> list[str]:
     """Those that have all these fields, the shortest name first."""
-    having = [{own.topic or "" for own in signals if own.name == field} for field in fields]
+    having = [{signal.topic or "" for signal in signals if signal.name == field} for field in fields]
     return sorted(set.intersection(*having) - {""}, key=lambda topic: (len(topic), topic))
 
 
@@ -126,7 +126,7 @@ def _odometries(signals: list[Found]) -> list[str]:
 
 def robot_of(where: str, signals: list[Found]) -> Robot:
     """For signals that have `scans_in` them."""
-    found, (odometry, *other_poses) = {(own.topic, own.name): own for own in signals}, _odometries(signals)
+    found, (odometry, *other_poses) = {(signal.topic, signal.name): signal for signal in signals}, _odometries(signals)
     twists = [
         (topic, prefix)
         for prefix in ("", "twist.")

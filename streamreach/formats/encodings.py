@@ -16,7 +16,7 @@ LEGACY = ["cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp437", "cp932", 
 def _mostly_utf8(data: bytes) -> bool:
     """With a stray byte or two, as a cut or a bad paste leaves."""
     text = data.decode(errors="replace")
-    return sum(not own.isascii() for own in text) >= 2 * text.count("\ufffd")
+    return sum(not character.isascii() for character in text) >= 2 * text.count("\ufffd")
 
 
 def garbled(name: str, encoding: str) -> bool:

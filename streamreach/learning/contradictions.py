@@ -30,7 +30,7 @@ def _least(problem: Problem, law: Law, face: int, data: Floats) -> float:
     """The least radius along a face under which the terms of its rows explain the data."""
     regressors = problem.basis(data[:, : -problem.states], law.origin)
     targets = frames.changes(problem, data) @ (law.normals[face] @ law.unmix) - law.ranges[:, face].mean()
-    return minimax.least_bound(regressors[:, problem.own[law.normals[face] != 0].any(axis=0)], targets)
+    return minimax.least_bound(regressors[:, problem.term_mask[law.normals[face] != 0].any(axis=0)], targets)
 
 
 def measured(problem: Problem, law: Law, store: Store, face: int, gap: float, transition: Floats) -> Contradiction:
@@ -47,7 +47,7 @@ def measured(problem: Problem, law: Law, store: Store, face: int, gap: float, tr
 
 def without_rank(problem: Problem, law: Law, data: Floats) -> Contradiction | None:
     """Data can contradict each other before they bound the model: the same regressor, and two outcomes."""
-    n, used = problem.states, problem.own.any(axis=0)
+    n, used = problem.states, problem.term_mask.any(axis=0)
     if len(data) < 2 or problem.sensor.any() or problem.angles.any() or not used.any():
         return None
     regressors = problem.basis(data[:, :-n], law.origin)[:, used]

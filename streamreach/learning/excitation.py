@@ -31,18 +31,18 @@ def spanning_rows(regressors: Floats) -> list[int]:
 def most_telling(groups: list[Floats], count: int) -> Ints:
     """That many rows: a spanning set for each group of regressors, then those of highest leverage in any."""
     leverage = np.zeros(len(groups[0]))
-    for regressors in (own for own in groups if own.size):
+    for regressors in (group for group in groups if group.size):
         left, values, _ = np.linalg.svd(_normalised(regressors), full_matrices=False)
         leverage = np.maximum(leverage, np.square(left[:, values > RANK * values[0]]).sum(axis=1))
         leverage[spanning_rows(regressors)] = np.inf
     return np.sort(np.argsort(-leverage, kind="stable")[:count])
 
 
-def first_dependent(basis: Basis, own: Ints, regressors: Floats) -> tuple[int, str] | None:
+def first_dependent(basis: Basis, used: Ints, regressors: Floats) -> tuple[int, str] | None:
     """The simplest of these terms that does not vary independently of simpler ones, if any, and that in words."""
-    if not len(own):
+    if not len(used):
         return None
-    order = own[np.argsort(basis.degrees[own], kind="stable")]
+    order = used[np.argsort(basis.degrees[used], kind="stable")]
     columns, names = _normalised(regressors[:, order]), [basis.names[j] for j in order]
     diagonal = np.abs(np.diag(np.linalg.qr(columns, mode="r")))
     first = int(np.argmax(diagonal <= RANK))
@@ -64,7 +64,10 @@ def exact_dependence(basis: Basis, used: Mask, variables: Floats) -> Floats | No
     monomials, others = basis.powers[used & basis.monomial].tolist(), basis.picks[used & ~basis.monomial]
     rows, arguments = [], variables[:, basis.graph.uses[others].any(axis=0)]
     for position, z in enumerate(variables.tolist()):
-        h = [math.prod((Fraction(v) ** p for v, p in zip(z, own, strict=True)), start=Fraction(1)) for own in monomials]
+        h = [
+            math.prod((Fraction(v) ** p for v, p in zip(z, monomial, strict=True)), start=Fraction(1))
+            for monomial in monomials
+        ]
         h += [Fraction(bool(same)) for same in (arguments == arguments[position]).all(axis=1) if len(others)]
         rows.append(np.array([*h, *(Fraction(position == t) for t in range(len(variables)))], object))
     terms = len(rows[0]) - len(rows)

@@ -29,7 +29,7 @@ def pinned(problem: Problem, origin: Floats) -> list[Pinned]:
         rows = np.flatnonzero(normal.any(axis=1))
         if len(rows) == 1 and np.isfinite([lo, hi]).all():
             found[rows[0]].append(np.r_[normal[rows[0]], *middles(np.array(lo), np.array(hi))])
-    tables = [np.array(own).reshape(-1, problem.size + 2) for own in found]
+    tables = [np.array(row_facts).reshape(-1, problem.size + 2) for row_facts in found]
     sizes = problem.rows["size"]
     return [Pinned(table[:, :size], table[:, -2], table[:, -1]) for table, size in zip(tables, sizes, strict=True)]
 
@@ -51,17 +51,18 @@ def stacked(problem: Problem, facts: list[Pinned], regressors: list[Floats]) -> 
     """Each frame's regressors and its row's facts, in one array that is filled up with zeros."""
     if problem.facts:
         regressors = [
-            np.vstack([own, _weighted(problem, row, facts[row], own).rows]) for row, own in enumerate(regressors)
+            np.vstack([regressor, _weighted(problem, row, facts[row], regressor).rows])
+            for row, regressor in enumerate(regressors)
         ]
     stack = np.zeros((len(regressors), max(map(len, regressors)), problem.size))
-    for row, own in enumerate(regressors):
-        stack[row, : len(own), : own.shape[1]] = own
+    for row, row_regressors in enumerate(regressors):
+        stack[row, : len(row_regressors), : row_regressors.shape[1]] = row_regressors
     return stack
 
 
 def by_frame(problem: Problem, regressors: Floats) -> list[Floats]:
     """Of the whole basis, the columns of each frame."""
-    return [regressors[:, own] for own in problem.columns[: 1 if problem.alike else None]]
+    return [regressors[:, column] for column in problem.columns[: 1 if problem.alike else None]]
 
 
 def changes(problem: Problem, data: Floats) -> Floats:
@@ -74,8 +75,11 @@ def least_squares(problem: Problem, law: Law, facts: list[Pinned], store: Store,
     regressors = problem.basis(data[:, : -problem.states], law.origin)
     targets = changes(problem, data) @ law.unmix.T - law.ranges[:, : problem.states].mean(axis=0)
     for row, columns in enumerate(problem.columns):
-        frame, own = store.frame(row), _weighted(problem, row, facts[row], regressors[:, columns])
-        stack, wanted = np.vstack([regressors[:, columns], own.rows]), np.concatenate([targets[:, row], own.targets])
+        frame, weighted = store.frame(row), _weighted(problem, row, facts[row], regressors[:, columns])
+        stack, wanted = (
+            np.vstack([regressors[:, columns], weighted.rows]),
+            np.concatenate([targets[:, row], weighted.targets]),
+        )
         white, center = stack @ frame.T, store.center[row, : len(columns)]
         for _ in range(2):
             center += (wanted - stack @ center) @ white @ frame
@@ -83,9 +87,9 @@ def least_squares(problem: Problem, law: Law, facts: list[Pinned], store: Store,
 
 def remember(problem: Problem, store: Store, regressors: Floats) -> None:
     """Take more regressors into the triangles."""
-    for triangle, own in zip(store.triangles, by_frame(problem, regressors), strict=True):
-        size = own.shape[1]
-        triangle[:size, :size] = np.linalg.qr(np.vstack([triangle[:size, :size], own]), mode="r")
+    for triangle, row_regressors in zip(store.triangles, by_frame(problem, regressors), strict=True):
+        size = row_regressors.shape[1]
+        triangle[:size, :size] = np.linalg.qr(np.vstack([triangle[:size, :size], row_regressors]), mode="r")
 
 
 def bound_rows(problem: Problem, law: Law, facts: list[Pinned], store: Store, data: Floats, rows: range) -> bool:
@@ -99,19 +103,23 @@ def bound_rows(problem: Problem, law: Law, facts: list[Pinned], store: Store, da
     noise_center, noise_radius = middles(*law.ranges[:, :n])
     shared = None  # by rows that are alike
     for row in rows:
-        if not (m := int(store.rows["size"][row])):
+        m = int(store.rows["size"][row])
+        if not m:
             continue
         frame, center, regressors = store.frame(row), store.center[row, :m], h[:, law.picks[row, :m]]
-        own = _weighted(problem, row, facts[row], regressors)
-        rounding, stack = gamma(m + 4 + (SHIFT_ERROR if len(own.rows) else 0)), np.vstack([regressors, own.rows])
+        weighted = _weighted(problem, row, facts[row], regressors)
+        rounding, stack = (
+            gamma(m + 4 + (SHIFT_ERROR if len(weighted.rows) else 0)),
+            np.vstack([regressors, weighted.rows]),
+        )
         if shared is None or not problem.alike:
             gain = rounding * np.abs(stack) @ np.abs(frame).T
             gain[: len(data)] += gains[:, store.rows["frame"][row], :m]
             inverse = np.linalg.pinv(white := stack @ frame.T)
             shared = inverse, np.abs(inverse) @ gain + inverse_defect(inverse, white)
         inverse, feedback = shared
-        targets = np.concatenate([all_targets[:, row] - noise_center[row], own.targets])
-        margin = np.concatenate([bases[:, row] + noise_radius[row], own.radii])
+        targets = np.concatenate([all_targets[:, row] - noise_center[row], weighted.targets])
+        margin = np.concatenate([bases[:, row] + noise_radius[row], weighted.radii])
         margin += rounding * (np.abs(targets) + np.abs(stack) @ np.abs(center))
         residual, outward = targets - stack @ center, 1 + gamma(len(stack) + 4 * (n + problem.width + m))
         base = np.abs(inverse @ residual) + np.abs(inverse) @ (margin + gamma(len(stack)) * np.abs(residual))
@@ -142,7 +150,7 @@ def reframed(problem: Problem, facts: list[Pinned], store: Store) -> Store | Non
     """The same slabs in frames that suit all data so far, centred on the box; None if that is not proved to work."""
     stack = store.triangles
     if problem.facts:
-        stack = stacked(problem, facts, [own[:m, :m] for own, m in zip(stack, store.rows["size"], strict=False)])
+        stack = stacked(problem, facts, [matrix[:m, :m] for matrix, m in zip(stack, store.rows["size"], strict=False)])
     frames, inverses, full = whiten(stack, problem.orders, store.rows, problem.slight)
     # The rest is shared with the old store, which is not used again.
     moved = store._replace(center=store.center.copy(), frames=frames, box=store.box.copy())

@@ -44,8 +44,8 @@ def of_pseudoinverse(problem: Problem, store: Store, regressors: Floats, plain: 
     faces, sizes, parts = len(plain.notes) // len(regressors), store.by_block(store.coefficient_sizes()), []
     for face in range(faces):
         notes, normals = plain.notes[face::faces], plain.normals[face::faces]
-        own = problem.own[face] if face < problem.states else problem.own.any(axis=0)
-        white = minimax.span(regressors[:, own])
+        used = problem.term_mask[face] if face < problem.states else problem.term_mask.any(axis=0)
+        white = minimax.span(regressors[:, used])
         weights = np.vstack([white.T, white[:: -(-len(white) // (8 * max(problem.size, 1)))] @ white.T])
         middle, radius = middles(notes["lo"], notes["hi"])
         radius += gamma(len(notes) + 2) * (np.abs(middle) + radius + np.abs(normals) @ sizes[notes["block"][0]])

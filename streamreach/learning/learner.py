@@ -85,7 +85,7 @@ class Learner:
             sizes = np.abs(problem.theta) @ np.nan_to_num(np.abs(problem.basis(2 * origin)) * problem.basis.monomial)
         if not sizes.max() < 1e100:
             return self.models
-        fresh = self._fresh + allowance(*problem.own.shape) * noise.unmix_size @ sizes  # the plant's own rounding
+        fresh = self._fresh + allowance(*problem.term_mask.shape) * noise.unmix_size @ sizes  # the plant's own rounding
         study = Study(self._law._replace(origin=origin), frames.known(problem, origin))
         return ModelSet(problem, noise, fresh, *snapshot(hold(study), self.count))
 
@@ -109,11 +109,14 @@ class Learner:
             return f"{len(self.waiting)} of at least {needed} transitions {so_far}"
         if self._why[0] != self.next_try:
             regressors = self._regressors(np.array(self.waiting))
-            found = (excitation.first_dependent(problem.basis, own, regressors) for own in problem.columns)
+            found = (excitation.first_dependent(problem.basis, column, regressors) for column in problem.columns)
             weak = "the measurement noise" if problem.sensor.any() else "rounding error"
             self._why = (
                 self.next_try,
-                next((own[1] for own in found if own), f"the signals vary too little beside {weak} to bound the model"),
+                next(
+                    (dependent[1] for dependent in found if dependent),
+                    f"the signals vary too little beside {weak} to bound the model",
+                ),
             )
         return self._why[1]
 
@@ -130,7 +133,8 @@ class Learner:
             return self._buffer(transition) or self._absorb(self.store or store, self._nothing, 0, problem.budget)[0]
         if self.waiting and (found := self._catch_up(store, problem.burst * problem.budget)):
             return found
-        if found := self._absorb(store, transition, problem.exact, problem.budget, new=True)[0]:
+        found = self._absorb(store, transition, problem.exact, problem.budget, new=True)[0]
+        if found:
             return found
         if self.leverage > problem.size and problem.theta is None:  # the data have doubled, or turned
             return self._reframe(store)
@@ -179,10 +183,12 @@ class Learner:
         if not store.settled:  # boxing a box that was never tightened would compound its excess
             return None
         problem, previous, self.leverage = self.problem, self.models, 0.0
-        if (moved := frames.reframed(problem, self._facts, store)) is None:
+        moved = frames.reframed(problem, self._facts, store)
+        if moved is None:
             return None
         self.store = moved
-        if found := self._cut_by_facts(moved) or self.settle(moved, problem.budget):
+        found = self._cut_by_facts(moved) or self.settle(moved, problem.budget)
+        if found:
             return found
         self._models, self._settling = (None, 0) if moved.settled else (previous, SETTLE)
         return None
@@ -257,7 +263,8 @@ class Learner:
         """
         problem = self.problem
         for _ in range(4 if problem.sensor.any() else 1):
-            if found := self._cut_by_facts(store):
+            found = self._cut_by_facts(store)
+            if found:
                 return found
             if problem.pseudoinverse:
                 plain = transitions.inequalities_of(self._law, store, data)
@@ -265,7 +272,8 @@ class Learner:
             else:
                 self.waiting = [*data, *self.waiting][: 4 * problem.buffer]
                 found = self._catch_up(store, FIRST * problem.budget)
-            if found := found or self.settle(store, FIRST * problem.budget // problem.burst):
+            found = found or self.settle(store, FIRST * problem.budget // problem.burst)
+            if found:
                 return found
             if (self.waiting and not problem.pseudoinverse) or not store.settled:
                 break
@@ -279,7 +287,8 @@ class Learner:
         at, gap = polytopes.cut_all(store, given, FIRST * self.problem.budget)
         if at < 0:
             return None
-        if (face := int(given.notes["face"][at])) < 0:
+        face = int(given.notes["face"][at])
+        if face < 0:
             return Contradiction(-1, np.nan, np.nan, np.nan)
         return measured(self.problem, self._law, store, face, gap, given.sources[at])
 

@@ -99,20 +99,20 @@ def snapshot(study: Handle[Study], count: int) -> tuple[Models, Floats]:
     nominal, sizes, row_sizes, radius = np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, m))
     doubt, typical = np.zeros(n), np.zeros(m)
     for row in range(n):
-        own = store.rows[row]
+        layout = store.rows[row]
         frame, shifts, radii = (
-            store.frames[own["frame"]],
-            mid[own["block"], own["offset"] :],
-            half[own["block"], own["offset"] :],
+            store.frames[layout["frame"]],
+            mid[layout["block"], layout["offset"] :],
+            half[layout["block"], layout["offset"] :],
         )
-        for j in range(own["size"]):
+        for j in range(layout["size"]):
             value, size, spread = store.center[row, j], abs(store.center[row, j]), 0.0
-            for k in range(own["size"]):
+            for k in range(layout["size"]):
                 value += shifts[k] * frame[k, j]
                 size += abs(shifts[k] * frame[k, j])
                 spread += radii[k] * abs(frame[k, j])
             radius[row, j], row_sizes[row, j] = radii[j], (abs(value) + spread) * (1 + gamma(m)) + gamma(m) * size
-            if row == own["frame"]:
+            if row == layout["frame"]:
                 typical[j] = _root_mean_square(frame[j], store.triangles[row], count)
             for i in range(n):
                 nominal[i, j] += mix[i, row] * value
@@ -149,7 +149,9 @@ class ModelSet:
         problem = self.problem
         terms = problem.basis(variables, self.numbers.origin)
         found = np.zeros((*terms.shape[:-1], problem.states, problem.size))
-        found[..., np.arange(problem.size) < problem.rows["size"][:, None]] = terms[..., np.nonzero(problem.own)[1]]
+        found[..., np.arange(problem.size) < problem.rows["size"][:, None]] = terms[
+            ..., np.nonzero(problem.term_mask)[1]
+        ]
         return found
 
     def whitened(self, terms: Floats) -> Floats:
@@ -172,19 +174,19 @@ class ModelSet:
 
     def as_cpmz(self) -> CPMZ:
         """On the whole basis, in the user's coordinates."""
-        problem, models, (n, m) = self.problem, self.numbers, self.problem.own.shape
-        shift, ids = problem.basis.shift(models.origin), mono.fresh_ids(int(problem.own.sum()))
+        problem, models, (n, m) = self.problem, self.numbers, self.problem.term_mask.shape
+        shift, ids = problem.basis.shift(models.origin), mono.fresh_ids(int(problem.term_mask.sum()))
         generators = np.zeros((len(ids), n, m))
-        for row, (own, columns) in enumerate(zip(models.rows, problem.columns, strict=True)):
-            size = own["size"]
-            part = (models.radius[row, :size, None] * models.frames[own["frame"], :size, :size]) @ shift[columns]
-            generators[own["first"] : own["first"] + size] = models.mix[:, row, None] * part[:, None]
+        for row, (layout, columns) in enumerate(zip(models.rows, problem.columns, strict=True)):
+            size = layout["size"]
+            part = (models.radius[row, :size, None] * models.frames[layout["frame"], :size, :size]) @ shift[columns]
+            generators[layout["first"] : layout["first"] + size] = models.mix[:, row, None] * part[:, None]
         center = problem.unpacked(models.nominal) @ shift + problem.ones
         body = Body(Polynomial.affine(center.ravel(), generators.reshape(len(ids), n * m).T, ids), (), ids)
-        for own, slabs, count in zip(models.rows, models.slabs, models.counts, strict=False):
-            d = own["axes"]
-            values = Polynomial.affine(np.zeros(count), slabs[:d, :count].T, ids[own["first"] : own["first"] + d])
+        for layout, slabs, count in zip(models.rows, models.slabs, models.counts, strict=False):
+            d = layout["axes"]
+            values = Polynomial.affine(np.zeros(count), slabs[:d, :count].T, ids[layout["first"] : layout["first"] + d])
             body = algebra.confine(body, values, slabs[d, :count], slabs[d + 1, :count])
-        sizes = problem.unpacked(models.sizes) @ np.abs(shift) + problem.ones * problem.own
+        sizes = problem.unpacked(models.sizes) @ np.abs(shift) + problem.ones * problem.term_mask
         error = gamma(n + m + 8 + (m + SHIFT_ERROR if models.origin.any() else 0)) * sizes.ravel()
         return CPMZ.from_entries(CPZ._of(algebra.add(body, algebra.box(-error, error))), (n, m))

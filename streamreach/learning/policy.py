@@ -7,8 +7,8 @@ last is dropped. Relearning drops all generations.
 To recover from a widening, a rival generation starts then, with the stated bound. If the plant has changed for good,
 the rival soon explains it more narrowly than the old generation, which must cover both plants, and takes its place.
 
-To tolerate q outliers, a model's transitions are dealt in turn to q + 1 lanes. At least one lane then holds no outlier,
-so the true model lies in the union of the lanes that are not contradicted. Merely skipping a sample that contradicts
+To tolerate q outliers, a model's transitions are dealt in turn to q + 1 learners. At least one then has no outlier, so
+the true model lies in the union of the model sets that are not contradicted. Merely skipping a sample that contradicts
 would be unsound: an earlier outlier may have cut the true model off without contradicting anything.
 """
 
@@ -44,7 +44,7 @@ class FalsifiedPolicy:
 
 class Generation(NamedTuple):
     birth: int  # by the clock
-    lanes: list[list[Learner | None]]  # for each model; None for a lane that was contradicted
+    learners: list[list[Learner | None]]  # for each model; None for a learner that was contradicted
 
 
 class Verdict(NamedTuple):
@@ -56,8 +56,8 @@ class Verdict(NamedTuple):
     learner: Learner
 
 
-def _lane(turn: int, count: int) -> int:
-    """Each round starts at another lane, or under a periodic input a lane could see one value only."""
+def _place_of(turn: int, count: int) -> int:
+    """Each round starts at another learner, or under a periodic input a learner could see one value only."""
     return (turn + zlib.crc32(b"%d" % (turn // count)) // 7) % count if count > 1 else 0
 
 
@@ -71,8 +71,8 @@ class Supervisor:
         self.halted = False
 
     def _generation(self) -> Generation:
-        lanes = range(self.policy.outliers + 1)
-        return Generation(self.turns[0], [[Learner(problem) for _ in lanes] for problem in self.problems])
+        places = range(self.policy.outliers + 1)
+        return Generation(self.turns[0], [[Learner(problem) for _ in places] for problem in self.problems])
 
     @property
     def transitions(self) -> int:
@@ -80,21 +80,22 @@ class Supervisor:
         return self.turns[0] - self.generations[0].birth
 
     def learners(self, model: int = 0) -> list[Learner]:
-        return [learner for learner in self.generations[0].lanes[model] if learner]
+        return [learner for learner in self.generations[0].learners[model] if learner]
 
     def noise_radius(self, model: int = 0) -> list[float]:
         """The noise assumed now, which widening may have raised."""
-        return next((own.noise for own in self.learners(model)), self.problems[model].noise).radius
+        return next((learner.noise for learner in self.learners(model)), self.problems[model].noise).radius
 
-    def lanes(self, model: int = 0) -> list[ModelSet]:
+    def model_sets(self, model: int = 0) -> list[ModelSet]:
         """The model sets whose union holds the true model; none unless all are bounded."""
-        lanes = []
-        for learner in () if self.halted else self.generations[0].lanes[model]:
+        found = []
+        for learner in () if self.halted else self.generations[0].learners[model]:
             if learner:
-                if (models := learner.models) is None:
+                models = learner.models
+                if models is None:
                     return []
-                lanes.append(models)
-        return lanes
+                found.append(models)
+        return found
 
     def learn(self, transitions: Sequence[Floats | None]) -> list[Verdict]:
         """Take what one sample completes: a transition or None for each model, and not None for the first."""
@@ -105,7 +106,8 @@ class Supervisor:
             # Where outliers are counted, spans must not overlap, or one would spoil several.
             if transition is None or (policy.outliers and model and self.turns[0] % self.problems[model].step):
                 continue
-            if verdict := self._deal(model, transition):
+            verdict = self._deal(model, transition)
+            if verdict:
                 verdicts.append(verdict)
                 if verdict.action in ("halt", "relearn"):
                     break
@@ -115,10 +117,11 @@ class Supervisor:
 
     def _review(self) -> bool:
         """Start a rival, start it anew, or let it win. Returns whether it has won."""
-        old, rival = (own.lanes[0][0] for own in (self.generations[0], self.generations[-1]))
+        old, rival = (generation.learners[0][0] for generation in (self.generations[0], self.generations[-1]))
         assert old is not None and rival is not None
         bounds = np.array(old.noise.radius)
-        if not (widened := bounds > WIDENED * np.array(self.problems[0].noise.radius)).any():
+        widened = bounds > WIDENED * np.array(self.problems[0].noise.radius)
+        if not widened.any():
             return False
         if (np.array(rival.noise.radius) > BETTER * bounds)[widened].all():
             self.generations = [self.generations[0], self._generation()]
@@ -131,14 +134,16 @@ class Supervisor:
         return False
 
     def _deal(self, model: int, transition: Floats) -> Verdict | None:
-        action, lane, verdict = self.policy.action, _lane(self.turns[model], self.policy.outliers + 1), None
+        action, place, verdict = self.policy.action, _place_of(self.turns[model], self.policy.outliers + 1), None
         self.turns[model] += 1
         began = self.turns[0] - self.problems[model].step
         for generation in self.generations:
-            lanes = generation.lanes[model]
-            if (learner := lanes[lane]) is None or began < generation.birth:
+            learners = generation.learners[model]
+            learner = learners[place]
+            if learner is None or began < generation.birth:
                 continue
-            if (contradiction := learner.learn(transition)) is None:
+            contradiction = learner.learn(transition)
+            if contradiction is None:
                 continue
             if action == "relearn" or (action == "widen" and not self._widen(learner, contradiction, transition)):
                 if self.policy.recover and generation is not self.generations[0]:
@@ -147,8 +152,8 @@ class Supervisor:
                 self.generations = [self._generation()]
                 return Verdict(model, contradiction, "relearn", learner)
             if action != "widen":
-                lanes[lane] = None
-                if not any(lanes):
+                learners[place] = None
+                if not any(learners):
                     self.halted = True
                     return Verdict(model, contradiction, "halt", learner)
             if generation is self.generations[0]:

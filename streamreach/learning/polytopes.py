@@ -50,10 +50,10 @@ def _whiten(store: Store, given: Inequalities, at: int, slab: Floats) -> None:
     box, d = store.box[note["block"]], store.rows[note["block"]]["axes"]
     offset, size = 0.0, 0.0
     for row in range(note["block"], len(store.rows) if len(store.box) == 1 else note["block"] + 1):
-        own = store.rows[row]
-        frame, first = store.frames[own["frame"]], own["offset"]
-        for k in range(own["size"]):
-            slab[first + k], absolute = dot_and_size(frame[k], normal[first:], own["size"])
+        layout = store.rows[row]
+        frame, first = store.frames[layout["frame"]], layout["offset"]
+        for k in range(layout["size"]):
+            slab[first + k], absolute = dot_and_size(frame[k], normal[first:], layout["size"])
             term = store.center[row, k] * normal[first + k]
             offset += term
             size += abs(term) + absolute * max(-box[0, first + k], box[1, first + k])

@@ -36,7 +36,7 @@ class Problem:
 
     step: int
     basis: Basis
-    own: Mask
+    term_mask: Mask
     carried: Mask
     angles: Mask
     process: CPZ  # the set of w
@@ -53,19 +53,19 @@ class Problem:
     @cached_property
     def with_dense_rows(self) -> "Problem":
         """The same models as saved state of version 1 holds them: all terms in each row, some known to be zero."""
-        zeros = tuple(Fact(np.eye(self.states)[row], j, 0.0, 0.0) for row, j in np.argwhere(~self.own).tolist())
+        zeros = tuple(Fact(np.eye(self.states)[row], j, 0.0, 0.0) for row, j in np.argwhere(~self.term_mask).tolist())
         if not zeros and not self.facts:
             return self
-        return replace(self, own=np.ones_like(self.own), facts=zeros + self.facts, dense=True)
+        return replace(self, term_mask=np.ones_like(self.term_mask), facts=zeros + self.facts, dense=True)
 
     @property
     def states(self) -> int:
-        return len(self.own)
+        return len(self.term_mask)
 
     @cached_property
     def size(self) -> int:
         """The most coefficients in one row."""
-        return int(self.own.sum(axis=1).max())
+        return int(self.term_mask.sum(axis=1).max())
 
     @property
     def width(self) -> int:
@@ -75,7 +75,7 @@ class Problem:
     @cached_property
     def alike(self) -> bool:
         """Whether all that is known of one row holds for the others too."""
-        return not self.facts and bool((self.own == self.own[0]).all())
+        return not self.facts and bool((self.term_mask == self.term_mask[0]).all())
 
     @cached_property
     def noise(self) -> Noise:
@@ -85,7 +85,7 @@ class Problem:
     @cached_property
     def joint(self) -> bool:
         """Whether all rows share one polytope, as faces of the noise or facts that span rows demand."""
-        coefficients = int(self.own.sum())
+        coefficients = int(self.term_mask.sum())
         coupled = any(np.count_nonzero(fact.weights @ self.noise.mix) > 1 for fact in self.facts)
         if coupled and coefficients > JOINT:
             raise ConfigError(
@@ -97,7 +97,7 @@ class Problem:
     @cached_property
     def rows(self) -> Table:
         rows = np.zeros(self.states, ROW)
-        rows["size"], rows["carried"] = self.own.sum(axis=1), self.carried
+        rows["size"], rows["carried"] = self.term_mask.sum(axis=1), self.carried
         rows["first"] = np.cumsum(rows["size"]) - rows["size"]
         rows["frame"] = 0 if self.alike else np.arange(self.states)
         if self.joint:
@@ -109,7 +109,7 @@ class Problem:
     @cached_property
     def columns(self) -> list[Ints]:
         """For each row, the positions of its terms in the basis."""
-        return [np.flatnonzero(own) for own in self.own]
+        return [np.flatnonzero(used) for used in self.term_mask]
 
     @cached_property
     def orders(self) -> Ints:
@@ -128,12 +128,12 @@ class Problem:
     def packed(self, matrix: Floats) -> Floats:
         """Of a matrix shaped like Theta, each row's own entries, moved to the left."""
         packed = np.zeros((self.states, self.size), matrix.dtype)
-        packed[np.arange(self.size) < self.rows["size"][:, None]] = matrix[self.own]
+        packed[np.arange(self.size) < self.rows["size"][:, None]] = matrix[self.term_mask]
         return packed
 
     def unpacked(self, packed: Floats) -> Floats:
-        matrix = np.zeros(self.own.shape)
-        matrix[self.own] = packed[np.arange(self.size) < self.rows["size"][:, None]]
+        matrix = np.zeros(self.term_mask.shape)
+        matrix[self.term_mask] = packed[np.arange(self.size) < self.rows["size"][:, None]]
         return matrix
 
     @cached_property
@@ -144,14 +144,14 @@ class Problem:
     @cached_property
     def ones(self) -> Floats:
         """What carrying a state adds to Theta. The basis has each carried state as a term."""
-        ones = np.zeros(self.own.shape)
+        ones = np.zeros(self.term_mask.shape)
         for state in np.flatnonzero(self.carried).tolist():
             ones[state, self.basis.position(Term("", variable(state)))] = 1
         return ones
 
     @cached_property
     def movable(self) -> Mask:
-        return self.basis.movable(self.own if self.theta is None else self.theta != 0)
+        return self.basis.movable(self.term_mask if self.theta is None else self.theta != 0)
 
     def for_variables(self, values: Floats) -> Floats:
         """A value for each state, given to each variable that is one; zero for inputs."""
@@ -191,7 +191,7 @@ class Problem:
     @cached_property
     def buffer(self) -> int:
         """The most transitions that wait for the rank condition."""
-        return max(self.batch, 8 * self.size, 512, 0 if self.alike else 2 * int(self.own.sum()))
+        return max(self.batch, 8 * self.size, 512, 0 if self.alike else 2 * int(self.term_mask.sum()))
 
     @cached_property
     def budget(self) -> int:

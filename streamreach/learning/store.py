@@ -68,12 +68,12 @@ class Store(NamedTuple):
 
     def row_box(self, row: int) -> Floats:
         """A view, with shape (2, size)."""
-        own = self.rows[row]
-        return self.box[own["block"], :, own["offset"] : own["offset"] + own["size"]]
+        layout = self.rows[row]
+        return self.box[layout["block"], :, layout["offset"] : layout["offset"] + layout["size"]]
 
     def frame(self, row: int) -> Floats:
-        own = self.rows[row]
-        return self.frames[own["frame"], : own["size"], : own["size"]]
+        layout = self.rows[row]
+        return self.frames[layout["frame"], : layout["size"], : layout["size"]]
 
     def _places(self) -> tuple[Ints, Ints, Ints, Ints]:
         """For each coefficient: its row and place in `center`, and its block and axis."""

@@ -100,20 +100,23 @@ def _sense(law: Law, store: Store, transition: Floats, reading: Reading, blur: F
                 effects[v, node] = 0.0
     for v in range(variables):
         for row in range(len(store.rows) if law.sensor[v] > 0 else 0):
-            own, effect = store.rows[row], 0.0
+            layout, effect = store.rows[row], 0.0
             if v < len(store.rows) and store.rows[v]["carried"]:
                 effect = law.unmix[row, v] * law.sensor[v]
                 reading.base[row] += (law.unmix_error[row, v] + gamma(0) * law.unmix_size[row, v]) * law.sensor[v]
-            central = abs(effect + _dot(store.center[row], effects[v], law.picks[row], own["size"]))
+            central = abs(effect + _dot(store.center[row], effects[v], law.picks[row], layout["size"]))
             reading.base[row] += central
             reading.relief[row] += central * (1 - SURE) - _by_spans(store, row, law.picks[row], effects[v], effect)
-            for k in range(own["size"] if row == own["frame"] else 0):
-                reading.gains[row, k] += abs(_dot(store.frames[row, k], effects[v], law.picks[row], own["size"]))
+            for k in range(layout["size"] if row == layout["frame"] else 0):
+                reading.gains[row, k] += abs(_dot(store.frames[row, k], effects[v], law.picks[row], layout["size"]))
     for row in range(len(store.rows)):
-        own = store.rows[row]
-        for k in range(own["size"]):
-            reach = max(-store.box[own["block"], 0, own["offset"] + k], store.box[own["block"], 1, own["offset"] + k])
-            reading.relief[row] += reading.gains[own["frame"], k] * reach * (1 - SURE)
+        layout = store.rows[row]
+        for k in range(layout["size"]):
+            reach = max(
+                -store.box[layout["block"], 0, layout["offset"] + k],
+                store.box[layout["block"], 1, layout["offset"] + k],
+            )
+            reading.relief[row] += reading.gains[layout["frame"], k] * reach * (1 - SURE)
         reading.relief[row] = reading.relief[row] if reading.relief[row] > 0 else 0.0
 
 
@@ -132,14 +135,14 @@ def read(law: Law, store: Store, transition: Floats) -> Reading:
         blur[node] += allowance(n, m) * (abs(h[node]) + blur[node])
     for i in range(n):
         usable &= transition[variables + i] == transition[variables + i]
-        own, picks, size = store.rows[i], law.picks[i], 0.0
-        for k in range(own["size"]):
+        layout, picks, size = store.rows[i], law.picks[i], 0.0
+        for k in range(layout["size"]):
             usable &= abs(h[picks[k]]) + blur[picks[k]] < HUGE
             base[i] += abs(store.center[i, k]) * blur[picks[k]]
             size += abs(store.center[i, k] * h[picks[k]])
-            for j in range(own["size"] if i == own["frame"] else 0):
+            for j in range(layout["size"] if i == layout["frame"] else 0):
                 gains[i, k] += abs(store.frames[i, k, j]) * blur[picks[j]]
-        before, after = own["carried"] * transition[i], transition[variables + i]
+        before, after = layout["carried"] * transition[i], transition[variables + i]
         error = law.sensor[i] + 2 * law.grain[i] + allowance(n, m) * (abs(before) + abs(after))
         for r in range(n):
             targets[r] += law.unmix[r, i] * (after - before)
@@ -155,13 +158,13 @@ def readings(law: Law, store: Store, data: Floats) -> Reading:
     h, gains = np.empty((count, len(law.graph.nodes))), np.empty((count, frames, m))
     targets, base = np.empty((count, n)), np.empty((count, n))
     for t in range(count):
-        own = read(law, store, data[t])
-        for node in range(len(own.h)):
-            h[t, node] = own.h[node]
+        reading = read(law, store, data[t])
+        for node in range(len(reading.h)):
+            h[t, node] = reading.h[node]
         for i in range(n):
-            targets[t, i], base[t, i] = own.targets[i], own.base[i]
+            targets[t, i], base[t, i] = reading.targets[i], reading.base[i]
             for k in range(m if i < frames else 0):
-                gains[t, i, k] = own.gains[i, k]
+                gains[t, i, k] = reading.gains[i, k]
     return Reading(h, targets, base, gains, np.zeros(0), True)
 
 
@@ -172,11 +175,11 @@ def write(law: Law, store: Store, reading: Reading, face: int, transition: Float
     block, end = (0, n) if len(store.box) == 1 else (face, face + 1)
     box, target, slack, finest = store.box[block], 0.0, 0.0, 0.0
     for row in range(block, end):
-        own, weight, margin = store.rows[row], law.normals[face, row], reading.base[row]
-        for k in range(own["size"]):
-            axis = own["offset"] + k
+        layout, weight, margin = store.rows[row], law.normals[face, row], reading.base[row]
+        for k in range(layout["size"]):
+            axis = layout["offset"] + k
             out.normals[at, axis] = weight * reading.h[law.picks[row, k]]
-            margin += reading.gains[own["frame"], k] * max(-box[0, axis], box[1, axis])
+            margin += reading.gains[layout["frame"], k] * max(-box[0, axis], box[1, axis])
         target, slack = target + weight * reading.targets[row], slack + abs(weight) * (margin - reading.relief[row])
         for i in range(n):
             finest += abs(weight * transition[len(transition) - n + i]) * law.unmix_size[row, i]

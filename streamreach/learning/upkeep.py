@@ -76,20 +76,23 @@ def _sweep(block: Block, kept: Inequalities, work: Walk, slab: Floats, budget: i
 
 
 @leaf
-def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int, burst: int, patience: int) -> tuple[int, int]:
+def upkeep(
+    store: Store, work: Walk, slab: Floats, first: int, budget: int, burst: int, patience: int
+) -> tuple[int, int]:
     """Spend `budget` on the stalest faces of the boxes, or up to `burst` times that while some are very stale.
 
-    A face earns one more budget for each `patience` cuts that it has been stale. Then up to a quarter of it goes on redundant slabs, from block `first` round. With EMPTY comes its block.
+    A face earns one more budget for each `patience` cuts that it has been stale. Then up to a quarter of the budget
+    goes on redundant slabs, from block `first` round. Return the outcome, and for EMPTY its block.
     """
     (blocks, faces), outcome, began = store.stale.shape, KEPT, work.counters[WORK]
     while True:
         block, stalest = 0, 0
         for b in range(blocks):
-            own = 0
+            staleness = 0
             for face in range(faces):
-                own = max(own, store.stale[b, face])
-            if own > stalest:
-                block, stalest = b, own
+                staleness = max(staleness, store.stale[b, face])
+            if staleness > stalest:
+                block, stalest = b, staleness
         end = began + budget * min(1 + stalest // patience, burst)
         if not stalest or work.counters[WORK] >= end:
             break
@@ -105,10 +108,14 @@ def upkeep(store: Store, work: Walk, slab: Floats, first: int, budget: int, burs
 @leaf
 def tighten_span(store: Store, work: Walk, slab: Floats, row: int, j: int) -> None:
     """Bound one entry of Phi over the polytope. Through the box alone it may come out twice as wide."""
-    own = store.rows[row]
-    block, center = block_of(store, own["block"]), store.center[row, j]
+    layout = store.rows[row]
+    block, center = block_of(store, layout["block"]), store.center[row, j]
     for k in range(block.axes):
-        slab[k] = store.frames[own["frame"], k - own["offset"], j] if 0 <= k - own["offset"] < own["size"] else 0.0
+        slab[k] = (
+            store.frames[layout["frame"], k - layout["offset"], j]
+            if 0 <= k - layout["offset"] < layout["size"]
+            else 0.0
+        )
     load(block, work)
     lo, hi = center + reach(block, work, slab, -1.0, np.inf), center + reach(block, work, slab, 1.0, -np.inf)
     if lo <= hi:

@@ -109,8 +109,8 @@ def move(store: Store, old: Floats, inverses: Floats) -> bool:
     tables, lines, base = np.empty((len(old), 3, size, size)), np.empty((n, 3, size)), np.empty(size)
     bound = np.empty(size)
     for row in range(n):
-        own = store.rows[row]
-        m, at, box = own["size"], own["frame"], store.box[own["block"], :, own["offset"] :]
+        layout = store.rows[row]
+        m, at, box = layout["size"], layout["frame"], store.box[layout["block"], :, layout["offset"] :]
         if at == row:
             _relate(old[at], store.frames[at], inverses[at], m, tables[at])
         _recentre(store.center[row], box, old[at], m, lines[row])
@@ -124,13 +124,13 @@ def move(store: Store, old: Floats, inverses: Floats) -> bool:
         for j in range(m):
             box[0, j], box[1, j] = -bound[j], bound[j]
     for row in range(n):  # the old corners are good starts for finding the new ones
-        own = store.rows[row]
-        for face in range(2 * own["axes"]):
-            corner = store.corners[own["block"], face, own["offset"] :]
-            store.stale[own["block"], face] = UNSET
-            for k in range(own["size"]):
+        layout = store.rows[row]
+        for face in range(2 * layout["axes"]):
+            corner = store.corners[layout["block"], face, layout["offset"] :]
+            store.stale[layout["block"], face] = UNSET
+            for k in range(layout["size"]):
                 base[k] = corner[k] - lines[row, 0, k]
-            for j in range(own["size"]):
-                corner[j] = dot_and_size(base, tables[own["frame"], 0, j], own["size"])[0]
+            for j in range(layout["size"]):
+                corner[j] = dot_and_size(base, tables[layout["frame"], 0, j], layout["size"])[0]
     rewhiten(store, np.empty(store.slabs.shape[1]))
     return True

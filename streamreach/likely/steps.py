@@ -95,9 +95,9 @@ def _least_scale(value: float) -> float:
 @leaf
 def _settle(memory: Memory, slot: int, step: int) -> None:
     """The newest sample is the outcome of this pending forecast."""
-    pending, own, x = memory.pending, memory.predictors, memory.recent[len(memory.recent) - 1]
+    pending, predictors, x = memory.pending, memory.predictors, memory.recent[len(memory.recent) - 1]
     kind, guess, n = int(pending.planned[slot] > step), pending.guesses[slot, step], pending.starts.shape[1]
-    tally, errors, losses = own.tallies[kind, step], own.errors[kind, step], own.losses[kind, step]
+    tally, errors, losses = predictors.tallies[kind, step], predictors.errors[kind, step], predictors.losses[kind, step]
     early, changes, score, missed, sane = 3 / (3 + tally[bands.OUTCOMES]), memory.scratch[1], 0.0, False, True
     resting, woken, surprised = True, False, False
     settled = tally[bands.OUTCOMES] > 3 or tally[bands.ISSUED] > 0
@@ -123,25 +123,25 @@ def _settle(memory: Memory, slot: int, step: int) -> None:
         for fit in range(2 if sane else 0):
             losses[fit, i] += max(0.02, early) * (min(abs(changes[i] - guess[fit, i]), most) - losses[fit, i])
     score = np.nan if resting or surprised else score
-    bands.note(tally, own.histograms[kind, step], score, pending.issued[slot] > 0, missed, memory.allowed)
+    bands.note(tally, predictors.histograms[kind, step], score, pending.issued[slot] > 0, missed, memory.allowed)
     if woken and tally[bands.ISSUED] > 0 and tally[bands.OUTCOMES] > bands.UNSCORED:
-        bands.restart(tally, own.histograms[kind, step])
+        bands.restart(tally, predictors.histograms[kind, step])
     for fit in range(2 if sane and not surprised and not len(memory.guide) else 0):
         row = memory.scratch[0]
         count = _fill(memory, slot, step, row)
         for i in range(n):
             row[count + i] = changes[i]
-        regression.learn(own.triangles[kind, step, fit], row[: count + n], count, np.sqrt(1 - 1 / MEMORIES[fit]))
+        regression.learn(predictors.triangles[kind, step, fit], row[: count + n], count, np.sqrt(1 - 1 / MEMORIES[fit]))
 
 
 @leaf
 def _guess(memory: Memory, slot: int, step: int) -> None:
-    pending, own, row, novelties = memory.pending, memory.predictors, memory.scratch[0], memory.scratch[2]
+    pending, predictors, row, novelties = memory.pending, memory.predictors, memory.scratch[0], memory.scratch[2]
     kind, guess, n = int(pending.planned[slot] > step), pending.guesses[slot, step], pending.starts.shape[1]
     errors, losses, first = (
-        own.errors[kind, step],
-        own.losses[kind, step],
-        own.errors[int(pending.planned[slot] > 0), 0],
+        predictors.errors[kind, step],
+        predictors.losses[kind, step],
+        predictors.errors[int(pending.planned[slot] > 0), 0],
     )
     for fit in range(2):
         if len(memory.guide):
@@ -149,9 +149,11 @@ def _guess(memory: Memory, slot: int, step: int) -> None:
             for i in range(n):
                 guess[fit, i] = memory.guide[step, i] if abs(memory.guide[step, i]) < HUGE else 0.0
             continue
-        count, triangle = _fill(memory, slot, step, row), own.triangles[kind, step, fit]
-        weight = max(1 / (1 + own.tallies[kind, step, bands.OUTCOMES]), 1 / MEMORIES[fit])
-        regression.follow(triangle, own.moments[kind, step, fit], row, count, weight, memory.scratch[1, : count + n])
+        count, triangle = _fill(memory, slot, step, row), predictors.triangles[kind, step, fit]
+        weight = max(1 / (1 + predictors.tallies[kind, step, bands.OUTCOMES]), 1 / MEMORIES[fit])
+        regression.follow(
+            triangle, predictors.moments[kind, step, fit], row, count, weight, memory.scratch[1, : count + n]
+        )
         novelties[fit] = regression.predict(triangle, row[: count + n], count)
         for i in range(n):
             guess[fit, i] = -row[count + i] if abs(row[count + i]) < HUGE else 0.0
@@ -213,7 +215,12 @@ def _describe(memory: Memory, slot: int, z: Floats, terms: Floats, plan: Floats)
 
 @leaf
 def _advance(memory: Memory, z: Floats, terms: Floats, plan: Floats) -> int:
-    pending, own, clock, (horizon, n) = memory.pending, memory.predictors, memory.clock, memory.pending.starts.shape
+    pending, predictors, clock, (horizon, n) = (
+        memory.pending,
+        memory.predictors,
+        memory.clock,
+        memory.pending.starts.shape,
+    )
     slot, warm = (int(clock[SLOT]) + 1) % horizon, True
     _take(memory, z)
     for step in range(min(int(clock[RUN]), horizon)):
@@ -223,8 +230,13 @@ def _advance(memory: Memory, z: Floats, terms: Floats, plan: Floats) -> int:
     for step in range(horizon):
         _guess(memory, slot, step)
         kind, guess = int(pending.planned[slot] > step), pending.guesses[slot, step]
-        width, steering = bands.width(own.tallies[kind, step], own.histograms[kind, step], memory.allowed, step + 1)
-        warm &= own.tallies[kind, step, bands.OUTCOMES] >= bands.WARM or own.tallies[kind, step, bands.ISSUED] > 0
+        width, steering = bands.width(
+            predictors.tallies[kind, step], predictors.histograms[kind, step], memory.allowed, step + 1
+        )
+        warm &= (
+            predictors.tallies[kind, step, bands.OUTCOMES] >= bands.WARM
+            or predictors.tallies[kind, step, bands.ISSUED] > 0
+        )
         for i in range(n):
             ceiling = CEILING * memory.peaks[kind, step, i] * guess[NOVELTY, i] + _least_scale(pending.starts[slot, i])
             center = pending.starts[slot, i] + guess[BLEND, i]

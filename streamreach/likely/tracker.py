@@ -26,7 +26,7 @@ class Outline:
     ) -> None:
         """A `guided` tracker is told a model's forecast. A `delayed` one looks as far back as the model does."""
         basis, n = problem.basis, problem.states
-        signals, used = len(basis.signals), problem.own.any(axis=0)
+        signals, used = len(basis.signals), problem.term_mask.any(axis=0)
         self.problem, self.horizon, self.level, self.guided = problem, horizon, level, guided
         self.terms = np.flatnonzero((basis.graph.nodes["curved"][basis.picks] != 0) & used)[:TERMS]
         room = max((FEATURES - len(self.terms)) // signals - 1, 1)

@@ -97,7 +97,8 @@ class Anchor:
             jobs = self._splitter.jobs(jobs)
         moved = []
         for job in jobs:
-            if (shape := self._moved(job)) is None:
+            shape = self._moved(job)
+            if shape is None:
                 self.overflowed = True
                 return
             moved.append(shape)

@@ -14,7 +14,9 @@ def _labelled(value: Any) -> Mapping[Any, Any] | None:
     if isinstance(value, Mapping):
         return value
     named = (
-        hasattr(value, "to_dict") and getattr(value, "ndim", 1) == 1 and all(type(own) is str for own in value.index)
+        hasattr(value, "to_dict")
+        and getattr(value, "ndim", 1) == 1
+        and all(type(label) is str for label in value.index)
     )
     return value.to_dict() if named else None
 
@@ -27,8 +29,10 @@ def values_of(key: str, value: Any, names: list[str]) -> Any:
     """By name where the values have names, else in order. Booleans are zero and one."""
     if hasattr(value, "columns") and len(value) == 1:  # a table of one row
         value = value.iloc[0]
-    if (labelled := _labelled(value)) is not None:
-        if absent := [name for name in names if name not in labelled]:
+    labelled = _labelled(value)
+    if labelled is not None:
+        absent = [name for name in names if name not in labelled]
+        if absent:
             raise MessageError(f"{key} has no entry named {absent[0]!r}; it needs {', '.join(names)}")
         value = [labelled[name] for name in names]
     if not isinstance(value, list | tuple):
@@ -42,8 +46,10 @@ def values_of(key: str, value: Any, names: list[str]) -> Any:
             value = array.ravel().tolist()
         else:
             value = np.atleast_1d(array).tolist()
-    entries = (own.item() if isinstance(own, np.ndarray | np.generic) and own.size == 1 else own for own in value)
-    return [float(own) if isinstance(own, bool) else own for own in entries]
+    entries = (
+        entry.item() if isinstance(entry, np.ndarray | np.generic) and entry.size == 1 else entry for entry in value
+    )
+    return [float(entry) if isinstance(entry, bool) else entry for entry in entries]
 
 
 def plan_of(plan: Any, names: list[str]) -> Any:

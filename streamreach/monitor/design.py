@@ -65,7 +65,7 @@ class Design:
         self.responses = [response_of(section, plant.inputs, self.horizon) for section in sections]
         first = signals_only(plant) if self.responses or self.guard_only else one_step_problem(settings)
         self.problems = [first, *(direct_problem(settings, first, direct) for direct in directs)]
-        self.direct = [own.model_dump(include={"step", "gain"}, exclude_none=True) for own in directs]
+        self.direct = [direct.model_dump(include={"step", "gain"}, exclude_none=True) for direct in directs]
         self.sensor, self.angles = first.sensor, np.flatnonzero(first.angles)
         self.lag = max(problem.basis.lag for problem in self.problems)
         if self.initial and self.lag:
@@ -128,7 +128,8 @@ class Design:
         return self.initial.intersects(Polytope.box(x - slack, x + slack), 50) is not False
 
     def _rate(self) -> Floats | None:
-        if (rate := self.settings.forecast.rate) is None or (rate == [] and not self.inputs):
+        rate = self.settings.forecast.rate
+        if rate is None or (rate == [] and not self.inputs):
             return None
         if not self.inputs or (isinstance(rate, list) and len(rate) != self.inputs) or np.min(rate) < 0:
             names = ", ".join(self.settings.plant.inputs) or "there are none"
@@ -138,9 +139,11 @@ class Design:
     def _sensor_errors(self) -> Shape:
         """The start of a forecast from a sample: a factor for each noisy reading that some model looks at."""
         n = self.states
-        variables = {own for problem in self.problems for own in problem.basis.variables if own.signal < n}
+        variables = {
+            variable for problem in self.problems for variable in problem.basis.variables if variable.signal < n
+        }
         used = {
-            lag * n + own.signal for own in variables for lag in range(1 - own.offset)
+            lag * n + variable.signal for variable in variables for lag in range(1 - variable.offset)
         }  # later steps see later ones
         noisy = [row for row in sorted(used) if self.sensor[row % n] > 0]
         generators = np.zeros(((max(used) // n + 1) * n, len(noisy)))
@@ -149,8 +152,9 @@ class Design:
 
     def _check_size(self) -> None:
         start = Shape.of(self.initial) if self.initial else self.start
-        sizes = [own.size(start, 1 if at else self.horizon) for at, own in enumerate(self.predictors)]
-        if (size := max(sizes)) > limits.FORECAST_NUMBERS:
+        sizes = [predictor.size(start, 1 if at else self.horizon) for at, predictor in enumerate(self.predictors)]
+        size = max(sizes)
+        if size > limits.FORECAST_NUMBERS:
             raise ConfigError(
                 f"one forecast would hold {size:,} numbers, over the limit of {limits.FORECAST_NUMBERS:,}; "
                 "shorten forecast.horizon or use fewer monomials"

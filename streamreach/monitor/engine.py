@@ -74,10 +74,10 @@ class Engine:
         for at, sample in enumerate(self.design.settings.offline_samples()):
             self.observe(sample)
             if at % REMEMBERED == 0 and self.design.regions:
-                self.memory.latest = self.supervisor.lanes()
+                self.memory.latest = self.supervisor.model_sets()
         self.break_stream()
         self.counts.clear()
-        self.journal.alarms, self.memory.latest = 0, self.supervisor.lanes()
+        self.journal.alarms, self.memory.latest = 0, self.supervisor.model_sets()
         self.episodes.origins.clear()
         events, _ = self.journal.hand_over()
         self.journal.events.extend(event for event in events if event["kind"] == "falsified")
@@ -92,7 +92,7 @@ class Engine:
 
     @property
     def status(self) -> Status:
-        return "falsified" if self.journal.halt else "ok" if self.supervisor.lanes() else "learning"
+        return "falsified" if self.journal.halt else "ok" if self.supervisor.model_sets() else "learning"
 
     def noise_radius(self) -> list[float]:
         """Return the bound on each state's noise in one step, which widening may have raised."""
@@ -102,7 +102,7 @@ class Engine:
         return list(self.design.problems[0].basis.names)
 
     def model_set(self) -> CPMZ | None:
-        sets = [lane.as_cpmz() for lane in self.supervisor.lanes()]
+        sets = [model_set.as_cpmz() for model_set in self.supervisor.model_sets()]
         for other in sets[1:]:
             sets[0] = CPMZ.from_entries(sets[0].entries.union(other.entries), other.shape)
         return sets[0] if sets else None
@@ -187,7 +187,8 @@ class Engine:
         if self.stops:
             self._check_stop(self.stops, head, z)
         widen(self.extent.ranges, self.history.rows[-1])  # It is NaN, and adds nothing, unless this sample follows it.
-        if (shift := self.history.append(z)) is not None:
+        shift = self.history.append(z)
+        if shift is not None:
             self._checker.turn(shift)
         left, outside = self._checker.check(z, design.initial_box if self.episodes.elapsed == 0 else None)
         if left >= 0:
@@ -195,7 +196,8 @@ class Engine:
             journal.alarms += 1
         if outside:
             journal.note("input_left", head)
-        if why := self._unusable_for(head, z):
+        why = self._unusable_for(head, z)
+        if why:
             return why
         self._learn_from(head, z)
         self._commanded = None
@@ -250,47 +252,47 @@ class Engine:
 
     def forecast(self) -> Forecast:
         """The forecast from the last sample, with the events since the last forecast."""
-        head, lanes = self.sequencer.head, self.supervisor.lanes()
+        head, model_sets = self.sequencer.head, self.supervisor.model_sets()
         assert head is not None, "observe a sample first"
-        self.memory.latest = lanes
-        likely, why = self.tracker.box() if self.tracker else None, self._hindrance(lanes, self._unusable)
+        self.memory.latest = model_sets
+        likely, why = self.tracker.box() if self.tracker else None, self._hindrance(model_sets, self._unusable)
         if head.wish is not None and self._guard and head.z is not None:
-            plan, reach, command = self._guard.decide(self._moment(head, lanes, why))
+            plan, reach, command = self._guard.decide(self._moment(head, model_sets, why))
             if self._commanded is not None:  # the answer to an earlier wish of this step no longer counts
                 self._checker.forget_states()
             if self.stops:
                 self.stops.note_command(plan[0])
             self._commanded, z = plan[0], np.concatenate([head.z[: self.design.states], plan[0]])
             return self._reporter.forecast(
-                Sample(z, head.k, head.episode, head.t, plan[1:]), lanes, reach, likely, command
+                Sample(z, head.k, head.episode, head.t, plan[1:]), model_sets, reach, likely, command
             )
         if why or head.z is None:
-            return self._reporter.forecast(head, lanes, why or "this row has no state", likely)
-        return self._reporter.forecast(head, lanes, self._reach(lanes, head.z, head.plan), likely)
+            return self._reporter.forecast(head, model_sets, why or "this row has no state", likely)
+        return self._reporter.forecast(head, model_sets, self._reach(model_sets, head.z, head.plan), likely)
 
-    def _reach(self, lanes: list[ModelSet], z: Floats, plan: Floats | None) -> Reach | str:
-        return self._forecaster.reach(lanes, z, plan, self.episodes.elapsed)
+    def _reach(self, model_sets: list[ModelSet], z: Floats, plan: Floats | None) -> Reach | str:
+        return self._forecaster.reach(model_sets, z, plan, self.episodes.elapsed)
 
-    def _supposed(self, lanes: list[ModelSet], z: Floats, plan: Floats | None) -> Reach | str:
-        return self._forecaster.reach(lanes, z, plan, None, self.history.supposing(z))
+    def _supposed(self, model_sets: list[ModelSet], z: Floats, plan: Floats | None) -> Reach | str:
+        return self._forecaster.reach(model_sets, z, plan, None, self.history.supposing(z))
 
     def _outlook(self) -> Outlook:
         return Foresight(self.design, self._forecaster, self.history)
 
-    def _summary(self, lanes: list[ModelSet]) -> tuple[dict[str, Any], list[float] | None]:
+    def _summary(self, model_sets: list[ModelSet]) -> tuple[dict[str, Any], list[float] | None]:
         """Return what `Summary` describes. It changes only with the model sets."""
         (models, lasting, uncertainty), supervisor = self._summarised, self.supervisor
-        if len(lanes) != 1 or lanes[0] is not models or self.journal.events:
+        if len(model_sets) != 1 or model_sets[0] is not models or self.journal.events:
             lasting = self.design.assumptions | {"noise": supervisor.noise_radius()}
             if supervisor.policy.outliers:
                 lasting["outliers"] = max(len(supervisor.learners()) - 1, 0)
-            doubts = [lane.doubt for lane in lanes]
-            uncertainty = (doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)).tolist() if lanes else None
-            self._summarised = lanes[0] if lanes else None, lasting, uncertainty
+            doubts = [model_set.doubt for model_set in model_sets]
+            uncertainty = (doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)).tolist() if model_sets else None
+            self._summarised = model_sets[0] if model_sets else None, lasting, uncertainty
         changing = {"transitions": supervisor.transitions} | ({"stop": self.stops.assumed()} if self.stops else {})
         return lasting | changing, uncertainty
 
-    def _moment(self, head: Sample, lanes: list[ModelSet], hindrance: str | None) -> Moment:
+    def _moment(self, head: Sample, model_sets: list[ModelSet], hindrance: str | None) -> Moment:
         assert head.z is not None and head.wish is not None
         history, supervisor = self.history, self.supervisor
         return Moment(
@@ -303,7 +305,7 @@ class Engine:
             past=history.rows[:-1].copy(),
             applied=head.applied,
             obeyed=self._obeyed,
-            model_sets=lanes,
+            model_sets=model_sets,
             earlier_sets=self.memory.usable,
             hindrance=hindrance or self._forecaster.hindrance(history),
             halted=self.journal.halt is not None,
@@ -328,14 +330,14 @@ class Engine:
     def preview(self, sample: Sample) -> Forecast:
         """The forecast from a sample that is only supposed. Nothing changes."""
         assert sample.z is not None
-        lanes = self.supervisor.lanes()
-        reach = self._hindrance(lanes, None) or self._supposed(lanes, sample.z, sample.plan)
+        model_sets = self.supervisor.model_sets()
+        reach = self._hindrance(model_sets, None) or self._supposed(model_sets, sample.z, sample.plan)
         head = self.head or Sample(None, 0)
-        return self._reporter.preview(sample._replace(k=head.k, episode=head.episode), lanes, reach)
+        return self._reporter.preview(sample._replace(k=head.k, episode=head.episode), model_sets, reach)
 
-    def _hindrance(self, lanes: list[ModelSet], unusable: str | None) -> str | None:
+    def _hindrance(self, model_sets: list[ModelSet], unusable: str | None) -> str | None:
         """Why there is no forecast."""
-        if lanes or self.journal.halt or unusable:
+        if model_sets or self.journal.halt or unusable:
             return self.journal.halt or unusable
         if self.design.guard_only:
             return "the config has no model, so no sets are forecast; the guard needs none"

@@ -69,7 +69,8 @@ class Forecast:
     @classmethod
     def _of(cls, fields: dict[str, Any]) -> "Forecast":
         """Takes the dictionary itself."""
-        object.__setattr__(forecast := object.__new__(cls), "__dict__", fields)
+        forecast = object.__new__(cls)
+        object.__setattr__(forecast, "__dict__", fields)
         return forecast
 
     def _stamp(self, **fields: Any) -> None:

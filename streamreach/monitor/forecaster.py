@@ -34,7 +34,8 @@ class Reach:
 
 def _extend(reach: Reach) -> None:
     """Where direct models bound steps that the iterated sets do not, the boxes stand in for the sets."""
-    if len(boxes := Tube.of_boxes(reach.box)) > reach.steps:
+    boxes = Tube.of_boxes(reach.box)
+    if len(boxes) > reach.steps:
         reach.steps, reach.tube = len(boxes), Later(Tube.of_boxes, reach.box)
         reach.cause = reach.cause if reach.steps < reach.box.shape[1] else None
 
@@ -54,13 +55,14 @@ class Forecaster:
         self.anchor = design.initial and Anchor(design.initial, design)
 
     def hindrance(self, history: History) -> str | None:
-        if (lag := self._design.problems[0].basis.lag) >= max(history.length, 1):
+        lag = self._design.problems[0].basis.lag
+        if lag >= max(history.length, 1):
             return f"the model looks back {lag} steps, and the stream has not run that long without a break"
         return None
 
     def reach(
         self,
-        lanes: list[ModelSet],
+        model_sets: list[ModelSet],
         z: Floats,
         plan: Floats | None,
         elapsed: int | None,
@@ -74,7 +76,8 @@ class Forecaster:
         """
         design, known, now, history = self._design, self._known, self._design.lag, supposed or self._history
         if now:
-            if why := self.hindrance(history):
+            why = self.hindrance(history)
+            if why:
                 return why
             known[:now] = history.rows[-1 - now : -1]
         known[now] = z
@@ -88,26 +91,28 @@ class Forecaster:
             if design.given:  # the kernels take a step's inputs as all known, or as all in their boxes
                 known[now + 1 :][np.isnan(known[now + 1 :, design.states :]).any(axis=1)] = np.nan
         if self._recentres:
-            lanes = [models for learner in self._supervisor.learners() if (models := learner.models_about(z))] or lanes
+            model_sets = [
+                models for learner in self._supervisor.learners() if (models := learner.models_about(z))
+            ] or model_sets
         if self.anchor and not supposed:
-            return self._from_anchor(self.anchor, lanes[0], known, elapsed)
-        reach = self._iterated(self._jobs_for(0, lanes), split)
+            return self._from_anchor(self.anchor, model_sets[0], known, elapsed)
+        reach = self._iterated(self._jobs_for(0, model_sets), split)
         for model in range(1, len(design.problems)):
             self._narrow(reach, model, history.length)
         if reach.direct and reach.steps < design.horizon:
             _extend(reach)
         return reach
 
-    def _jobs_for(self, model: int, lanes: list[ModelSet]) -> list[Job]:
+    def _jobs_for(self, model: int, model_sets: list[ModelSet]) -> list[Job]:
         """One for each lane. They serve until a model set changes."""
         known, jobs = self._jobs[model]
-        if known != lanes:
+        if known != model_sets:
             design, steps = self._design, 1 if model else self._design.horizon
             jobs = [
                 design.predictors[model].job(models, design.start, self._known, design.lag, steps, self._inputs)
-                for models in lanes
+                for models in model_sets
             ]
-            self._jobs[model] = lanes, jobs
+            self._jobs[model] = model_sets, jobs
         return jobs
 
     def _iterated(self, jobs: list[Job], split: bool = True) -> Reach:
@@ -124,7 +129,8 @@ class Forecaster:
                 judged += splitter.judged(job, other, len(jobs) == 1)
         if splitter and (pieces := splitter.split(judged)):
             return self._of_pieces(jobs, trace, pieces, splitter.budget)
-        if past := box.shape[1] - self._design.horizon:
+        past = box.shape[1] - self._design.horizon
+        if past:
             box = np.ascontiguousarray(box[:, past:])
         tube = Later(Tube.of_boxes, box) if len(jobs) > 1 else self._later(jobs[0], trace, box)
         return Reach(box, max(worst.steps - past, 0), tube, self._undefined(worst.undefined))
@@ -198,8 +204,9 @@ class Forecaster:
         design, problem, box = self._design, self._design.problems[model], reach.box
         if problem.basis.lag >= max(run, 1):
             return
-        if lanes := self._supervisor.lanes(model):
-            jobs = self._jobs_for(model, lanes)
+        model_sets = self._supervisor.model_sets(model)
+        if model_sets:
+            jobs = self._jobs_for(model, model_sets)
             if cut_step(box, problem.step - 1, box_around([design.predictors[model].trace(job).box for job in jobs])):
                 reach.direct.append(model)
             else:

@@ -65,7 +65,8 @@ def allowed_of(
 
 
 def _body_of(settings: Settings, allowed: InputSet) -> SolidBody | None:
-    if not (body := settings.body) or not body.solid:
+    body = settings.body
+    if not body or not body.solid:
         return None
     chosen, period = [settings.plant.inputs.index(name) for name in settings.chosen], settings.stream.period or 0
     return SolidBody(

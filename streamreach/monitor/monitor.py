@@ -30,7 +30,8 @@ class Monitor:
         """Compiles the kernels that this config needs, unless they are in the cache, so that no step has to."""
         if not isinstance(config, Settings):
             raise ConfigError(f"Monitor takes one plant's config from load_config, not a {type(config).__name__}")
-        warm_up([design := Design(config)])
+        design = Design(config)
+        warm_up([design])
         warn_of_size(design)
         self._engine = engine_of(design)
 
@@ -70,7 +71,8 @@ class Monitor:
         """
         sample = self._sample(x, None, k, episode, t, None, [None] if wish is None else wish, applied)
         if obstacles is not None:
-            if not ((body := self._engine.design.settings.body) and body.solid):
+            body = self._engine.design.settings.body
+            if not (body and body.solid):
                 raise ConfigError("obstacles need a [body] with a footprint or a radius")
             try:
                 sample = sample._replace(obstacles=points_of(obstacles))
@@ -113,8 +115,8 @@ class Monitor:
             plant = design.settings.plant
             u = x if u is None and wish is None and has_names(x, plant.inputs) else u
             u, wish, applied = (
-                None if own is None else values_of(key, own, plant.inputs)
-                for key, own in (("u", u), ("wish", wish), ("applied", applied))
+                None if given is None else values_of(key, given, plant.inputs)
+                for key, given in (("u", u), ("wish", wish), ("applied", applied))
             )
             x, t, plan = values_of("x", x, plant.states), seconds_of(t), plan_of(plan, plant.inputs)
             return with_wish(

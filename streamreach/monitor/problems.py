@@ -46,7 +46,8 @@ def _declared(settings: Settings) -> Basis:
         with _under("model.monomials"):
             return Basis.parse(plant.signals, model.monomials)
     rows = _parsed(plant, model.terms, "model.terms")
-    if absent := [state for state in plant.states if state not in model.terms]:
+    absent = [state for state in plant.states if state not in model.terms]
+    if absent:
         raise ConfigError(
             f"model.terms has no row for {absent[0]!r}; give one for each state, or a basis or monomials"
             if rows
@@ -72,16 +73,16 @@ def _periodic(basis: Basis, plant: Plant) -> Mask:
 
 def _rows(basis: Basis, plant: Plant, default: Mask, listed: dict[int, list[Term]], change: bool) -> tuple[Mask, Mask]:
     """Each state's own terms, and whether the state is carried."""
-    own, carried = np.tile(default, (len(plant.states), 1)), np.zeros(len(plant.states), bool)
+    term_mask, carried = np.tile(default, (len(plant.states), 1)), np.zeros(len(plant.states), bool)
     for state, terms in listed.items():
-        own[state] = False
-        own[state, [basis.position(term) for term in terms]] = True
+        term_mask[state] = False
+        term_mask[state, [basis.position(term) for term in terms]] = True
     for state, name in enumerate(plant.states):
         if name in plant.angles or change:
             itself = basis.position(_signal(plant, state))
-            own[state, itself] &= name not in plant.angles
-            carried[state] = not own[state, itself]
-    for state, term in np.argwhere(own & ~_periodic(basis, plant)).tolist():
+            term_mask[state, itself] &= name not in plant.angles
+            carried[state] = not term_mask[state, itself]
+    for state, term in np.argwhere(term_mask & ~_periodic(basis, plant)).tolist():
         angle = next(
             name for name in plant.angles if winding(basis.terms[term].expression, plant.states.index(name)) != 0
         )
@@ -90,14 +91,14 @@ def _rows(basis: Basis, plant: Plant, default: Mask, listed: dict[int, list[Term
             f"{angle!r} makes a whole turn. Use terms such as sin({angle}) or {angle} - {angle}[-1]; the angle's own "
             f"row has {angle} with the coefficient one without being told"
         )
-    return own, carried
+    return term_mask, carried
 
 
 def _check_later(basis: Basis, plant: Plant, step: int) -> None:
-    for own in basis.variables:
-        if own.offset > (step - 1 if own.signal >= len(plant.states) else 0):
+    for variable in basis.variables:
+        if variable.offset > (step - 1 if variable.signal >= len(plant.states) else 0):
             raise ConfigError(
-                f"{own.named(plant.signals)} lies in the future; only the terms of a direct model may name later "
+                f"{variable.named(plant.signals)} lies in the future; only the terms of a direct model may name later "
                 "values, of the inputs before its step"
             )
 
@@ -118,7 +119,7 @@ def _known(settings: Settings, declared: Basis, problem: Problem) -> Floats:
     except SetError as error:
         raise ConfigError(f"{error}: a row for each state, a column for each of {', '.join(declared.names)}") from None
     theta = np.hstack([given, problem.ones[:, len(declared) :]])
-    for state, term in np.argwhere((theta != problem.ones) & ~problem.own).tolist():
+    for state, term in np.argwhere((theta != problem.ones) & ~problem.term_mask).tolist():
         raise ConfigError(
             f"model.theta: the coefficient of {declared.names[term]!r} for {settings.plant.states[state]!r} must be "
             f"{problem.ones[state, term]:g}, or the plant would change when an angle makes a whole turn"
@@ -144,14 +145,14 @@ def one_step_problem(settings: Settings) -> Problem:
     default = np.arange(len(basis)) < len(declared) if model.theta is None else _periodic(basis, plant)
     with _under("model"):
         _check_later(basis, plant, 1)
-        own, carried = _rows(basis, plant, default, listed, model.change)
+        term_mask, carried = _rows(basis, plant, default, listed, model.change)
     sensor = np.zeros(len(plant.states))
     if noises.measurement:
         sensor = np.abs(noises.measurement.build(plant.states, "noise.measurement").bounds()).max(axis=0)
     problem = Problem(
         step=1,
         basis=basis,
-        own=own,
+        term_mask=term_mask,
         carried=carried,
         angles=np.array([state in plant.angles for state in plant.states]),
         process=noises.process.build(plant.states, "noise.process"),
@@ -185,13 +186,20 @@ def direct_problem(settings: Settings, first: Problem, direct: Direct) -> Proble
         basis = _with_carried(usual.extended(term for i in sorted(listed) for term in listed[i]), plant, direct.change)
         _check_later(basis, plant, direct.step)
         default = (np.arange(len(basis)) < len(usual)) & _periodic(basis, plant)
-        own, carried = _rows(basis, plant, default, listed, direct.change)
+        term_mask, carried = _rows(basis, plant, default, listed, direct.change)
     later = np.array([any(v.offset > 0 for v in term.expression.variables) for term in basis.terms], bool)
     unit, gain = np.eye(len(plant.states)), direct.gain
-    facts = tuple(Fact(unit[i], j, -gain, gain) for i, j in np.argwhere(own & later).tolist()) if gain else ()
+    facts = tuple(Fact(unit[i], j, -gain, gain) for i, j in np.argwhere(term_mask & later).tolist()) if gain else ()
     noise = direct.noise.build(plant.states, "direct.noise")
     problem = replace(
-        first, step=direct.step, basis=basis, own=own, carried=carried, process=noise, facts=facts, theta=None
+        first,
+        step=direct.step,
+        basis=basis,
+        term_mask=term_mask,
+        carried=carried,
+        process=noise,
+        facts=facts,
+        theta=None,
     )
-    share = min(len(settings.direct), 1 + len(settings.direct) * int(own.sum()) // SMALL)
+    share = min(len(settings.direct), 1 + len(settings.direct) * int(term_mask.sum()) // SMALL)
     return _batched(settings, replace(problem, share=max(share, 1)))

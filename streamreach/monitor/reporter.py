@@ -51,14 +51,14 @@ class Reporter:
         return None
 
     def _fields(
-        self, head: Sample, lanes: list[ModelSet], reach: Reach | str, broken: str | None, quick: bool = False
+        self, head: Sample, model_sets: list[ModelSet], reach: Reach | str, broken: str | None, quick: bool = False
     ) -> dict[str, Any]:
         """Those that do not tell what has happened. `reach` may be the reason why there are no sets.
 
         If `quick`, regions are judged by the boxes alone.
         """
         design, status = self._design, "ok"
-        assumptions, uncertainty = self._summarise(lanes)
+        assumptions, uncertainty = self._summarise(model_sets)
         if head.plan is not None:
             assumptions["planned"] = min(len(head.plan), design.horizon - 1)
         if isinstance(reach, str):
@@ -107,22 +107,24 @@ class Reporter:
             "_beyond": beyond,
         }
 
-    def preview(self, head: Sample, lanes: list[ModelSet], reach: Reach | str) -> Forecast:
+    def preview(self, head: Sample, model_sets: list[ModelSet], reach: Reach | str) -> Forecast:
         """Of a sample that is only supposed."""
         return Forecast(
-            **self._fields(head, lanes, reach, None), state_left=False, input_left=False, skipped=0, events=()
+            **self._fields(head, model_sets, reach, None), state_left=False, input_left=False, skipped=0, events=()
         )
 
     def forecast(
         self,
         head: Sample,
-        lanes: list[ModelSet],
+        model_sets: list[ModelSet],
         reach: Reach | str,
         likely: dict[str, Any] | None,
         command: dict[str, Any] | None = None,
     ) -> Forecast:
         design, journal, checker = self._design, self._journal, self._checker
-        fields = self._fields(head, lanes, reach, self._broken(head) if design.regions else None, command is not None)
+        fields = self._fields(
+            head, model_sets, reach, self._broken(head) if design.regions else None, command is not None
+        )
         if not isinstance(reach, str) and reach.clash:
             journal.note("clash", head, step=reach.clash, text=_clash(reach.clash))
         if not isinstance(reach, str) and fields["status"] == "ok":

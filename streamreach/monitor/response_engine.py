@@ -127,13 +127,13 @@ class ResponseEngine(Engine):
         if change.action == "halt":
             self.journal.halt = f"at k = {head.k}, {what}"
 
-    def _summary(self, lanes: list[Any]) -> tuple[dict[str, Any], list[float] | None]:
+    def _summary(self, model_sets: list[Any]) -> tuple[dict[str, Any], list[float] | None]:
         last, models = self.design.horizon - 1, self.responses.models
         bounds = [model.scale * float(model.spec.curve[last]) for model in models]
         found = {"noise": self.noise_radius(), "response": bounds, "transitions": models[0].clock}
         return self.design.assumptions | found, None
 
-    def _hindrance(self, lanes: list[Any], unusable: str | None) -> str | None:
+    def _hindrance(self, model_sets: list[Any], unusable: str | None) -> str | None:
         if self.journal.halt or unusable or self.responses.ready:
             return self.journal.halt or unusable
         past = max(spec.past for spec in self.design.responses)
@@ -147,25 +147,25 @@ class ResponseEngine(Engine):
             plan[1 : 1 + len(later)] = later[: self.design.horizon]
         return plan if self._immediate else plan[:-1]
 
-    def _reach(self, lanes: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
+    def _reach(self, model_sets: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
         with np.errstate(all="ignore"):
             box = self.responses.boxes(self._plan(z, plan), self.design.horizon)
         steps = box.shape[1] if box.max() < np.inf else int(np.isinf(box[1]).any(axis=1).argmax())
         return Reach(box, steps, Later(Tube.of_boxes, box))
 
-    def _supposed(self, lanes: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
+    def _supposed(self, model_sets: list[Any], z: Floats, plan: Floats | None) -> Reach | str:
         """A state that is not the last sample's is taken to follow it, in a copy of the rows."""
         n, live = self.design.states, self.responses
         if not (self.taken and self.taken.z is not None and self.history.length and self._counted):
             return "the model looks back, and there is no unbroken run of samples for this state to follow"
         same = bool((self.taken.z[:n] == z[:n]).all())
         if same and not self._immediate:
-            return self._reach(lanes, z, plan)
+            return self._reach(model_sets, z, plan)
         if self._immediate and isnan(z[-1]):
             return "an input acts on the reading of its own sample, and this plan has none"
         self.responses = live.supposing(z[:n], z[n:], replaces=same)
         try:
-            return self._reach(lanes, z, plan)
+            return self._reach(model_sets, z, plan)
         finally:
             self.responses = live
 
@@ -177,7 +177,7 @@ class ResponseEngine(Engine):
 
         return outlook
 
-    def _moment(self, head: Sample, lanes: list[Any], hindrance: str | None) -> Moment:
+    def _moment(self, head: Sample, model_sets: list[Any], hindrance: str | None) -> Moment:
         models: list[Any] = [self.responses] if self.taken else []
         present, earlier = ([], models) if self.journal.halt else (models, [])
         return super()._moment(head, present, hindrance)._replace(earlier_sets=earlier)

@@ -113,8 +113,8 @@ def with_wish(sample: Sample, inputs: int, wish: Any, applied: Any) -> Sample:
     if wish is not None and sample.z is not None and inputs and not math.isnan(sample.z[-1]):
         raise MessageError("a sample has either u or a wish, and not both")
     wish, applied = (
-        None if own is None else np.array(vector(key, own, inputs), np.float64)
-        for key, own in (("wish", wish), ("applied", applied))
+        None if given is None else np.array(vector(key, given, inputs), np.float64)
+        for key, given in (("wish", wish), ("applied", applied))
     )
     return Sample(*sample[:6], wish, applied)
 
@@ -126,7 +126,8 @@ def points_of(value: Any, most: int = POINTS) -> Floats:
         raise MessageError("obstacles must be rows of two numbers: forward and left") from None
     if points.size and (points.ndim != 2 or points.shape[1] != 2):
         raise MessageError(f"obstacles must be rows of two numbers, forward and left, not of shape {points.shape}")
-    if len(points := points.reshape(-1, 2)) > most:
+    points = points.reshape(-1, 2)
+    if len(points) > most:
         raise MessageError(f"there are {len(points):,} obstacles, over the limit of {most:,}; thin the scan")
     if not np.isfinite(points).all():
         raise MessageError("obstacles hold a number that is not finite; leave out the rays that hit nothing")

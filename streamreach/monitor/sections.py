@@ -86,7 +86,8 @@ class SetSpec(Section):
             if self.lo is not None:
                 return CPZ.box(vector("lo", self.lo), vector("hi", self.hi))
             if self.generators is None:
-                if np.any((radius := vector("radius", self.radius)) < 0):
+                radius = vector("radius", self.radius)
+                if np.any(radius < 0):
                     raise ConfigError(f"{key}.radius must not be negative")
                 return CPZ(center, np.diag(radius)[:, radius > 0])
             generators = np.array([vector("generators", row) for row in self.generators]).T
@@ -405,11 +406,13 @@ class Stream(Section):
     def topics(self) -> list[str]:
         """Those that the fields name."""
         return list(
-            dict.fromkeys(own.channel for own in self.fields.values() if isinstance(own, Signal) and own.channel)
+            dict.fromkeys(
+                field.channel for field in self.fields.values() if isinstance(field, Signal) and field.channel
+            )
         )
 
     def topic_of(self, name: str) -> str | None:
-        return own.topic if isinstance(own := self.fields.get(name), Signal) else None
+        return field.topic if isinstance(field := self.fields.get(name), Signal) else None
 
     @property
     def slack(self) -> float:

@@ -52,7 +52,8 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _body_fits(self) -> Self:
-        if body := self.body:
+        body = self.body
+        if body:
             if len({position(name, self.plant.states, "body.pose") for name in body.pose}) < 3:
                 raise ValueError("body.pose needs three different states: east, north and the heading")
             if body.solid and not self.guard.lasting:
@@ -95,10 +96,10 @@ class Settings(Section):
             )
         if self.stream.align is not None and not (self.stream.resample and self.stream.align in self.plant.states):
             raise ValueError(f"stream.align needs resample = true, and one of {', '.join(self.plant.states)}")
-        for name, own in self.stream.fields.items():
-            if isinstance(own, Signal) and (own.timeout is None) != (own.rest is None):
+        for name, field in self.stream.fields.items():
+            if isinstance(field, Signal) and (field.timeout is None) != (field.rest is None):
                 raise ValueError(f"stream.fields.{name}: timeout and rest go together; give both or neither")
-            if isinstance(own, Signal) and own.timeout and not (self.stream.resample and name in self.plant.inputs):
+            if isinstance(field, Signal) and field.timeout and not (self.stream.resample and name in self.plant.inputs):
                 raise ValueError(f"stream.fields.{name}: timeout is for an input, and needs resample = true")
         if self.guard.commands and self.stream.in_parts and not self.guard.wish:
             raise ValueError("guard.commands answers whole samples; for signals in parts, set resample and guard.wish")
@@ -155,14 +156,16 @@ class Settings(Section):
         if topics & {stream.topic_of(name) for name in self.plant.signals if name not in self.chosen}:
             raise ValueError("guard.wish: the commands need a topic that no other signal is on")
         if any(
-            own.scale == 0 for name, own in stream.fields.items() if name in self.chosen and isinstance(own, Signal)
+            field.scale == 0
+            for name, field in stream.fields.items()
+            if name in self.chosen and isinstance(field, Signal)
         ):
             raise ValueError("guard.wish: a commanded input's scale must not be zero")
-        own = [wish, *scans, *map(str, topics)]
+        guard_topics = [wish, *scans, *map(str, topics)]
         if (
-            len(set(own)) < len(own)
+            len(set(guard_topics)) < len(guard_topics)
             or {wish, *scans} & set(stream.topics)
-            or any(set(name) & set("+#") for name in own)
+            or any(set(name) & set("+#") for name in guard_topics)
         ):
             raise ValueError("the wish, the commands and each scan need a topic of their own, without wildcards")
         if bool(scans) != bool(self.body and self.body.solid):

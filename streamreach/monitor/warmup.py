@@ -41,10 +41,11 @@ WALL = {"name": "wall", "keep": "in", "hi": [0.0]}
 
 
 def _run(samples: int, answer: bool = True, **sections: Any) -> Engine:
-    settings = TOY | {key: TOY[key] | own if key in TOY else own for key, own in sections.items()}
+    settings = TOY | {key: TOY[key] | section if key in TOY else section for key, section in sections.items()}
     engine, x = Engine(Design(Settings.model_validate(settings))), 0.0
     for k in range(samples):
-        engine.observe(Sample(np.array([x, u := math.sin(k * k)]), k))
+        u = math.sin(k * k)
+        engine.observe(Sample(np.array([x, u]), k))
         x = 0.5 * x + u
     if answer:
         engine.forecast()
@@ -53,7 +54,7 @@ def _run(samples: int, answer: bool = True, **sections: Any) -> Engine:
 
 def _forecasting() -> None:
     engine = _run(1, answer=False, model=KNOWN)
-    engine.supervisor.lanes()  # the exercise "learning" needs this kernel late, so it comes first here
+    engine.supervisor.model_sets()  # the exercise "learning" needs this kernel late, so it comes first here
     engine.forecast()
     engine.extent.left(engine.extent.ranges[0], frozen(np.zeros((2, 2, 1))), np.zeros(2), None)
     allowance(1, 1)  # Python calls it only for some plants, and then in a step
@@ -62,7 +63,7 @@ def _forecasting() -> None:
 
 def _large() -> None:
     design = Design(Settings.model_validate(TOY | {"model": TOY["model"] | KNOWN}))
-    models = Engine(design).supervisor.lanes()[0]
+    models = Engine(design).supervisor.model_sets()[0]
     roughly(design.predictors[0].job(models, design.start, np.zeros((1, 2)), 0, 1).task.handle)
 
 
@@ -134,7 +135,8 @@ EXERCISES = {
     "batches": Exercise(
         lambda: _run(12, answer=False, model={"refinement": "pseudoinverse", "batch": 5}),
         lambda design: any(
-            own.pseudoinverse or own.sensor.any() or own.facts or not own.own.all() for own in design.problems
+            problem.pseudoinverse or problem.sensor.any() or problem.facts or not problem.term_mask.all()
+            for problem in design.problems
         ),
     ),
     "likely": Exercise(lambda: _run(12, forecast={"likely": 0.99}), lambda design: design.likely),
@@ -142,7 +144,7 @@ EXERCISES = {
     "rates": Exercise(lambda: _run(1, model=KNOWN, forecast={"rate": 2}), lambda design: design.pace is not None),
     "domains": Exercise(
         lambda: _run(1, answer=False, model={"monomials": ["sqrt(9 + x)"]}),
-        lambda design: not all(own.basis.total for own in design.problems),
+        lambda design: not all(problem.basis.total for problem in design.problems),
     ),
     "regions": Exercise(_guarding, lambda design: design.regions),
     "lasting": Exercise(
@@ -152,7 +154,7 @@ EXERCISES = {
     ),
     "body": Exercise(_body, lambda design: design.settings.body),
     "bends": Exercise(_bends, lambda design: design.problems[0].basis.curved and design.states > 1, apart=True),
-    "queries": Exercise(_queries, lambda design: design.initial or any(own.budget for own in design.regions)),
+    "queries": Exercise(_queries, lambda design: design.initial or any(region.budget for region in design.regions)),
 }
 _done: set[str] = set()
 
@@ -172,8 +174,8 @@ def warm_up(designs: Iterable[Design] | None = None) -> None:
     designs = None if designs is None else list(designs)
     due = [
         name
-        for name, own in EXERCISES.items()
-        if name not in _done and (designs is None or any(map(own.needed, designs)))
+        for name, exercise in EXERCISES.items()
+        if name not in _done and (designs is None or any(map(exercise.needed, designs)))
     ]
     if not due:
         return
@@ -183,7 +185,8 @@ def warm_up(designs: Iterable[Design] | None = None) -> None:
 
         def share() -> None:
             if not helpers and len(_done.intersection(due)) < len(due) - len(apart):
-                helpers.append(helper := _start_helper(apart))
+                helper = _start_helper(apart)
+                helpers.append(helper)
                 if helper:
                     stack.callback(helper.wait)
                     stack.callback(helper.kill)

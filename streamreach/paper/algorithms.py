@@ -49,7 +49,8 @@ def model_set(successors: ArrayLike, regressors: ArrayLike, noise: CPZ) -> CPMZ:
     """
     successors = numbers("successors", successors, noise.dimension, None)
     regressors = numbers("regressors", regressors, None, successors.shape[1])
-    if (inverse := _right_inverse(regressors)) is None:
+    inverse = _right_inverse(regressors)
+    if inverse is None:
         raise SetError("the regressors lack full row rank, so they do not bound the model; give more varied data")
     models = (successors - CPMZ.from_columns(noise, successors.shape[1])) @ inverse
     # Theta = (X+ - W - e) P + Theta (I - H P), where e is the rounding in the data.

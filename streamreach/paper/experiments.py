@@ -125,7 +125,8 @@ class Setting:
         monitors, forecasts = [], []
 
         def run() -> list[CPZ]:
-            monitors.append(monitor := Monitor(load_config(config)))
+            monitor = Monitor(load_config(config))
+            monitors.append(monitor)
             for sample in self._samples:
                 monitor._engine.observe(Sample(np.array(sample["x"] + sample["u"]), sample["k"], sample["episode"]))
             forecasts.append(monitor.step(self.initial.center, k=0, episode="new"))

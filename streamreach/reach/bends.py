@@ -47,8 +47,8 @@ def _frame(family: Family, bend: Floats, widths: Floats) -> Floats:
 def _lines(family: Family, frame: Floats, fan: Floats, owners: Floats) -> tuple[Floats, Floats, Floats]:
     """For each piece: its span of the first coordinate, and the slopes and heights of lines above `owners` @ y."""
     rows, way = family.rows, family.ways @ frame.T
-    own = np.arctan(way @ owners.T / (way[:, :1] + 1e-9 * np.abs(way).sum(axis=1, keepdims=True) + 1e-300))
-    slopes = np.tan((own.clip(-1.2, 1.2) + fan).clip(-1.53, 1.53))
+    angles = np.arctan(way @ owners.T / (way[:, :1] + 1e-9 * np.abs(way).sum(axis=1, keepdims=True) + 1e-300))
+    slopes = np.tan((angles.clip(-1.2, 1.2) + fan).clip(-1.53, 1.53))
     normals = np.empty((len(rows), 2 + len(fan), len(frame)))
     normals[:, 0], normals[:, 1], normals[:, 2:] = -frame[0], frame[0], owners @ frame - slopes[..., None] * frame[0]
     found, sizes = family.supports(normals), np.abs(frame) @ np.abs(family.boxes).max(axis=(0, 1))
@@ -76,11 +76,12 @@ def _outline(n: int, degrees: tuple[int, int]) -> tuple[Floats, Floats, list[tup
 
 def _coefficients(families: list[Family], frame: Floats, degrees: tuple[int, int]) -> Floats:
     """Of y, on the constant and the terms of `_outline`, but for the last n."""
-    fan, owners, envelopes, terms = _outline(n := len(frame), degrees)
+    n = len(frame)
+    fan, owners, envelopes, terms = _outline(n, degrees)
     parts = [_lines(family, frame, fan, owners) for family in families]
     spans, slopes, heights = map(np.concatenate, zip(*parts, strict=True))
     firsts = np.cumsum([0, *(len(family.rows) for family in families)])
-    center, radius = middle(max(own[0][:, 0].min() for own in parts), min(own[0][:, 1].max() for own in parts))
+    center, radius = middle(max(part[0][:, 0].min() for part in parts), min(part[0][:, 1].max() for part in parts))
     curves = [
         envelope(Pieces(spans, slopes[:, lines].copy(), heights[:, lines].copy(), firsts), center, radius, degree)
         for lines, degree in envelopes
@@ -131,7 +132,8 @@ class Bent(Sequence[CPZ]):
         box = self._plain.box[:, step]
         if step + 1 < len(self) and not self._bends[step].max() > BENT:
             return None
-        if not (families := self._families(step)) or not (box[1] > box[0]).all():
+        families = self._families(step)
+        if not families or not (box[1] > box[0]).all():
             return None
         rows = self._plain.rows(step)
         frame = _frame(families[0], self._bends[-1], box[1] - box[0])
@@ -168,9 +170,9 @@ class Bent(Sequence[CPZ]):
                 values.append(plain.rows(step))
                 continue
             values.append(np.hstack([form[:, :1], np.zeros((n, len(terms) - 1)), form[:, 1:]]))
-            terms += [[factors + own for own in term] for term in _outline(n, self._effort.degrees)[3]]
+            terms += [[factors + factor for factor in term] for term in _outline(n, self._effort.degrees)[3]]
             factors += 2 * n
-        widths, flat = [own.shape[1] for own in values], np.concatenate([own.ravel() for own in values])
+        widths, flat = [value.shape[1] for value in values], np.concatenate([value.ravel() for value in values])
         return Tube(factors, terms, widths, flat, plain.constraints * (kept > 1), plain.box[:, list(steps)])
 
     @cached_property
@@ -189,7 +191,8 @@ class Bent(Sequence[CPZ]):
     def __getitem__(self, step: int | slice) -> CPZ | list[CPZ]:
         if isinstance(step, slice):
             return [self[j] for j in range(len(self))[step]]
-        if self._form(step := range(len(self))[step]) is None:
+        step = range(len(self))[step]
+        if self._form(step) is None:
             return self._plain[step]
         if step not in self._made:
             self._made[step] = self._tube([step])[0]

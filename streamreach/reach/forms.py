@@ -83,9 +83,9 @@ def combine(weights: Floats, picks: Ints, forms: Floats, width: int, out: Floats
     row = 0
     while row < len(weights):
         rows, count = 4 if row + 4 <= len(weights) else 1, 0
-        for own in range(row + rows - 1, row - 1, -1):  # a frame is a triangle, so its rows end in zeros
+        for frame_row in range(row + rows - 1, row - 1, -1):  # a frame is a triangle, so its rows end in zeros
             last = len(picks)
-            while last > count and weights[own, last - 1] == 0:
+            while last > count and weights[frame_row, last - 1] == 0:
                 last -= 1
             count = last
         for k in range(0, padded(width), 2 * LANES):
@@ -127,8 +127,8 @@ def combine_centers(weights: Floats, picks: Ints, forms: Floats) -> float:
 @leaf
 def settle(sheet: Sheet, node: int, spread: float, error: float) -> None:
     """Note the bounds of a node whose coefficients are written."""
-    own = sheet.bounds[node]
-    own["spread"], own["error"], own["size"] = spread, error, abs(sheet.forms[node, 0]) + spread + error
+    bounds = sheet.bounds[node]
+    bounds["spread"], bounds["error"], bounds["size"] = spread, error, abs(sheet.forms[node, 0]) + spread + error
 
 
 @leaf
@@ -209,11 +209,11 @@ def _multiply(sheet: Sheet, node: int, a: int, b: int) -> float:
 @leaf
 def _apply(sheet: Sheet, node: int, code: int, a: int) -> float:
     """f(p + A) = level + slope A + bend A^2, give or take the error of that parabola over the range of p + A."""
-    own = sheet.bounds[a]
+    bounds = sheet.bounds[a]
     curve = follow(code, graph.read(sheet.ranges, a), sheet.forms[a, 0], _leftover(sheet, a, a)[1])
     if curve.slope == 0 and curve.bend == 0:
         return np.inf  # the range says it all
-    error, reach = _blend(sheet, node, a, curve.slope, 0, 0.0), own["spread"] + own["error"]
+    error, reach = _blend(sheet, node, a, curve.slope, 0, 0.0), bounds["spread"] + bounds["error"]
     sheet.forms[node, 0] = curve.level
     if curve.bend != 0:
         error += _add_products(sheet, node, a, a, curve.bend)
@@ -224,20 +224,20 @@ def _apply(sheet: Sheet, node: int, code: int, a: int) -> float:
 @leaf
 def _extreme(sheet: Sheet, nodes: Table, node: int) -> float:
     """The operand that wins throughout, or else max(a, b) = (a + b + |a - b|) / 2 and its twin for min."""
-    own, chosen = nodes[node], graph.winner(nodes, sheet.ranges, node)
+    entry, chosen = nodes[node], graph.winner(nodes, sheet.ranges, node)
     if chosen >= 0:
         return _blend(sheet, node, chosen, 1.0, 0, 0.0)
-    a, b, distance = own["left"], own["right"], own["distance"]
+    a, b, distance = entry["left"], entry["right"], entry["distance"]
     sheet.bounds[node]["error"] = _blend(sheet, node, a, 0.5, b, 0.5)
-    error = _blend(sheet, node, node, 1.0, distance, 0.5 if own["operation"] == MAX else -0.5)
+    error = _blend(sheet, node, node, 1.0, distance, 0.5 if entry["operation"] == MAX else -0.5)
     return error + gamma(2) * (sheet.bounds[a]["size"] + sheet.bounds[b]["size"] + sheet.bounds[distance]["size"])
 
 
 @leaf
 def operate(sheet: Sheet, nodes: Table, node: int) -> bool:
     """Work out the form and the range of an operation. False if an operand may be outside its domain."""
-    own, span = nodes[node], graph.range_of(nodes, sheet.ranges, node)
-    operation, a, b = own["operation"], own["left"], own["right"]
+    entry, span = nodes[node], graph.range_of(nodes, sheet.ranges, node)
+    operation, a, b = entry["operation"], entry["left"], entry["right"]
     if span.lo != span.lo:
         return False
     if operation == MULTIPLY:
@@ -251,7 +251,7 @@ def operate(sheet: Sheet, nodes: Table, node: int) -> bool:
         error = np.inf if operation == NUMBER else _apply(sheet, node, operation, a)
     settle(sheet, node, spread_in(sheet.forms, node, sheet.width), error + TINY)
     center, radius = middle(span.lo, span.hi)
-    if sheet.bounds[node]["size"] < np.inf and not error > radius and own["sole"] != FREE:
+    if sheet.bounds[node]["size"] < np.inf and not error > radius and entry["sole"] != FREE:
         span = meet(span, around(sheet.forms[node, 0], (sheet.bounds[node]["spread"] + error + TINY) * (1 + gamma(0))))
     else:
         clear(sheet.forms, node, sheet.width)

@@ -48,11 +48,11 @@ def _write_doubts(models: Models, fresh: Floats, h: Floats, scratch: Floats) -> 
     """Into scratch[0]: what the model's box and the noise add along each column of `mix`."""
     doubts, white = scratch[0], scratch[1]
     for row in range(len(models.rows)):
-        own, picks, doubts[row] = models.rows[row], models.picks[row], fresh[row]
-        for k in range(own["size"]):
-            if row == own["frame"]:
+        layout, picks, doubts[row] = models.rows[row], models.picks[row], fresh[row]
+        for k in range(layout["size"]):
+            if row == layout["frame"]:
                 weights, center, radius = models.frames[row, k], 0.0, 0.0
-                for j in range(own["size"]):
+                for j in range(layout["size"]):
                     center += weights[j] * h[picks[j], 0]
                     radius += abs(weights[j]) * h[picks[j], 1]
                 white[k] = abs(center) + radius

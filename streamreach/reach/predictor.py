@@ -106,7 +106,10 @@ class Predictor:
         """`effort` is "plain", "fast", "facets" or "tight"; the products of `keep` terms a step stay exact."""
         self._problem, self._effort, self._keep = problem, effort, keep if problem.basis.curved else 0
         self._graph, self._inputs = problem.basis.graph, Shape.of(inputs)
-        picks, signals = problem.basis.picks[problem.own.any(axis=0)], range(problem.states, len(problem.basis.signals))
+        picks, signals = (
+            problem.basis.picks[problem.term_mask.any(axis=0)],
+            range(problem.states, len(problem.basis.signals)),
+        )
         if effort != "plain" and self._inputs.is_box:
             self._graph = with_sole_uses(self._graph, picks, signals)
         self._twin_graph = None if effort == "plain" else with_free_curves(self._graph, picks, signals)
@@ -114,7 +117,7 @@ class Predictor:
         # With sensor noise the model's box stays far wider than its polytope, so even a fast forecast needs that.
         self._depth = {"plain": 0, "fast": int(problem.sensor.any() and problem.theta is None)}.get(effort, 1 << 30)
         self._needs_values = bool(self._depth or problem.basis.lag)
-        self.large = bool(problem.own.sum() >= MANY and problem.basis.total and not self._needs_values)
+        self.large = bool(problem.term_mask.sum() >= MANY and problem.basis.total and not self._needs_values)
         self._noises: dict[CPZ, tuple[Shape, Floats]] = {}
         self._skeletons: dict[tuple[Shape, Shape, int, int], Skeleton] = {}
 
@@ -128,14 +131,15 @@ class Predictor:
             products,
             problem.noise.terms.generators.shape[1],
         )
-        layout = Layout(int(problem.own.sum()), *counts, problem.states)
+        layout = Layout(int(problem.term_mask.sum()), *counts, problem.states)
         return columns.values_before(layout, steps) + len(self._graph.nodes) * columns.width_before(layout, steps)
 
     def job(
         self, models: ModelSet, start: Shape, known: Floats, now: int, steps: int, inputs: Floats | None = None
     ) -> Job:
         """`known` and `now` are as in a Course. `inputs` replaces the input set's coefficients, for each time."""
-        if (terms := models.noise.terms) not in self._noises:
+        terms = models.noise.terms
+        if terms not in self._noises:
             self._noises[terms] = Shape.of(terms), terms.center[None].copy()
         noise, offsets = self._noises[terms]
         course = Course(known, now, steps, self._problem.step, self._blur, offsets, self._slop, models.fresh)
@@ -161,7 +165,8 @@ class Predictor:
 
     def trace(self, job: Job, whole: bool = True, pinned: bool = True) -> Trace:
         """Run a job. Unless `whole`, the trace may lack its values; unless `pinned`, no second-order pass is made."""
-        trace, solvers = self._propagated(job, task := job.task.handle, whole)
+        task = job.task.handle
+        trace, solvers = self._propagated(job, task, whole)
         if job.twin and np.isnan(job.task.record.course.known[-1, -1]):
             other = self._propagated(job, job.twin.handle, False)[0].box[:, : trace.steps]
             box = trace.box[:, : trace.steps]
@@ -178,7 +183,8 @@ class Predictor:
         values, pairs, even = terms or NO_TERMS
         trace, solvers = Trace(values, pairs, even, box, steps, undefined), None
         if self._depth:
-            over_facets(task, solvers := job.solvers(task), trace, self._depth)
+            solvers = job.solvers(task)
+            over_facets(task, solvers, trace, self._depth)
         return trace, solvers
 
     def rough(self, job: Job) -> Trace | None:

@@ -191,12 +191,12 @@ def _apply_doubt(task: Task, layout: Layout, sheet: Sheet, room: Room) -> None:
     models, out, lines, still = task.models, room.out, room.lines, _is_still(task, sheet)
     white, white_spread = room.scratch[0], room.scratch[1]
     for row in range(len(out)):
-        own, picks = models.rows[row], models.picks[row, : models.rows[row]["size"]]
-        radius, rest, first = models.radius[row], task.course.fresh[row], MODEL + own["first"]
+        shape, picks = models.rows[row], models.picks[row, : models.rows[row]["size"]]
+        radius, rest, first = models.radius[row], task.course.fresh[row], MODEL + shape["first"]
         for k in range(len(picks)):
-            if row == own["frame"] and still:
+            if row == shape["frame"] and still:
                 white[k], white_spread[k] = forms.combine_centers(models.frames[row, k], picks, sheet.forms), 0.0
-            elif row == own["frame"]:
+            elif row == shape["frame"]:
                 if k % 4 == 0:
                     forms.combine(
                         models.frames[row, k : min(k + 4, len(picks))], picks, sheet.forms, sheet.width, lines

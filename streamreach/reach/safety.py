@@ -100,7 +100,8 @@ class Region:
         step = 0
         while step < box.shape[1]:
             copies = self.copies(box[0, step], box[1, step]) or ()
-            if (reached := max((self._doubt(copy, box, sets, step) for copy in copies), default=step)) == step:
+            reached = max((self._doubt(copy, box, sets, step) for copy in copies), default=step)
+            if reached == step:
                 break
             step = reached
         return step

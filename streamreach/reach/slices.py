@@ -72,9 +72,9 @@ def support(row: Floats, direction: Direction, piece: int, sign: float) -> float
 @leaf
 def _confine(sheet: Sheet, node: int, direction: Direction, piece: int) -> None:
     """Cut a node's range to what its form allows in the slice."""
-    row, own = sheet.forms[node, : sheet.width], sheet.bounds[node]
-    if own["spread"] > 0:
-        error = own["error"] + gamma(0) * own["size"]
+    row, bounds = sheet.forms[node, : sheet.width], sheet.bounds[node]
+    if bounds["spread"] > 0:
+        error = bounds["error"] + gamma(0) * bounds["size"]
         lo, hi = -support(row, direction, piece, -1.0) - error, support(row, direction, piece, 1.0) + error
         span = meet(graph.read(sheet.ranges, node), Interval(lo, hi))
         if span.lo <= span.hi:
@@ -120,8 +120,8 @@ def slice_up(handle: Handle[Task], outer: Floats, direction: Direction) -> tuple
     (trace, room), done = room_for(task, True), np.empty(len(task.graph.nodes), np.int64)
     values, boxes = np.empty((count, len(trace.values))), np.empty((count, 2, task.course.steps, outer.shape[2]))
     for piece in range(count):
-        own = Trace(values[piece], trace.pairs, trace.even, boxes[piece], trace.steps, trace.undefined)
-        if not _run(task, own, room, outer, direction, piece, done):
+        piece_trace = Trace(values[piece], trace.pairs, trace.even, boxes[piece], trace.steps, trace.undefined)
+        if not _run(task, piece_trace, room, outer, direction, piece, done):
             return values, boxes, False
     return values, boxes, True
 
@@ -134,18 +134,18 @@ def supports(rows: Floats, boxes: Floats, direction: Direction, normals: Floats)
     """
     found, line, sizes = np.empty((len(rows), normals.shape[1])), np.empty(rows.shape[2]), np.empty(rows.shape[1])
     for piece in range(len(rows)):
-        own, box = rows[piece], boxes[piece]
-        for i in range(len(own)):
-            sizes[i] = abs(own[i, 0]) + forms.spread_of(own[i]) + max(-box[0, i], box[1, i])
+        piece_rows, box = rows[piece], boxes[piece]
+        for i in range(len(piece_rows)):
+            sizes[i] = abs(piece_rows[i, 0]) + forms.spread_of(piece_rows[i]) + max(-box[0, i], box[1, i])
         for face in range(normals.shape[1]):
             plain, size = 0.0, 0.0
             for k in range(len(line)):
                 line[k] = 0.0
-            for i in range(len(own)):
-                weight, row = normals[min(piece, len(normals) - 1), face, i], own[i]
+            for i in range(len(piece_rows)):
+                weight, row = normals[min(piece, len(normals) - 1), face, i], piece_rows[i]
                 if weight != 0:
                     for k in range(len(line)):
                         line[k] += weight * row[k]
                     plain, size = plain + weight * box[1 if weight > 0 else 0, i], size + abs(weight) * sizes[i]
-            found[piece, face] = min(plain, support(line, direction, piece, 1.0)) + 2 * gamma(len(own)) * size
+            found[piece, face] = min(plain, support(line, direction, piece, 1.0)) + 2 * gamma(len(piece_rows)) * size
     return found

@@ -51,15 +51,15 @@ def _derivative(task: Task, solvers: Solvers, slopes: Floats, out: Floats) -> No
             out[0, i], out[1, i] = 0.0, np.inf
             continue
         for r in range(n):
-            own = models.rows[r]
-            for k in range(own["size"]):
-                if r == own["frame"]:
+            shape = models.rows[r]
+            for k in range(shape["size"]):
+                if r == shape["frame"]:
                     white[0, k] = white[1, k] = 0.0
-                    for j in range(own["size"]):
+                    for j in range(shape["size"]):
                         white[0, k] += models.frames[r, k, j] * slopes[models.picks[r, j], 0]
                         white[1, k] += abs(models.frames[r, k, j]) * slopes[models.picks[r, j], 1]
                 weight = models.mix[i, r] * models.radius[r, k]
-                row[MODEL + own["first"] + k] = weight * white[0, k] if weight != 0 else 0.0
+                row[MODEL + shape["first"] + k] = weight * white[0, k] if weight != 0 else 0.0
                 rest += abs(weight) * white[1, k] if weight != 0 else 0.0
         center, radius = middle(-upper(models, solvers, row, even, -1.0), upper(models, solvers, row, even, 1.0))
         out[0, i], out[1, i] = center, (radius + rest) * (1 + gamma((n + 3) * m))  # that many terms in all

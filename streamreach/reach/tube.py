@@ -117,7 +117,8 @@ class Tube(Sequence[CPZ]):
         points = Polynomial(coefficients, monomials[:width]).select(np.r_[True, coefficients[1:].any(axis=1)])
         body = reduction.pruned(shared._replace(points=points))
         if loose.any():
-            points = (body := algebra.add(body, algebra.box(np.where(loose, lo, 0.0), np.where(loose, hi, 0.0)))).points
+            body = algebra.add(body, algebra.box(np.where(loose, lo, 0.0), np.where(loose, hi, 0.0)))
+            points = body.points
         least, most = points.box()
         worth = 1e-9 * (most - least)
         lo, hi = np.where(lo > least + worth, lo, -np.inf), np.where(hi < most - worth, hi, np.inf)

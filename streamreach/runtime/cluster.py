@@ -34,7 +34,7 @@ def plan(partitions: int, held: dict[str, set[int]]) -> dict[str, set[int]]:
 class Worker:
     def __init__(self, cluster: Cluster, dispatcher: Dispatcher) -> None:
         self.name = dispatcher.name
-        self.stream = JetStream(cluster, self._hear)
+        self.stream = JetStream(cluster, self._note_announcement)
         self._cluster, self._dispatcher, self._throttle = cluster, dispatcher, Throttle()
         self._peers: dict[str, tuple[float, dict[int, int]]] = {}  # when last heard, and the claims it named
         self._owned: dict[int, tuple[Partition, asyncio.Event]] = {}  # each with the signal to give it up
@@ -50,7 +50,7 @@ class Worker:
             return "the cluster does not answer"
         return next((partition.hindrance for partition, _ in self._owned.values() if partition.hindrance), None)
 
-    def _hear(self, payload: bytes) -> None:
+    def _note_announcement(self, payload: bytes) -> None:
         with contextlib.suppress(ValueError, TypeError, KeyError):
             call, now = orjson.loads(payload), time.monotonic()
             if call["worker"] == self.name:

@@ -57,7 +57,8 @@ class Dispatcher:
         self._arrivals, self._scheduled = 0, False
 
     def deliver(self, topic: str | None, payload: bytes | Document, retained: bool = False) -> None:
-        if plant := self.take(topic, payload, retained=retained):
+        plant = self.take(topic, payload, retained=retained)
+        if plant:
             self._set_timer(plant)
         self._arrivals += 1
         self._schedule()
@@ -131,7 +132,7 @@ class Dispatcher:
             self._throttle.warn("unmatched", f"{plant.name}: {plant.joiner.trouble}")
             plant.joiner.trouble = None
         for sample in samples:
-            plant.heard = time.monotonic()
+            plant.received_at = time.monotonic()
             if len(plant.queue) == plant.queue.maxlen:
                 self._pass_over(plant, "dropped", "samples come faster than they can be learnt from")
             plant.queue.append(plant.relay.completed(sample) if plant.relay else sample)
@@ -206,11 +207,13 @@ class Dispatcher:
     def _answer(self, plant: Plant) -> None:
         began = time.monotonic()
         forecast, encoded = plant.engine.forecast(), dict[tuple[str, bool], bytes]()
-        forecast._stamp(sent=(sent := time.time()), age=max(sent - plant.born, 0.0), sender=self.name)
+        sent = time.time()
+        forecast._stamp(sent=sent, age=max(sent - plant.born, 0.0), sender=self.name)
         if plant.relay:
             plant.relay.answer(forecast)
         for outlet, format, sets in self.outlets:
-            if (form := (format, sets)) not in encoded:
+            form = (format, sets)
+            if form not in encoded:
                 encoder = plant.encoders.get(form) or plant.encoders.setdefault(form, Encoder(*form))
                 encoded[form] = encoder(forecast)
             outlet.send(plant.topic, encoded[form])

@@ -33,11 +33,11 @@ def is_held(settings: Settings, z: Floats | None) -> bool:
 
 def filters_of(source: Source, plant: str | None, kinds: list[Settings]) -> list[str]:
     """Its own topics or else the standard one, and those that the fields name for this kind of source."""
-    specs = [own for kind in kinds for own in kind.stream.fields.values() if isinstance(own, Signal)]
-    named = [name for own in specs if (name := own.node if source.opcua else own.topic)]
-    own = [source.topic] if isinstance(source.topic, str) else source.topic or [topics.topic(plant, "samples")]
-    named = [name for name in named if not any(topics.matches(name, pattern) for pattern in own)]
-    return list(dict.fromkeys(named if source.opcua else own + named))
+    specs = [field for kind in kinds for field in kind.stream.fields.values() if isinstance(field, Signal)]
+    named = [name for spec in specs if (name := spec.node if source.opcua else spec.topic)]
+    listed = [source.topic] if isinstance(source.topic, str) else source.topic or [topics.topic(plant, "samples")]
+    named = [name for name in named if not any(topics.matches(name, pattern) for pattern in listed)]
+    return list(dict.fromkeys(named if source.opcua else listed + named))
 
 
 def sources_of(
@@ -48,19 +48,19 @@ def sources_of(
         raise ConfigError('the config has no [[source]]; add one, such as zmq = "tcp://127.0.0.1:5555"')
     plant, periods = (
         config.plant.name if isinstance(config, Config) else None,
-        [own.stream.period or 1.0 for own in kinds],
+        [kind.stream.period or 1.0 for kind in kinds],
     )
-    if any(source.opcua for source in config.source) and not all(own.stream.resample for own in kinds):
+    if any(source.opcua for source in config.source) and not all(kind.stream.resample for kind in kinds):
         raise ConfigError("an OPC UA source sends single values; set a period and resample = true under [stream]")
     links = [
         transports.source(
-            own,
-            [*filters_of(own, plant, kinds), *(more if own.ros2 or own.mqtt else ())],
+            source,
+            [*filters_of(source, plant, kinds), *(more if source.ros2 or source.mqtt else ())],
             inbox,
             FRAME_BYTES,
             min(periods),
         )
-        for own in config.source
+        for source in config.source
     ]
     carriers = [kind.stream.topic_of(name) for kind in kinds if kind.stream.resample for name in kind.plant.inputs]
     for link in links:  # An input without a topic of its own may come on any, unless a relay listens there too.

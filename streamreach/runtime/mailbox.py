@@ -29,7 +29,7 @@ class Letter(NamedTuple):
     steady: float  # the same, by one that never jumps
 
 
-class Heard(NamedTuple):
+class LastHeartbeat(NamedTuple):
     state: str
     when: float
     senders: tuple[tuple[object, float], ...] = ()  # the last two, with when each was heard
@@ -54,7 +54,7 @@ class Mailbox:
     def __init__(self) -> None:
         self._letters: deque[Letter] = deque()
         self._bytes = self.dropped = 0
-        self._beats: dict[str, Heard] = {}
+        self._beats: dict[str, LastHeartbeat] = {}
         self._changed, self._throttle, self._transits = threading.Condition(), Throttle(), Transits()
         self._wakers: list[Callable[[], object]] = []
         self._ended: BaseException | None = None
@@ -64,11 +64,11 @@ class Mailbox:
         plant = topics.plant_in(topic or "", "streamreach/+") or ""
         if topic and topic.endswith("/status"):
             with contextlib.suppress(MessageError):
-                self._hear(plant, payloads.decode(payload, limits.SAMPLE_BYTES), retained)
+                self._note_heartbeat(plant, payloads.decode(payload, limits.SAMPLE_BYTES), retained)
         elif not retained:
             beat = self._beats.get(plant)
             if beat is None or beat.state in ("waiting", "silent"):
-                self._remember(plant, beat._replace(state="live") if beat else Heard("live", time.monotonic()))
+                self._remember(plant, beat._replace(state="live") if beat else LastHeartbeat("live", time.monotonic()))
             with self._changed:
                 self._letters.append(Letter(payload, time.time(), time.monotonic()))
                 self._bytes += len(payload)
@@ -76,26 +76,31 @@ class Mailbox:
                     self._bytes, self.dropped = self._bytes - len(self._letters.popleft().payload), self.dropped + 1
                 self._wake()
 
-    def _remember(self, plant: str, beat: Heard) -> None:
+    def _remember(self, plant: str, beat: LastHeartbeat) -> None:
         if plant and (plant in self._beats or len(self._beats) < PLANTS):
             self._beats[plant] = beat
 
-    def _hear(self, plant: str, heartbeat: payloads.Document, retained: bool) -> None:
+    def _note_heartbeat(self, plant: str, heartbeat: payloads.Document, retained: bool) -> None:
         """A heartbeat that was held up on the way is dated back by as much."""
         now, sent, sender = time.monotonic(), heartbeat.get("sent"), heartbeat.get("sender")
         delay = 0.0
         if type(sent) is float and not retained:
-            delay = (transit := time.time() - sent) - self._transits.note(transit)
-        others = [own for own in self._beats.get(plant, Heard("", 0)).senders if now - own[1] < OFFLINE]
+            transit = time.time() - sent
+            delay = transit - self._transits.note(transit)
+        others = [
+            sender for sender in self._beats.get(plant, LastHeartbeat("", 0)).senders if now - sender[1] < OFFLINE
+        ]
         if len(others) == 2 and others[0][0] == sender and isinstance(sender, str):
             text = f"two runtimes answer for {plant!r}: {sender[:100]} and {str(others[1][0])[:100]}; stop one"
             self._throttle.warn("senders", text)
-        senders = (*[own for own in others if own[0] != sender][-1:], (sender, now)) if sender else ()
-        self._remember(plant, Heard(str(heartbeat.get("state")), now - delay, senders))
+        senders = (*[other for other in others if other[0] != sender][-1:], (sender, now)) if sender else ()
+        self._remember(plant, LastHeartbeat(str(heartbeat.get("state")), now - delay, senders))
 
     def liveness(self, plant: str | None) -> str:
         beats = self._beats.copy()
-        state, when, _ = beats.get(plant or max(beats, key=lambda name: beats[name].when, default=""), Heard("", 0.0))
+        state, when, _ = beats.get(
+            plant or max(beats, key=lambda name: beats[name].when, default=""), LastHeartbeat("", 0.0)
+        )
         return state if time.monotonic() - when < OFFLINE and state in ("live", "waiting", "silent") else "offline"
 
     def flush(self) -> bool:

@@ -38,8 +38,8 @@ class _Counts(Collector):
             if plant.joiner:
                 events.add_metric([name, "unmatched"], plant.joiner.unmatched)
             status.add_metric([name, plant.engine.status], 1)
-            if plant.heard is not None:
-                age.add_metric([name], now - plant.heard)
+            if plant.received_at is not None:
+                age.add_metric([name], now - plant.received_at)
         yield from (*totals.values(), events, status, age)
         passed = CounterMetricFamily("streamreach_passed_over", "Messages passed over, by reason", labels=["reason"])
         for reason in PASSED_OVER:
@@ -54,7 +54,8 @@ class _Counts(Collector):
         yield from (up, lost, CounterMetricFamily("streamreach_unsent", "Messages that no broker took", unsent))
         yield CounterMetricFamily("streamreach_busy_seconds", "Time spent in monitors", service.dispatcher.busy_seconds)
         yield GaugeMetricFamily("streamreach_plants", "Plants served", len(service.plants))
-        if keeper := service.keeper:
+        keeper = service.keeper
+        if keeper:
             yield GaugeMetricFamily("streamreach_state_failing", "1 while state cannot be saved", bool(keeper.fault))
             yield GaugeMetricFamily("streamreach_state_round_seconds", "Time of the last save", keeper.round_seconds)
 

@@ -144,7 +144,8 @@ class Partition:
     async def _take(self, deliveries: list[Delivery]) -> None:
         await asyncio.gather(*map(self._load, {delivery.plant for delivery in deliveries} - self._plants.keys()))
         for delivery in deliveries:
-            if (plant := self._plants.get(delivery.plant)) is None:
+            plant = self._plants.get(delivery.plant)
+            if plant is None:
                 self._dispatcher.counts["refused"] += 1
             elif (self._life, delivery.sequence) > (plant.life, plant.sequence):
                 self._dispatcher.take(None, delivery.payload, plant, delivery.time)

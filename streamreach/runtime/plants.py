@@ -46,7 +46,7 @@ class Plant:
         self.topic = topics.topic(self.name, "forecasts")
         self.queue: deque[Sample] = deque(maxlen=QUEUE)
         self.encoders: dict[tuple[str, bool], Encoder] = {}
-        self.heard: float | None = None  # when its last sample came, by the monotonic clock
+        self.received_at: float | None = None  # when its last sample came, by the monotonic clock
         self.cadence, self.born = Cadence(), 0.0  # when the state that it last learnt from was measured
         self.timer: TimerHandle | None = None
         self.answered = 0.0
@@ -62,7 +62,7 @@ class Plant:
         return now if sample.z is None or sample.wish is not None or isnan(sample.z[0]) else self.cadence.born(now)
 
     def liveness(self, now: float) -> str:
-        return "waiting" if self.heard is None else "silent" if now - self.heard > self.silence else "live"
+        return "waiting" if self.received_at is None else "silent" if now - self.received_at > self.silence else "live"
 
 
 class Plants(dict[str, Plant]):
@@ -81,11 +81,11 @@ class Plants(dict[str, Plant]):
         if isinstance(config, Config):
             return cls(config.plant.name, [Kind("*", config.design(), Fields(config))], 1, sole=True)
         configs = {kind.config: load_config(Path(kind.config)) for kind in config.kind}
-        for path in (path for path, own in configs.items() if own.guard.wish):
+        for path in (path for path, config in configs.items() if config.guard.wish):
             raise ConfigError(
                 f"{path}: guard.wish is for one plant, and cannot go in a fleet; run that config by itself"
             )
-        shared = {path: (own.design(), Fields(own)) for path, own in configs.items()}
+        shared = {path: (config.design(), Fields(config)) for path, config in configs.items()}
         kinds = [Kind(kind.match, *shared[kind.config]) for kind in config.kind]
         return cls(config.fleet.name, kinds, config.fleet.max_plants, sole=False)
 

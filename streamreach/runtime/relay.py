@@ -29,7 +29,7 @@ from streamreach.monitor.forecast import Forecast
 from streamreach.monitor.guarding import allowed_of
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sections import Signal
-from streamreach.runtime.beat import Beat
+from streamreach.runtime.command_clock import CommandClock
 from streamreach.runtime.surroundings import Surroundings
 from streamreach.sets.rounding import Floats
 from streamreach.transports.base import Inbox, Report, Throttle, alongside
@@ -47,7 +47,7 @@ class Trouble(NamedTuple):
 
 class Wish(NamedTuple):
     u: Floats
-    heard: float
+    received_at: float
     stamp: float | None  # on the states' clock
 
 
@@ -64,7 +64,7 @@ class Relay:
     """It stands in front of an inbox, and takes the messages on its own `topics`."""
 
     def __init__(self, config: Config, inbox: Inbox, shadow: bool, scanning: bool = True) -> None:
-        source = next((own for own in config.source if own.ros2 or own.mqtt), None)
+        source = next((source for source in config.source if source.ros2 or source.mqtt), None)
         if source is None:
             raise ConfigError("guard.wish needs a [[source]] with ros2 or mqtt, where the commands also leave")
         self._config, self._inbox, self._shadow, self._n = config, inbox, shadow, len(config.plant.states)
@@ -79,7 +79,7 @@ class Relay:
         self.joiner = Resampler(config, [] if shadow else config.chosen)
         fields = [config.stream.fields.get(name) for name in config.chosen]
         timeouts = [field.timeout for field in fields if isinstance(field, Signal) and field.timeout]
-        self._beat, self._throttle = Beat(self._period, min(timeouts, default=math.inf)), Throttle()
+        self._clock, self._throttle = CommandClock(self._period, min(timeouts, default=math.inf)), Throttle()
         self._measured = bool(config.body and config.body.stop)
         self._timing = Timing(math.nan, 0.0, 0)  # of the newest sample, under a measured stop
         self._held_until = -math.inf
@@ -115,7 +115,7 @@ class Relay:
 
     def _wished(self, t: float, now: float) -> Floats:
         wish, stale = self._wish, self._config.stale
-        if isinstance(wish, Wish) and 0 <= now - wish.heard <= stale:
+        if isinstance(wish, Wish) and 0 <= now - wish.received_at <= stale:
             if wish.stamp is None or t - wish.stamp <= stale:
                 return wish.u
             why = f"is stale by its stamp, which is {t - wish.stamp:.0f} s behind the odometry's"
@@ -129,7 +129,8 @@ class Relay:
     def _obstacles(self, x: Floats, t: float, now: float, wish: Floats) -> Floats | None:
         if not self.surroundings:
             return None
-        if isinstance(points := self.surroundings.points(x, t, now, wish), str):
+        points = self.surroundings.points(x, t, now, wish)
+        if isinstance(points, str):
             self._troubles.append(Trouble("scan", points))
             return None
         self._troubles += [Trouble("footprint", TOUCHING)] * self.surroundings.touching
@@ -138,7 +139,7 @@ class Relay:
     def _timing_of(self, t: float, now: float) -> Timing:
         """A sample's age counts from its stamp if the clocks agree. Otherwise only its lateness is known."""
         age, stale = self.commander.stamp() - t, self._config.stale
-        late = self._beat.lateness(t, now)
+        late = self._clock.lateness(t, now)
         age = max(late, 0.0) if not 0 <= age - late <= stale else max(age, 0.0)
         return Timing(t, now - age, math.floor(age / self._period + 0.5) + 1 if age <= stale else 0)
 
@@ -147,10 +148,10 @@ class Relay:
         now, last, self._last, self._troubles = self.commander.now(), self._last, None, []
         if sample.z is None or sample.t is None:
             return sample
-        self._beat.arrive(sample.t, now)
+        self._clock.arrive(sample.t, now)
         x, wish = sample.z[: self._n], sample.z[self._n :].copy()
         if not self._shadow:
-            wish[self._chosen], applied = self._wished(sample.t, now), self._beat.applied(sample.t)
+            wish[self._chosen], applied = self._wished(sample.t, now), self._clock.applied(sample.t)
             if last is not None and applied is not None:
                 last[self._chosen] = applied
             last = None if applied is None else last
@@ -167,7 +168,8 @@ class Relay:
 
     def answer(self, forecast: Forecast) -> None:
         """Send the guard's command for a completed sample."""
-        if (command := forecast.command) is None:
+        command = forecast.command
+        if command is None:
             if self._measured and self.commander.now() < self._held_until:  # The last command is proved until then.
                 return None
             return self._stop_for(self._troubles[-1] if self._troubles else UNREADABLE)
@@ -187,7 +189,7 @@ class Relay:
         (newest, measured, lead), now = self._timing, self.commander.now()
         guarded = self._measured and report.command is not None
         if t is None or not (
-            t == newest and now < measured + lead * self._period if guarded else self._beat.is_on_time(t, now)
+            t == newest and now < measured + lead * self._period if guarded else self._clock.is_on_time(t, now)
         ):
             return self._stop_for(Trouble("late", "the state is stale: it came late, or took too long to answer"))
         if self._troubles:
@@ -196,7 +198,7 @@ class Relay:
         self._leave(u, report, t, self._troubles[0].subject if self._troubles else "command")
         if guarded and report.command:
             self._held_until = measured + (report.command.get("hold", lead + 1) - SPARE) * self._period
-            self._beat.due = self._held_until
+            self._clock.due = self._held_until
         return None
 
     def _stop_for(self, trouble: Trouble) -> None:
@@ -206,7 +208,7 @@ class Relay:
         if self._ended:
             return
         left = not self._shadow and self.commander.command(u)
-        self._beat.leave(u if left else None, self.commander.now(), t)
+        self._clock.leave(u if left else None, self.commander.now(), t)
         report = report._replace(text="shadow: " * self._shadow + report.text)
         self.commander.tell(report, self.surroundings.frame if self.surroundings else "")
         notable = report.level == "error" or (self._shadow and report.command and report.command["changed"])
@@ -219,7 +221,7 @@ class Relay:
         topics = ", ".join(dict.fromkeys(filter(None, map(stream.topic_of, states))))
         stale = f"the state on {topics} is stale" if topics else "the state is stale"
         while True:
-            left = self._beat.due - self.commander.now()
+            left = self._clock.due - self.commander.now()
             if not 0 < left < 3 * self._period + self._config.stale * self._measured:  # or else the clock has gone back
                 self._stop_for(Trouble("stale", stale))
             await asyncio.sleep(min(max(left, 1e-3), self._period / 4))  # simulated time may run faster

@@ -54,7 +54,8 @@ class Saver:
             logger.warning("%s: the saved state is falsified; move %s away to learn afresh", name, self._file(name))
         elif self._plants.sole:
             logger.info("%s: resumed from %s after %d transitions", name, self._path, engine.counts["transitions"])
-            if (radius := engine.noise_radius()) != engine_of(design, offline=False).noise_radius():
+            radius = engine.noise_radius()
+            if radius != engine_of(design, offline=False).noise_radius():
                 listed = ", ".join(f"{value:.4g}" for value in radius)
                 logger.warning("%s: its noise bounds were widened to %s; move it away to start afresh", name, listed)
         return engine

@@ -52,8 +52,8 @@ class Service(ExitStack):
         super().__init__()
         self.plants = plants = Plants.of(config)
         kinds = [kind.design.settings for kind in plants.kinds]
-        own = [] if plants.sole else [name for source in config.source for name in filters_of(source, None, kinds)]
-        self.dispatcher = dispatcher = Dispatcher(plants, own)
+        filters = [] if plants.sole else [name for source in config.source for name in filters_of(source, None, kinds)]
+        self.dispatcher = dispatcher = Dispatcher(plants, filters)
         sole = plants.name if plants.sole else None
         self._topics = [name for source in config.source if not source.zmq for name in filters_of(source, sole, kinds)]
         self.keeper: Keeper | None = None
@@ -105,7 +105,9 @@ class Service(ExitStack):
                     keeping.create_task(self.keeper.run())
                 async with (
                     self.relay.running() if self.relay else nullcontext(),
-                    alongside(self._report_ready(), self._beat(), *(source.run() for source in self._sources)),
+                    alongside(
+                        self._report_ready(), self._send_heartbeats(), *(source.run() for source in self._sources)
+                    ),
                 ):
                     await self.stopping.wait()
                 for plant in self.plants.values():
@@ -124,9 +126,9 @@ class Service(ExitStack):
         for link in self.links:
             await link.up.wait()
         addresses = ", ".join(dict.fromkeys(link.address for link in self.links))
-        self.log(f"ready on {addresses}" + "".join(f"; subscribed to {own}" for own in self._topics), event="ready")
+        self.log(f"ready on {addresses}" + "".join(f"; subscribed to {topic}" for topic in self._topics), event="ready")
 
-    async def _beat(self) -> None:
+    async def _send_heartbeats(self) -> None:
         """Each plant's state once a heartbeat, and at once when it changes."""
         told, throttle = dict[str, tuple[str, float]](), Throttle()
         while True:

@@ -27,7 +27,7 @@ class Subscriber:
     """
 
     def __init__(self, address: str = "tcp://127.0.0.1:5556", plant: str | None = None, **options: Any) -> None:
-        wanted = [own for channel in ("forecasts", "status") for own in topics.spellings(plant, channel)]
+        wanted = [spelling for channel in ("forecasts", "status") for spelling in topics.spellings(plant, channel)]
         if address == "ros2" and plant is None:
             raise ConfigError("on ROS 2 a subscriber needs the name of its plant")
         self._plant, self._box = plant, Mailbox()

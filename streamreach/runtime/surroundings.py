@@ -59,11 +59,11 @@ class Surroundings:
         newest, scanner = self.scans[topic], self._scanners[topic]
         if isinstance(newest, str):
             return newest
-        scan, heard = newest
+        scan, received_at = newest
         if topic in self._unused:
-            self._stamps[topic] = t - (now - heard) if scan.t is None else scan.t
+            self._stamps[topic] = t - (now - received_at) if scan.t is None else scan.t
         stamp = self._stamps[topic]
-        if now - heard > self._stale:
+        if now - received_at > self._stale:
             return "is stale"
         if abs(stamp - t) > self._stale or scan.sweep > LONGEST_SWEEP:
             return "is stale by its stamp, or the odometry is"

@@ -119,7 +119,8 @@ class CPZ:
     def evaluate(self, factors: Mapping[int, float]) -> Floats:
         """The point at these factor values, by id. Whether they meet the constraints is not checked."""
         ids = self._body.points.ids
-        if missing := [name for name in ids.tolist() if name not in factors]:
+        missing = [name for name in ids.tolist() if name not in factors]
+        if missing:
             raise SetError(f"no value is given for the factor with id {missing[0]}")
         return self._body.points.at(ids, numbers("factors", [factors[name] for name in ids.tolist()], len(ids)))
 
@@ -304,13 +305,15 @@ class CPZ:
         lo, hi = self._cut if wanted is None else _common(self._cut, wanted)
         if np.any(lo - hi > 4 * EPS * sizes):
             return Answer(False, proof=())
-        slack = 1e-6 * np.maximum(sizes, np.where(np.isfinite(width := self._cut[1] - self._cut[0]), width, 1))
+        width = self._cut[1] - self._cut[0]
+        slack = 1e-6 * np.maximum(sizes, np.where(np.isfinite(width), width, 1))
         slack = np.maximum(slack, 1e-8 * (sizes == 0))
         stray = answer.point is not None and np.any((answer.point < lo - slack) | (answer.point > hi + slack))
         return Answer(None) if stray else answer
 
     def __contains__(self, point: ArrayLike) -> bool:
-        if (found := self.contains(point)) is None:
+        found = self.contains(point)
+        if found is None:
             raise SetError("whether the set holds the point is undecided; call contains() with a larger budget")
         return found
 

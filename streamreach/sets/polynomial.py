@@ -107,7 +107,8 @@ class Polynomial:
     def under(self, matrix: "Polynomial") -> "Polynomial":
         """matrix @ self, where `matrix` holds its entries row by row."""
         m = self.coefficients.shape[1]
-        monomials = self._products(matrix, n := matrix.coefficients.shape[1] // m)
+        n = matrix.coefficients.shape[1] // m
+        monomials = self._products(matrix, n)
         coefficients, finite = contracted(np.ascontiguousarray(self.coefficients), matrix._columns(m))
         if not finite:
             raise SetError("a coefficient overflowed")

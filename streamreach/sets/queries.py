@@ -37,9 +37,9 @@ class Search:
     """The members of a set that meet some further conditions."""
 
     def __init__(self, body: Body, conditions: list[Condition] | None = None) -> None:
-        own = [(rows, np.zeros(rows.dimension), np.zeros(rows.dimension)) for rows in body.constraints]
+        equalities = [(rows, np.zeros(rows.dimension), np.zeros(rows.dimension)) for rows in body.constraints]
         self.ids = body.ids
-        self.program = program = relaxation.program(body.points, own + (conditions or []), body.ids)
+        self.program = program = relaxation.program(body.points, equalities + (conditions or []), body.ids)
         self.root = np.array([-np.ones(len(body.ids)), np.ones(len(body.ids))])
         self.n = program.outputs
         self.scales = np.bincount(program.rows, np.abs(program.values), len(program.constants)).astype(float)
@@ -97,7 +97,8 @@ class Search:
                 proof.append((cell, weights[self.n :]))
                 continue
             for start in (favourite, rng.uniform(*cell)) if visit < 16 or visit % 8 == 0 else ():
-                if member := self.member_near(start):
+                member = self.member_near(start)
+                if member:
                     return Answer(True, member[1], dict(zip(self.ids.tolist(), member[0].tolist(), strict=True)))
             halves = list(self.halves(cell, self.nonlinearity(cell)))
             complete &= bool(halves)

@@ -151,7 +151,7 @@ def _pivot(work: Simplex, i: int, q: int, goal: float) -> None:
         basics[side, i], free[side, q] = free[side, q], basics[side, i]
     work.names[q], work.names[d + i] = work.names[d + i], work.names[q]
     # A copy of the pivot column, as the compiler will not vectorise a loop between rows of one array.
-    column, entering, norms, own = basics[SCORE], tableau[q], basics[NORM], 1.0
+    column, entering, norms, norm = basics[SCORE], tableau[q], basics[NORM], 1.0
     for r in range(rows):
         entering[r] = column[r] = scaled = entering[r] * inverse
         norms[r] = 1 + scaled * scaled
@@ -160,9 +160,9 @@ def _pivot(work: Simplex, i: int, q: int, goal: float) -> None:
         if j != q:
             entry = tableau[j, i]
             _eliminate(tableau[j], column, entry, norms, rows)
-            tableau[j, i], own = -entry * inverse, own + entry * entry
+            tableau[j, i], norm = -entry * inverse, norm + entry * entry
             free[COST, j] -= entry * free[COST, q]
-    entering[i], norms[i] = inverse, 1 + own * inverse * inverse
+    entering[i], norms[i] = inverse, 1 + norm * inverse * inverse
 
 
 @leaf

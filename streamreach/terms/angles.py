@@ -37,7 +37,7 @@ def winding(expression: Expression, angle: int) -> Fraction | None:
     """By how many turns the value rises when the angle and its past values all rise by one; None if that varies."""
     if expression.kind == "variable":
         return Fraction(expression.variable.signal == angle)
-    windings = [own for operand in expression.operands if (own := winding(operand, angle)) is not None]
+    windings = [turns for operand in expression.operands if (turns := winding(operand, angle)) is not None]
     if len(windings) < len(expression.operands):
         return None
     if not any(windings):
@@ -48,9 +48,10 @@ def winding(expression: Expression, angle: int) -> Fraction | None:
         return windings[0] if windings[0] == windings[1] else None
     if expression.kind == "product":
         result = Fraction(1)
-        for factor, power, own in zip(expression.operands, expression.powers, windings, strict=True):
+        for factor, power, turns in zip(expression.operands, expression.powers, windings, strict=True):
             alone = power == 1 and sum(map(bool, windings)) == 1
-            if (value := (own if alone else None) if own else _rational(factor)) is None:
+            value = (turns if alone else None) if turns else _rational(factor)
+            if value is None:
                 return None
             result *= value**power
         return result

@@ -33,9 +33,9 @@ class Basis:
         for j, term in enumerate(self.terms):
             if self._positions[term.expression] != j:
                 raise ConfigError(f"the monomial {term.name!r} is listed twice")
-        others = sorted({own for term in self.terms for own in term.expression.variables if own.offset})
+        others = sorted({variable for term in self.terms for variable in term.expression.variables if variable.offset})
         self.variables = [Variable(0, signal) for signal in range(len(signals))] + others
-        self.lag = -min(own.offset for own in self.variables)
+        self.lag = -min(variable.offset for variable in self.variables)
         builder, self._ends, picks = Builder(self.variables), [], []
         for term in self.terms:
             picks.append(builder.node(term.expression))
@@ -45,7 +45,8 @@ class Basis:
         kinds = {part.kind for term in self.terms for part in term.expression.walk()}
         self.total = all(FUNCTIONS[kind].total for kind in kinds & FUNCTIONS.keys())  # defined for all values
         unknown = np.full(len(self.variables), np.nan)
-        if name := self.undefined(unknown, np.zeros(len(unknown))):
+        name = self.undefined(unknown, np.zeros(len(unknown)))
+        if name:
             raise ConfigError(f"the term {name!r} is never defined: look at its numbers")
 
     @classmethod
@@ -59,7 +60,7 @@ class Basis:
             )
         degrees, present = range(0 if constant else 1, degree + 1), [Variable(0, s) for s in range(len(signals))]
         picks = [pick for d in degrees for pick in combinations_with_replacement(present, d)]
-        return cls(signals, (monomial_term({own: pick.count(own) for own in pick}, signals) for pick in picks))
+        return cls(signals, (monomial_term({factor: pick.count(factor) for factor in pick}, signals) for pick in picks))
 
     @classmethod
     def parse(cls, signals: Sequence[str], texts: Iterable[str]) -> Self:
@@ -77,7 +78,8 @@ class Basis:
         return Basis(self.signals, [*self.terms, *new.values()]) if new else self
 
     def position(self, term: Term) -> int:
-        if (j := self._positions.get(term.expression)) is None:
+        j = self._positions.get(term.expression)
+        if j is None:
             raise ConfigError(f"the monomial {term.name!r} is not in the basis, which is {', '.join(self.names)}")
         return j
 
@@ -105,7 +107,7 @@ class Basis:
     def powers(self) -> Ints:
         """For each monomial, the power of each variable; zeros for the other terms."""
         monomials = [term.expression.monomial or {} for term in self.terms]
-        return np.array([[own.get(v, 0) for v in self.variables] for own in monomials], np.int64).reshape(
+        return np.array([[monomial.get(v, 0) for v in self.variables] for monomial in monomials], np.int64).reshape(
             -1, len(self.variables)
         )
 
@@ -118,16 +120,16 @@ class Basis:
     def _by_powers(self) -> dict[tuple[int, ...], int]:
         return {tuple(row): j for j, row in enumerate(self.powers.tolist()) if self.monomial[j]}
 
-    def movable(self, own: Mask) -> Mask:
+    def movable(self, term_mask: Mask) -> Mask:
         """The variables whose origin does not matter to rows with these terms, and is worth moving.
 
         Such a variable stands only in monomials, and each row that has one has the one of the next lower power too.
         """
-        used, uses = own.any(axis=0), self.graph.uses[self.picks]
+        used, uses = term_mask.any(axis=0), self.graph.uses[self.picks]
         movable = uses[used].any(axis=0) & ~uses[~self.monomial].any(axis=0)
         for j, v in np.argwhere(self.powers * used[:, None]).tolist():
             lower = self._by_powers.get(tuple((self.powers[j] - (np.arange(len(movable)) == v)).tolist()))
-            movable[v] &= lower is not None and own[own[:, j], lower].all()
+            movable[v] &= lower is not None and term_mask[term_mask[:, j], lower].all()
         return movable & self.powers[used & (self.degrees > 1)].any(axis=0)
 
     @cached_property

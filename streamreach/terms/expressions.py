@@ -60,7 +60,7 @@ def product(parts: Iterable[tuple[Expression, int]]) -> Expression:
     """Of each part to its power, which is not negative."""
     powers = Counter[Expression]()
     for part, power in parts:
-        powers.update({factor: own * power for factor, own in part.factors.items()})
+        powers.update({factor: exponent * power for factor, exponent in part.factors.items()})
     factors = sorted(+powers)
     if powers.total() <= 1:
         return factors[0] if factors else ONE
@@ -68,7 +68,7 @@ def product(parts: Iterable[tuple[Expression, int]]) -> Expression:
 
 
 def monomial_of(powers: dict[Variable, int]) -> Expression:
-    return product((variable(own.signal, own.offset), power) for own, power in powers.items())
+    return product((variable(source.signal, source.offset), power) for source, power in powers.items())
 
 
 def total(parts: Sequence[Expression]) -> Expression:
@@ -81,6 +81,6 @@ class Term(NamedTuple):
 
 
 def monomial_term(powers: dict[Variable, int], signals: Sequence[str]) -> Term:
-    order = sorted((own for own in powers if powers[own]), key=lambda own: (abs(own.offset), own))
-    name = "*".join(own.named(signals) + (f"^{powers[own]}" if powers[own] > 1 else "") for own in order)
+    order = sorted((power for power in powers if powers[power]), key=lambda source: (abs(source.offset), source))
+    name = "*".join(source.named(signals) + (f"^{powers[source]}" if powers[source] > 1 else "") for source in order)
     return Term(name or "1", monomial_of(powers))

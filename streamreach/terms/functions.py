@@ -66,11 +66,11 @@ def jet(code: int, x: Interval) -> Jet:
 def _defines(name: str, period: Fraction | None = None, total: bool = True) -> Callable[[Definition], None]:
     def register(definition: Definition) -> None:
         global jet
-        own, own_code, others = leaf(definition), len(FUNCTIONS), jet
+        compiled_definition, own_code, others = leaf(definition), len(FUNCTIONS), jet
         FUNCTIONS[name] = Function(own_code, period, total)
 
         def chosen(code: int, x: Interval) -> Jet:
-            return own(x) if code == own_code else others(code, x)
+            return compiled_definition(x) if code == own_code else others(code, x)
 
         chosen.__qualname__ = f"jet_{own_code}"  # a symbol of its own
         jet = link(chosen)

@@ -45,7 +45,7 @@ class Graph(NamedTuple):
 class Builder:
     def __init__(self, variables: Sequence[Variable]) -> None:
         self._variables = variables
-        self._known = {ONE: 0} | {variable(own.signal, own.offset): 1 + v for v, own in enumerate(variables)}
+        self._known = {ONE: 0} | {variable(source.signal, source.offset): 1 + v for v, source in enumerate(variables)}
         self._nodes = [(GIVEN, 0, 0, 0, 0, 0, 1.0)] * len(self._known)
         self._uses = list(np.eye(len(self._known), len(variables), -1, dtype=bool))
 
@@ -154,14 +154,14 @@ def with_sole_uses(graph: Graph, picks: Ints, signals: Iterable[int]) -> Graph:
 
     def once(node: int) -> bool:
         operation, left, right, *_ = nodes[node].tolist()
-        operands = [own for own in {left, right} if graph.uses[own].any()]
+        operands = [operand for operand in {left, right} if graph.uses[operand].any()]
         return bool(operation == GIVEN or (len(operands) == 1 and once(operands[0])))
 
     for signal in signals:
-        own = _outermost(graph, picks, signal)
-        again = len(own) > 1 and graph.variables[graph.uses[own].argmax(axis=1), 0].min() < 0
-        if len(set(map(shape, own))) == 1 and nodes["curved"][own[0]] and (not again or once(own[0])):
-            nodes["sole"][own] = 1 + graph.uses[own].argmax(axis=1)
+        outermost = _outermost(graph, picks, signal)
+        again = len(outermost) > 1 and graph.variables[graph.uses[outermost].argmax(axis=1), 0].min() < 0
+        if len(set(map(shape, outermost))) == 1 and nodes["curved"][outermost[0]] and (not again or once(outermost[0])):
+            nodes["sole"][outermost] = 1 + graph.uses[outermost].argmax(axis=1)
     return graph._replace(nodes=nodes)
 
 
@@ -178,19 +178,19 @@ def write(table: Floats, node: int, interval: Interval) -> None:
 @leaf
 def range_of(nodes: Table, ranges: Floats, node: int) -> Interval:
     """The range of an operation, from those of its operands."""
-    own = nodes[node]
-    operation, a, b = own["operation"], read(ranges, own["left"]), read(ranges, own["right"])
+    entry = nodes[node]
+    operation, a, b = entry["operation"], read(ranges, entry["left"]), read(ranges, entry["right"])
     if a.lo != a.lo or b.lo != b.lo:
         return UNDEFINED
     if operation == MULTIPLY:
-        return square(a) if own["left"] == own["right"] else times(a, b)
+        return square(a) if entry["left"] == entry["right"] else times(a, b)
     if operation in (ADD, SUBTRACT):
         return plus(a, b) if operation == ADD else minus(a, b)
     if operation == MIN:
         return Interval(min(a.lo, b.lo), min(a.hi, b.hi))
     if operation == MAX:
         return Interval(max(a.lo, b.lo), max(a.hi, b.hi))
-    return point(own["number"]) if operation == NUMBER else jet(operation, a).value
+    return point(entry["number"]) if operation == NUMBER else jet(operation, a).value
 
 
 @leaf
@@ -213,19 +213,19 @@ def evaluate_at(graph: Graph, values: Floats, errors: Floats, origin: Floats, ra
 @leaf
 def winner(nodes: Table, ranges: Floats, node: int) -> int:
     """The operand that a MIN or MAX equals throughout, or -1 where it may be either."""
-    own = nodes[node]
-    difference = read(ranges, nodes[own["distance"]]["left"])
+    entry = nodes[node]
+    difference = read(ranges, nodes[entry["distance"]]["left"])
     if difference.lo < 0 < difference.hi:
         return -1
-    return int(own["left"] if (difference.hi > 0) == (own["operation"] == MAX) else own["right"])
+    return int(entry["left"] if (difference.hi > 0) == (entry["operation"] == MAX) else entry["right"])
 
 
 @leaf
 def differentiate(graph: Graph, ranges: Floats, v: int, slopes: Floats) -> None:
     """Fill in the range of each node's derivative by variable v. The `ranges` are evaluated, and all defined."""
     for node in range(len(graph.nodes)):
-        own = graph.nodes[node]
-        operation, left, right = own["operation"], own["left"], own["right"]
+        entry = graph.nodes[node]
+        operation, left, right = entry["operation"], entry["left"], entry["right"]
         if not graph.uses[node, v]:
             slope = ZERO
         elif operation == GIVEN:

@@ -53,12 +53,14 @@ class _Parser:
         return self._text[self._at :]
 
     def _take(self, token: str, spelt: str | None = None) -> bool:
-        if found := self._rest().startswith(token):
+        found = self._rest().startswith(token)
+        if found:
             self._at, self.spelling = self._at + len(token), self.spelling + (token if spelt is None else spelt)
         return found
 
     def _whole_number(self, pattern: re.Pattern[str], spelt: str) -> int | None:
-        if not (match := pattern.match(self._rest())):
+        match = pattern.match(self._rest())
+        if not match:
             return None
         value = int("".join(match[match.lastindex or 0].split()))
         self._take(match[0], spelt.format(value))
@@ -66,7 +68,8 @@ class _Parser:
 
     def whole(self) -> Expression:
         expression = self._sum()
-        if rest := self._rest():
+        rest = self._rest()
+        if rest:
             raise self.fault("this bracket was never opened" if rest[0] == ")" else "an operator such as * is missing")
         return expression
 
@@ -81,7 +84,8 @@ class _Parser:
         while (divided := self._take("/")) or self._take("*"):
             parts.append(Expression("1/", (self._signed(),)) if divided else self._signed())
         expression = product((part, 1) for part in parts)
-        if (degree := max([expression.degree, *expression.powers])) > limits.DEGREE:
+        degree = max([expression.degree, *expression.powers])
+        if degree > limits.DEGREE:
             raise self.fault(f"this product has degree {degree}, over the limit of {limits.DEGREE}", began)
         return expression
 
@@ -92,10 +96,12 @@ class _Parser:
         base = self._atom()
         if self._take("^") or self._take("**", "^"):
             began = len(self._text) - len(self._rest())
-            if (power := self._whole_number(POWER, "{}")) is None:
+            power = self._whole_number(POWER, "{}")
+            if power is None:
                 raise self.fault("a power must be a small whole number; for a root use sqrt, or exp and log")
             base = product([(base if power >= 0 else Expression("1/", (base,)), abs(power))])
-            if (degree := max([base.degree, *base.powers])) > limits.DEGREE:
+            degree = max([base.degree, *base.powers])
+            if degree > limits.DEGREE:
                 raise self.fault(f"this power has degree {degree}, over the limit of {limits.DEGREE}", began)
         return Expression("negative", (base,)) if negative else base
 
@@ -136,7 +142,8 @@ class _Parser:
             self._take(name)
             return variable(self._signals.index(name), self._offset(name))
         if self._take("("):
-            if len(parts := self._bracketed()) > 1:
+            parts = self._bracketed()
+            if len(parts) > 1:
                 raise self.fault("commas belong between the arguments of a function only", began)
             return parts[0]
         if word == "pi" and self._take(word):
@@ -144,7 +151,8 @@ class _Parser:
         raise self.fault(self._unknown(word, called))
 
     def _call(self, word: str, began: int) -> Expression:
-        if len(operands := self._bracketed()) != ARITY[word]:
+        operands = self._bracketed()
+        if len(operands) != ARITY[word]:
             raise self.fault(f"{word} takes {COUNTS[ARITY[word]]}", began)
         if word == "clip":
             capped = Expression("min", tuple(sorted([operands[0], operands[2]])))
@@ -166,7 +174,10 @@ class _Parser:
         offset, place = signal.variable
         weights = (Expression("number", number=pole.number**ago) for ago in range(1, int(count.number)))
         return total(
-            [signal, *(product([(own, 1), (variable(place, offset - ago), 1)]) for ago, own in enumerate(weights, 1))]
+            [
+                signal,
+                *(product([(weight, 1), (variable(place, offset - ago), 1)]) for ago, weight in enumerate(weights, 1)),
+            ]
         )
 
     def _span(self) -> Expression:
@@ -179,7 +190,7 @@ class _Parser:
         ):
             raise self.fault(f"write sum(u[-3..0]) for u[-3] + u[-2] + u[-1] + u, from at most {limits.LAG} steps back")
         self._take(span[0], f"[{span[1]}..{span[2]}])")
-        return total([variable(self._signals.index(name), own) for own in range(int(span[1]), int(span[2]) + 1)])
+        return total([variable(self._signals.index(name), lag) for lag in range(int(span[1]), int(span[2]) + 1)])
 
     def _offset(self, name: str) -> int:
         if not self._rest().startswith("["):
@@ -210,9 +221,11 @@ def parse(text: str, signals: Sequence[str]) -> Term:
         raise ConfigError(
             f"the term {text[:40]!r}... has {len(text):,} characters, over the limit of {limits.TERM_CHARACTERS:,}"
         )
-    if (powers := _plain_monomial(text, signals)) is None:
+    powers = _plain_monomial(text, signals)
+    if powers is None:
         parser = _Parser(text, signals)
         expression = parser.whole()
-        if (powers := expression.monomial) is None:
+        powers = expression.monomial
+        if powers is None:
             return Term(parser.spelling, expression)
     return monomial_term(powers, signals)

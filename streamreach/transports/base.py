@@ -55,7 +55,8 @@ class Throttle:
 
     def warn(self, kind: str, text: str, **fields: Any) -> None:
         last, missed = self._kinds.get(kind, (-self._interval, 0))
-        if (now := time.monotonic()) - last < self._interval:
+        now = time.monotonic()
+        if now - last < self._interval:
             self._kinds[kind] = last, missed + 1
             return
         self._kinds[kind] = now, 0
@@ -68,16 +69,16 @@ class HeldInputs:
 
     def __init__(self) -> None:
         self.filters: list[str] = []  # Of the topics that carry such inputs.
-        self._heard: set[str | None] = set()
+        self._known: set[str | None] = set()
 
-    def hear(self, topic: str | None) -> None:
-        if self.filters and len(self._heard) < TOPICS:
-            self._heard.add(topic)
+    def note_message(self, topic: str | None) -> None:
+        if self.filters and len(self._known) < TOPICS:
+            self._known.add(topic)
 
     def forget(self, inbox: Inbox, only: str | None = None) -> None:
         """Mark them as unknown until they are heard again: all of them, or those on one topic."""
-        for topic in list(self._heard) if only is None else self._heard & {only}:
-            self._heard.remove(topic)
+        for topic in list(self._known) if only is None else self._known & {only}:
+            self._known.remove(topic)
             if any(pattern == "#" or (topic and matches(topic, pattern)) for pattern in self.filters):
                 inbox.deliver(topic, {BAD: True})
 
@@ -176,7 +177,8 @@ class Outbox:
             while not self._messages:
                 self._filled.clear()
                 await self._filled.wait()
-            if message := self._pop():
+            message = self._pop()
+            if message:
                 return message
             self.dropped += 1
 
@@ -246,7 +248,8 @@ class Commander(Link):
 
 def _cancel(tasks: list[asyncio.Task[Any]]) -> None:
     """Again and again, as client libraries swallow a cancellation that meets one of their timeouts."""
-    if left := [task for task in tasks if task.cancel()]:
+    left = [task for task in tasks if task.cancel()]
+    if left:
         asyncio.get_running_loop().call_later(0.5, _cancel, left)
 
 

@@ -15,7 +15,8 @@ from streamreach.formats.configs.endpoints import Endpoint, secret
 
 def make_keys(stem: Path) -> tuple[Path, Path]:
     """Write STEM.key, to be handed out, and STEM.key_secret, which only its owner can read."""
-    if taken := [path for path in (Path(f"{stem}.key"), Path(f"{stem}.key_secret")) if path.exists()]:
+    taken = [path for path in (Path(f"{stem}.key"), Path(f"{stem}.key_secret")) if path.exists()]
+    if taken:
         raise ConfigError(f"{taken[0]} exists already; a key is never overwritten")
     mask = os.umask(0o077)
     try:
@@ -54,12 +55,12 @@ class _Allowed:
 def secure(socket: zmq.Socket, endpoint: Endpoint, refused: Callable[[str], None]) -> ThreadAuthenticator | None:
     """Turn CURVE on, if the endpoint has keys. A server gets a guard, to be stopped when the socket closes."""
     if endpoint.secret_key_file:
-        own = _read_key(endpoint.secret_key_file, 1)
+        secret_key = _read_key(endpoint.secret_key_file, 1)
     elif endpoint.secret_key_env:
-        own = _checked((secret("secret key", None, endpoint.secret_key_env) or "").encode(), "secret_key_env")
+        secret_key = _checked((secret("secret key", None, endpoint.secret_key_env) or "").encode(), "secret_key_env")
     else:
         return None
-    socket.curve_secretkey, socket.curve_publickey = own, zmq.curve_public(own)
+    socket.curve_secretkey, socket.curve_publickey = secret_key, zmq.curve_public(secret_key)
     if endpoint.server_key:
         socket.curve_serverkey = _read_key(endpoint.server_key, 0)
         return None

@@ -126,14 +126,14 @@ class Consumer:
 
 
 class JetStream(QueuedOutlet):
-    def __init__(self, cluster: Cluster, hear: Callable[[bytes], None] | None = None) -> None:
-        """`hear` gets what workers announce."""
+    def __init__(self, cluster: Cluster, on_announcement: Callable[[bytes], None] | None = None) -> None:
+        """`on_announcement` gets what workers announce."""
         super().__init__(cluster.servers[0])
-        self._hear = hear
+        self._on_announcement = on_announcement
         self._cluster, self._closed = cluster, asyncio.Event()
         self._refusal: str | None = None  # of the last forecast
         if (cluster.password_file or cluster.password_env) and not all(
-            own.startswith("tls") for own in cluster.servers
+            server.startswith("tls") for server in cluster.servers
         ):
             self._warn("password", "unless the server demands TLS, the password is sent in the clear; use tls://")
 
@@ -208,7 +208,7 @@ class JetStream(QueuedOutlet):
     async def _serve(self, client: Any) -> None:
         self._client, self._js = client, client.jetstream(timeout=TIMEOUT)
         with _asking():
-            await client.subscribe(ROLL_CALL, cb=self._heard)
+            await client.subscribe(ROLL_CALL, cb=self._receive_announcement)
         while True:
             try:
                 await self._provide()
@@ -240,7 +240,9 @@ class JetStream(QueuedOutlet):
         if "error" in info or not info.get("cluster", {"leader": True}).get("leader"):
             await self._provide()
             raise Unavailable("the stream is missing, or has no leader")
-        made, first = (datetime.fromisoformat(own).timestamp() for own in (info["created"], info["state"]["first_ts"]))
+        made, first = (
+            datetime.fromisoformat(stamp).timestamp() for stamp in (info["created"], info["state"]["first_ts"])
+        )
         if taken is None:
             return bool(info["state"]["last_seq"] < sequence)
         later = 0 < info["state"]["first_seq"] <= sequence and first > taken + 1e-3
@@ -273,9 +275,9 @@ class JetStream(QueuedOutlet):
             )
         self.states, self.owners = buckets
 
-    async def _heard(self, message: Any) -> None:
-        if self._hear:
-            self._hear(message.data)
+    async def _receive_announcement(self, message: Any) -> None:
+        if self._on_announcement:
+            self._on_announcement(message.data)
 
     async def announce(self, payload: bytes) -> None:
         """To all workers, this one too. It goes by plain NATS, which no election holds up."""

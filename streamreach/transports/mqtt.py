@@ -181,7 +181,7 @@ class MqttSource(_MqttLink):
         topic, payload = message.topic.value, bytes(message.payload)
         if is_sparkplug(topic, payload):
             self._warn("sparkplug", f"on {topic[:200]}: {SPARKPLUG}")
-        self.held.hear(topic)
+        self.held.note_message(topic)
         self._inbox.deliver(topic, payload, bool(message.retain))
 
     def _lost(self, why: str) -> None:

@@ -53,7 +53,7 @@ def _application_uri(certificate: x509.Certificate) -> str:
 
 
 async def _children(node: Any) -> dict[str, Any]:
-    return {own.BrowseName.Name: own for own in await node.get_children_descriptions()}
+    return {child.BrowseName.Name: child for child in await node.get_children_descriptions()}
 
 
 async def _found(client: Client, name: str) -> Any:
@@ -66,7 +66,8 @@ async def _found(client: Client, name: str) -> Any:
     node = client.nodes.objects
     for step in name.strip("/").removeprefix("Objects/").split("/"):
         children = await _children(node)
-        if not (child := children.get(step) or children.get(re.sub(r"^\d+:", "", step))):
+        child = children.get(step) or children.get(re.sub(r"^\d+:", "", step))
+        if not child:
             raise ConfigError(f"the OPC UA path {name!r} has no {step!r}; there are {', '.join(list(children)[:20])}")
         node = client.get_node(child.NodeId)
     return node
@@ -75,12 +76,12 @@ async def _found(client: Client, name: str) -> Any:
 async def _variables(client: Client) -> list[str]:
     paths, folders = list[str](), [("", client.nodes.objects)]
     for path, folder in folders:
-        for name, own in (await _children(folder)).items():
-            if own.NodeId.NamespaceIndex and len(paths) + len(folders) < BROWSED and "/" not in name:
-                if own.NodeClass == ua.NodeClass.Variable:
+        for name, child in (await _children(folder)).items():
+            if child.NodeId.NamespaceIndex and len(paths) + len(folders) < BROWSED and "/" not in name:
+                if child.NodeClass == ua.NodeClass.Variable:
                     paths.append(path + name)
-                elif own.NodeClass == ua.NodeClass.Object:
-                    folders.append((f"{path}{name}/", client.get_node(own.NodeId)))
+                elif child.NodeClass == ua.NodeClass.Object:
+                    folders.append((f"{path}{name}/", client.get_node(child.NodeId)))
     return paths
 
 
@@ -106,27 +107,30 @@ class OpcUaSource(Link):
             self._warn_of_password("give cert_file, key_file and ca_file")
 
     async def _client(self) -> Client:
-        own, client = self._endpoint, Client(self.address, timeout=3)
-        if own.username:
-            client.set_user(own.username)
+        endpoint, client = self._endpoint, Client(self.address, timeout=3)
+        if endpoint.username:
+            client.set_user(endpoint.username)
             client.set_password(self._password or "")
-        if own.cert_file and own.key_file and own.ca_file:
+        if endpoint.cert_file and endpoint.key_file and endpoint.ca_file:
             try:
-                client.application_uri = _application_uri(_certificate(own.cert_file))
-                ours, key, theirs = map(_loaded, (own.cert_file, own.key_file, own.ca_file))
+                client.application_uri = _application_uri(_certificate(endpoint.cert_file))
+                ours, key, theirs = map(_loaded, (endpoint.cert_file, endpoint.key_file, endpoint.ca_file))
                 await client.set_security(SecurityPolicyBasic256Sha256, ours, key, None, theirs)
             except (OSError, ValueError, TypeError, IndexError, x509.ExtensionNotFound) as error:
-                raise ConfigError(f"cannot load {own.cert_file}, {own.key_file} and {own.ca_file}: {error}") from None
+                raise ConfigError(
+                    f"cannot load {endpoint.cert_file}, {endpoint.key_file} and {endpoint.ca_file}: {error}"
+                ) from None
         return client
 
     async def _connect(self, client: Client) -> None:
         """A server cannot read what is encrypted for another, and may say nothing. So certificates are compared."""
-        if path := self._endpoint.ca_file:
+        path = self._endpoint.ca_file
+        if path:
             try:
                 offered = await Client(self.address, timeout=1).connect_and_get_server_endpoints()
             except Exception:  # it need not answer on an open channel
                 offered = []
-            theirs = [x509_from_der(own.ServerCertificate) for own in offered if own.ServerCertificate]
+            theirs = [x509_from_der(server.ServerCertificate) for server in offered if server.ServerCertificate]
             if theirs and _certificate(path) not in theirs:
                 raise ConnectionError(f"the server's certificate is not the one in {path}")
             try:

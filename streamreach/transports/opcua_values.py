@@ -73,7 +73,8 @@ class Values:
         )
         self._out: list[Timed] = []
         for item in items:
-            if (interval := self._interval(item)) > period:
+            interval = self._interval(item)
+            if interval > period:
                 warn(
                     "interval",
                     f"the server gives {item.name} only every {interval:g} s, so what happens in between is not seen; "
@@ -91,19 +92,22 @@ class Values:
         for notification in message.NotificationData or ():
             if isinstance(notification, ua.StatusChangeNotification):
                 raise ConnectionError(f"the subscription has ended ({notification.Status.name})")
-            for own in notification.MonitoredItems or ():
-                readings[own.ClientHandle].append(own.Value)
+            for monitoreditem in notification.MonitoredItems or ():
+                readings[monitoreditem.ClientHandle].append(monitoreditem.Value)
         self._count(message.SequenceNumber, bool(message.NotificationData))
         published = _seconds(message.PublishTime) or time.time()
         covered, self._published = published - (self._published or published), published
-        if stamps := [own for at, item in enumerate(self._items) for own in self._new_stamps(item, readings[at])]:
+        stamps = [
+            new_stamp for at, item in enumerate(self._items) for new_stamp in self._new_stamps(item, readings[at])
+        ]
+        if stamps:
             self._offset = max(stamps) - published
         now, self._out = published + self._offset, []
         for at, item in enumerate(self._items):
             self._read(item, readings[at], now, covered)
             if not response.MoreNotifications:
                 self._hold(item, now - self._interval(item) - item.delay, covered)
-        return sorted(self._out, key=lambda own: own[0])
+        return sorted(self._out, key=lambda entry: entry[0])
 
     def ended(self) -> list[Timed]:
         """Every value may change unseen from its last evidence on."""
@@ -120,7 +124,7 @@ class Values:
 
     def _new_stamps(self, item: Item, readings: list[Any]) -> list[float]:
         """Those that say what time it is. A first value may be hours old."""
-        stamps = [_stamp(own) for own in readings if _is_good(own)]
+        stamps = [_stamp(reading) for reading in readings if _is_good(reading)]
         old = item.stamp if item.is_good or not stamps else stamps[0]
         return [stamp for stamp in stamps if stamp and stamp != old]
 
@@ -139,7 +143,8 @@ class Values:
         may_lose_steps = self._publishing > self._period and (item.queue > 1 or item.sampling < self._publishing)
         for at, reading in enumerate(readings):
             flagged = reading.StatusCode is not None and reading.StatusCode.value & OVERFLOW == OVERFLOW
-            if lost := flagged or (at == 0 and full and may_lose_steps):
+            lost = flagged or (at == 0 and full and may_lose_steps)
+            if lost:
                 self._gap(item, "overflow", f"the server's queue of {item.queue} values overflowed")
             stamp = _stamp(reading)
             if not _is_good(reading) or _is_structure(reading):

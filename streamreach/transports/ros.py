@@ -49,9 +49,9 @@ def is_simulated(node: Any) -> bool:
 
 
 def message_type(name: str) -> Any:
-    package, _, own = name.rpartition("/")
+    package, _, class_name = name.rpartition("/")
     try:
-        return getattr(import_module(package.replace("/", ".")), own)
+        return getattr(import_module(package.replace("/", ".")), class_name)
     except (ImportError, AttributeError):
         raise ConfigError(f"the ROS message type {name} is not installed; source the workspace that has it") from None
 
@@ -72,7 +72,8 @@ def _spinning(name: str) -> Iterator[Any]:
             with suppress(rclpy.executors.InvalidHandle):  # a subscription was replaced under it
                 executor.spin_once(0.1)
 
-    (thread := threading.Thread(target=spin, name="streamreach ROS 2", daemon=True)).start()
+    thread = threading.Thread(target=spin, name="streamreach ROS 2", daemon=True)
+    thread.start()
     try:
         yield node
     finally:
@@ -105,11 +106,15 @@ def _qualities(publishers: list[Any]) -> list[tuple[Any, Any]]:
     A subscription hears no publisher that offers less than it asks for. So a volatile one hears what is new from all,
     and a second one fetches what the latched ones have kept.
     """
-    offers = [own.qos_profile for own in publishers]
+    offers = [publisher.qos_profile for publisher in publishers]
     reliable, weak = ReliabilityPolicy.RELIABLE, ReliabilityPolicy.BEST_EFFORT
-    qualities = [(reliable if all(own.reliability == reliable for own in offers) else weak, DurabilityPolicy.VOLATILE)]
-    latched = {own.reliability for own in offers if own.durability == DurabilityPolicy.TRANSIENT_LOCAL}
-    return qualities + [(own, DurabilityPolicy.TRANSIENT_LOCAL) for own in (reliable, weak) if own in latched]
+    qualities = [
+        (reliable if all(offer.reliability == reliable for offer in offers) else weak, DurabilityPolicy.VOLATILE)
+    ]
+    latched = {offer.reliability for offer in offers if offer.durability == DurabilityPolicy.TRANSIENT_LOCAL}
+    return qualities + [
+        (reliability, DurabilityPolicy.TRANSIENT_LOCAL) for reliability in (reliable, weak) if reliability in latched
+    ]
 
 
 @dataclass
@@ -127,7 +132,7 @@ class RosSource(Link):
         super().__init__(endpoint.address)
         self._endpoint, self._topics, self._inbox = endpoint, topics, inbox
         self._waiting: deque[tuple[str, Any]] = deque(maxlen=WAITING)
-        self._heard: dict[str, _Topic] = {}
+        self._listening: dict[str, _Topic] = {}
         self._deserted: set[str] = set()  # The topics that lost their publishers, and have not been heard since.
 
     async def run(self) -> None:
@@ -138,7 +143,7 @@ class RosSource(Link):
             self._connected()
             while True:
                 everything = [name for name, _ in node.get_topic_names_and_types()] if "#" in self._topics else []
-                for topic in everything or [own for own in self._topics if own != "#"]:
+                for topic in everything or [topic for topic in self._topics if topic != "#"]:
                     try:
                         self._subscribe(node, topic)
                     except ConfigError as error:
@@ -149,10 +154,12 @@ class RosSource(Link):
                 await asyncio.sleep(0.2)
 
     def _subscribe(self, node: Any, topic: str) -> None:
-        if (ours := topic.startswith("streamreach/")) and "+" in topic:  # ours carry messages as JSON in a String
+        ours = topic.startswith("streamreach/")
+        if ours and "+" in topic:  # ours carry messages as JSON in a String
             return  # ROS has no wildcards
         try:
-            publishers = node.get_publishers_info_by_topic(name := ros_name(topic) if ours else topic)
+            name = ros_name(topic) if ours else topic
+            publishers = node.get_publishers_info_by_topic(name)
         except Exception as error:
             raise ConfigError(f"{topic!r} is no name of a ROS topic: {error}") from None
         if not publishers:
@@ -161,36 +168,44 @@ class RosSource(Link):
         if topic in self._deserted:  # A publisher that comes back may have sent something before it was found.
             self._deserted.remove(topic)
             self.held.forget(self._inbox, topic)
-        heard, kinds = self._heard.setdefault(topic, _Topic()), sorted({own.topic_type for own in publishers})
-        kind = heard.kind if heard.kind in kinds else kinds[0]
-        if others := [own for own in kinds if own != kind]:  # DDS allows a node one type for a topic
+        listening, kinds = (
+            self._listening.setdefault(topic, _Topic()),
+            sorted({publisher.topic_type for publisher in publishers}),
+        )
+        kind = listening.kind if listening.kind in kinds else kinds[0]
+        others = [other for other in kinds if other != kind]
+        if others:  # DDS allows a node one type for a topic
             self._warn(
                 f"types of {topic}", f"{topic} is read as {kind}; its publishers of {', '.join(others)} go unheard"
             )
-        wanted = _qualities([own for own in publishers if own.topic_type == kind])
-        for quality in [own for own in heard.subscriptions if kind != heard.kind or own not in wanted]:
-            node.destroy_subscription(heard.subscriptions.pop(quality))
-        heard.kind = kind
+        wanted = _qualities([publisher for publisher in publishers if publisher.topic_type == kind])
+        for quality in [
+            subscription
+            for subscription in listening.subscriptions
+            if kind != listening.kind or subscription not in wanted
+        ]:
+            node.destroy_subscription(listening.subscriptions.pop(quality))
+        listening.kind = kind
         for reliability, durability in wanted:
-            if (reliability, durability) not in heard.subscriptions:
+            if (reliability, durability) not in listening.subscriptions:
                 take = self._taker(node, topic, ours, durability == DurabilityPolicy.TRANSIENT_LOCAL)
                 profile = QoSProfile(depth=DEPTH, reliability=reliability, durability=durability)
                 subscription = node.create_subscription(message_type(kind), name, take, profile)
-                heard.subscriptions[reliability, durability] = subscription
+                listening.subscriptions[reliability, durability] = subscription
 
     def _taker(self, node: Any, topic: str, ours: bool, latched: bool) -> Any:
         """The callback of a subscription, which runs on the thread of ROS."""
-        heard = self._heard[topic]
+        listening = self._listening[topic]
 
         def take(message: Any, details: Any) -> None:
             clock = {RECEIVED: node.get_clock().now().nanoseconds / 1e9} if is_simulated(node) else {}
             payload = message.data.encode() if ours else {BARE: message} | clock
             sent = details.get("source_timestamp") or time.time_ns()
             if latched:
-                if sent > heard.latched[0]:
-                    heard.latched = sent, time.monotonic(), payload
+                if sent > listening.latched[0]:
+                    listening.latched = sent, time.monotonic(), payload
                 return
-            heard.sent = max(heard.sent, sent)
+            listening.sent = max(listening.sent, sent)
             self._waiting.append((topic, payload))
             if len(self._waiting) == 1:
                 with suppress(RuntimeError):  # the loop has ended
@@ -201,10 +216,10 @@ class RosSource(Link):
 
     def _deliver_latched(self) -> None:
         """As retained, so that it counts for an input and not for a state; and never after a newer message."""
-        for topic, heard in self._heard.items():
-            sent, came, payload = heard.latched
-            if sent > heard.sent and time.monotonic() > came + TWIN:
-                heard.sent = sent
+        for topic, listening in self._listening.items():
+            sent, came, payload = listening.latched
+            if sent > listening.sent and time.monotonic() > came + TWIN:
+                listening.sent = sent
                 self._inbox.deliver(topic, payload, True)
                 self._inbox.flush()
 
@@ -212,7 +227,7 @@ class RosSource(Link):
         for _ in range(len(self._waiting)):
             topic, payload = self._waiting.popleft()
             self._deserted.discard(topic)
-            self.held.hear(topic)
+            self.held.note_message(topic)
             self._inbox.deliver(topic, payload)
         self._inbox.flush()
         if self._waiting:

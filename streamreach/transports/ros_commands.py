@@ -52,7 +52,7 @@ class RosCommander(Commander):
             message_type(f"diagnostic_msgs/msg/{name}") for name in ("DiagnosticArray", "DiagnosticStatus", "KeyValue")
         )
         self._markers, self._marker = (
-            message_type(f"visualization_msgs/msg/{own}") for own in ("MarkerArray", "Marker")
+            message_type(f"visualization_msgs/msg/{kind}") for kind in ("MarkerArray", "Marker")
         )
         self._point, body = message_type("geometry_msgs/msg/Point"), settings.body
         self._corners = Footprint.of(body.footprint, body.radius).corners() if body and body.scans else None
@@ -83,7 +83,7 @@ class RosCommander(Commander):
             self._connected()
             try:
                 while True:
-                    unheard = [own for own in unheard if not self._listen(node, own)]
+                    unheard = [topic for topic in unheard if not self._listen(node, topic)]
                     self._rivals = self._base is not None and node.count_publishers(self._base.topic_name) > 1
                     await asyncio.sleep(0.2)
             finally:
@@ -91,7 +91,8 @@ class RosCommander(Commander):
 
     def _listen(self, node: Any, topic: str) -> bool:
         """To a topic of TF, once it has a publisher."""
-        if publishers := node.get_publishers_info_by_topic(topic):
+        publishers = node.get_publishers_info_by_topic(topic)
+        if publishers:
             kept = DurabilityPolicy.TRANSIENT_LOCAL if topic.endswith("tf_static") else DurabilityPolicy.VOLATILE
             profile = QoSProfile(depth=DEPTH, durability=kept)
             node.create_subscription(
@@ -138,7 +139,7 @@ class RosCommander(Commander):
         ends = np.roll((corners @ [1, 1j]).repeat(2), -1)  # of each side
         for forward, left, turn in [(0, 0, 0), *(report.command or {}).get("path", ())]:
             placed = complex(forward, left) + ends * complex(math.cos(turn), math.sin(turn))
-            marker.points.extend(self._point(x=own.real, y=own.imag) for own in placed.tolist())
+            marker.points.extend(self._point(x=corner.real, y=corner.imag) for corner in placed.tolist())
         marker.color.r, marker.color.g, marker.color.b = COLORS[report.level]
         marker.color.a, marker.scale.x, marker.pose.orientation.w = 0.8, 0.01, 1.0
         marker.header.frame_id, marker.lifetime.nanosec = self._frame, int(REPEAT * 1e9)

@@ -42,9 +42,10 @@ class RosSink(Outlet):
         self._diagnostics: Any = None
         self._types = {key: message_type(name) for key, name in TYPES.items()}
         self._marker = message_type("visualization_msgs/msg/Marker")
-        self._max_age = sink.max_age or max(MAX_AGE, *(3 * (own.stream.period or 0) for own in kinds))
+        self._max_age = sink.max_age or max(MAX_AGE, *(3 * (kind.stream.period or 0) for kind in kinds))
         states = kinds[0].plant.states
-        if unknown := [name for name in sink.markers or () if name not in states]:
+        unknown = [name for name in sink.markers or () if name not in states]
+        if unknown:
             raise ConfigError(f"sink.markers: {unknown[0]!r} is none of the states, {', '.join(states)}")
         self._axes = [states.index(name) for name in (states[:2] if sink.markers is None else sink.markers)]
 
@@ -107,7 +108,8 @@ class RosSink(Outlet):
         for step in range(len(lo))[:: -(len(lo) // MARKERS + 1)]:
             sides = [(lo[step][at], hi[step][at]) for at in self._axes if at < len(lo[step])]
             if not any(None in side for side in sides):
-                markers.append(marker := self._marker(ns=forecast["plant"], id=step, type=self._marker.CUBE))
+                marker = self._marker(ns=forecast["plant"], id=step, type=self._marker.CUBE)
+                markers.append(marker)
                 for axis, (least, most) in zip("xyz", [*sides, (0.0, 1e-3), (0.0, 1e-3)], strict=False):
                     setattr(marker.pose.position, axis, least / 2 + most / 2)
                     setattr(marker.scale, axis, max(most - least, 1e-6))
@@ -131,10 +133,10 @@ class RosSink(Outlet):
                 if heartbeat.get("status") == "learning"
                 else status.ERROR
             )
-            own = status(
+            report = status(
                 level=level, name=f"streamreach: {heartbeat['plant']}", message="stale" if stale else plant.summary
             )
-            own.values = [pair(key=key, value=str(count)) for key, count in heartbeat.get("counts", {}).items()]
-            array = self._diagnostics.msg_type(status=[own])
+            report.values = [pair(key=key, value=str(count)) for key, count in heartbeat.get("counts", {}).items()]
+            array = self._diagnostics.msg_type(status=[report])
             array.header.stamp = self._node.get_clock().now().to_msg()
             self._diagnostics.publish(array)

@@ -55,9 +55,10 @@ class _ZmqLink(Link):
             socket = stack.enter_context(context.socket(kind))
             socket.linger, socket.maxmsgsize, socket.sndhwm, socket.rcvhwm = linger, limit, HIGH_WATER, HIGH_WATER
             socket.ipv6, socket.tcp_keepalive, socket.tcp_keepalive_idle = "[" in self.address, 1, 30
-            if guard := curve.secure(
+            guard = curve.secure(
                 socket, endpoint, lambda text: self._throttle.warn("refused", f"{self.address}: {text}")
-            ):
+            )
+            if guard:
                 stack.callback(guard.stop)
             events = stack.enter_context(socket.get_monitor_socket())
             stack.callback(socket.disable_monitor)
@@ -182,7 +183,7 @@ class ZmqSource(_ZmqLink):
                 first, frame = topic is None, socket.recv(NOBLOCK)
                 topic, payload = (payload[:2000].decode(errors="replace"), frame) if first else (topic, b"")
             if not self._filtered or topic is None or any(names.matches(topic, wanted) for wanted in self._topics):
-                self.held.hear(topic)
+                self.held.note_message(topic)
                 self._inbox.deliver(topic, payload)
         self._again = True
         self._loop.call_soon(self._drain, self._inbox.flush())

@@ -43,7 +43,8 @@ def _cells(search: Search, budget: int, seconds: float) -> list[Floats]:
         if not heap or len(heap) + len(finished) >= budget or -heap[0][0] < FINE or time.monotonic() > end:
             break
         _, _, cell, blame = heapq.heappop(heap)
-        if not (cells := list(search.halves(cell, blame))):
+        cells = list(search.halves(cell, blame))
+        if not cells:
             finished.append(cell)
     return finished + [cell for _, _, cell, _ in heap]
 

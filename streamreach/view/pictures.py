@@ -35,7 +35,8 @@ def save(figure: Figure, path: Path) -> None:
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
     try:
-        figure.savefig(picture := io.BytesIO(), dpi=110, format=path.suffix[1:] or "png")
+        picture = io.BytesIO()
+        figure.savefig(picture, dpi=110, format=path.suffix[1:] or "png")
     except (OSError, ValueError) as error:
         raise ConfigError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from None
     write(picture.getvalue(), path if path.suffix else path.with_suffix(".png"))
@@ -59,7 +60,8 @@ def states_after(forecasts: Sequence[Forecast], at: int) -> Floats:
 
 def draw_forecast(ax: Axes, forecasts: Sequence[Forecast], at: int, dims: Sequence[int], names: Sequence[str]) -> None:
     draw_sets(ax, forecasts[at].sets or (), dims, names)
-    if len(states := states_after(forecasts, at)):
+    states = states_after(forecasts, at)
+    if len(states):
         second = states[:, dims[1]] if len(dims) > 1 else np.zeros(len(states))
         ax.plot(states[:, dims[0]], second, ".", color="black", markersize=5, label="what happened")
     ax.set_title(f"Sets forecast at k = {forecasts[at].k}")

@@ -85,7 +85,7 @@ def plot_tube(
         source = forecasts[max(at - step, 0)]
         sides = source.lo, source.hi, *((source.likely or {}).get(side) for side in ("lo", "hi"))
         meant = (source.episode, source.k + step) == (forecast.episode, forecast.k)
-        bounds.append((place, *(own[step - 1, state] if meant and own is not None else np.nan for own in sides)))
+        bounds.append((place, *(side[step - 1, state] if meant and side is not None else np.nan for side in sides)))
     style = {"color": "C0", "alpha": 0.35, "label": f"forecast {step} step{'s' * (step > 1)} before", **style}
     places, lo, hi, *likely = np.array(bounds).reshape(-1, 5).T
     ax.fill_between(places, lo, hi, **style)
@@ -93,7 +93,8 @@ def plot_tube(
         ax.plot(places, np.transpose(likely), "--", color="C1", linewidth=0.8, label=["likely, not guaranteed", "_"])
     ax.plot(*np.array(measured).reshape(-1, 2).T, ".-", color="black", linewidth=0.8, markersize=2, label="measured")
     ax.set_xlabel("step k")
-    if len(finite := np.flatnonzero(np.isfinite(hi - lo))):
+    finite = np.flatnonzero(np.isfinite(hi - lo))
+    if len(finite):
         usual = finite[(hi - lo)[finite] <= OUTSIZE * np.median((hi - lo)[finite])]
         shown = np.r_[lo[usual], hi[usual], [value for _, value in measured]]
         if len(usual) < len(finite) and (margin := 0.05 * (np.nanmax(shown) - np.nanmin(shown))):

@@ -24,7 +24,7 @@ def _substitution(polynomial: Polynomial, factor: int) -> Callable[[float, float
     powers, at = np.zeros((len(polynomial.monomials), len(ids)), np.int64), int(np.searchsorted(ids, factor))
     powers[terms, places] = values
     sources = np.repeat(np.arange(len(powers)), powers[:, at] + 1)
-    old, new = powers[sources, at], np.concatenate([np.arange(own + 1) for own in powers[:, at]])
+    old, new = powers[sources, at], np.concatenate([np.arange(power + 1) for power in powers[:, at]])
     lowered = powers[sources]
     lowered[:, at] = new
     kinds, targets = np.unique(lowered, axis=0, return_inverse=True)  # the constant comes first
@@ -44,7 +44,9 @@ def sections(body: Body, count: int) -> list[Body]:
     ids, powers = body.points.monomials.reshape(-1, 2).T
     if powers.max(initial=0) < HIGH or len(body.points.monomials) > TERMS or len(set(ids[powers > 1])) > 1:
         return [body]
-    points, *constraints = (_substitution(own, int(ids[powers.argmax()])) for own in (body.points, *body.constraints))
+    points, *constraints = (
+        _substitution(polynomial, int(ids[powers.argmax()])) for polynomial in (body.points, *body.constraints)
+    )
     ends = -np.cos(np.linspace(0, np.pi, count + 1))  # closer towards the tips, where a polynomial turns fastest
     spans = zip((ends[1:] + ends[:-1]) / 2, np.diff(ends) / 2, strict=True)
-    return [Body(points(*span), tuple(own(*span) for own in constraints), body.ids) for span in spans]
+    return [Body(points(*span), tuple(constraint(*span) for constraint in constraints), body.ids) for span in spans]

@@ -115,7 +115,7 @@ def on_and_off(rng):
 )
 def test_without_a_model_the_true_terms_are_found(command, tmp_path, law, inputs, shown, terms):
     said, config, forecasts = fitted(command, tmp_path, law, inputs, shown)
-    assert np.median([own["hi"][0][0] - own["lo"][0][0] for own in forecasts]) < 2 * 2e-3
+    assert np.median([forecast["hi"][0][0] - forecast["lo"][0][0] for forecast in forecasts]) < 2 * 2e-3
     assert (
         terms in (None, set(config.model.terms["x"]))
         and "| useful |" in said
@@ -129,7 +129,7 @@ def test_noise_gets_no_terms_and_the_trivial_band_with_a_plain_verdict(command, 
     x = np.loadtxt(tmp_path / "own.csv", delimiter=",", skiprows=1)[:, 0]
     assert config.model.terms == {"x": []} and "no better than the trivial band" in said
     for step in range(1, 16):
-        width = np.median([own["hi"][step - 1][0] - own["lo"][step - 1][0] for own in forecasts])
+        width = np.median([forecast["hi"][step - 1][0] - forecast["lo"][step - 1][0] for forecast in forecasts])
         assert width < 1.2 * np.ptp(x[step:] - x[:-step])
 
 
@@ -148,7 +148,9 @@ def test_a_slow_input_gets_a_rate(command, tmp_path):
     _, config, forecasts = fitted(
         command, tmp_path, lambda x, u: 0.8 * x + u[-1], lambda _: np.sin(np.arange(600) ** 1.5 / 400)
     )
-    assert config.forecast.rate == [pytest.approx(0.1, rel=0.1)] and not any(own["input_left"] for own in forecasts)
+    assert config.forecast.rate == [pytest.approx(0.1, rel=0.1)] and not any(
+        forecast["input_left"] for forecast in forecasts
+    )
     assert forecasts[-1]["hi"][-1][0] - forecasts[-1]["lo"][-1][0] < 0.7
 
 

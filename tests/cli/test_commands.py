@@ -25,7 +25,9 @@ def test_help_loads_no_heavy_library():
 def test_replay_writes_one_line_a_row_and_plot_draws_them(command, tmp_path):
     command("replay", "cart.toml", "log.csv", "--sets", "--plan-from-log", "--out", "out.jsonl", "--save", "cart.state")
     forecasts = [decode_forecast(line) for line in (tmp_path / "out.jsonl").read_text().splitlines()]
-    assert [own.k for own in forecasts] == list(range(300)) and not misses(forecasts, samples(300, episode_length=100))
+    assert [forecast.k for forecast in forecasts] == list(range(300)) and not misses(
+        forecasts, samples(300, episode_length=100)
+    )
     assert (forecasts[250].hi - forecasts[250].lo).max() < 0.1 and len(forecasts[250].sets) == 3
     assert load_monitor("cart.state").counts["transitions"] == 297
     for words in ([], ["--k", 250, "--states", "v,p", "--config", "cart.toml"]):
@@ -152,8 +154,8 @@ def test_init_drafts_tables_as_they_come(command, tmp_path, header, line, roles)
         for k in range(200)
     ]
     lines = [
-        line.format(p=row["x"][0], v=row["x"][1], f=row["u"][0], **own)
-        for row, own in zip(samples(200), values, strict=True)
+        line.format(p=row["x"][0], v=row["x"][1], f=row["u"][0], **value)
+        for row, value in zip(samples(200), values, strict=True)
     ]
     (tmp_path / "own.csv").write_text("\n".join([header, lines[0] + "5" * header.endswith("once"), *lines[1:]]))
     command("init", "own.csv", "--out", "own.toml")

@@ -60,7 +60,7 @@ def calibrated(folder, rows, states, limits, most):
     run("init", log, "--guard", "--out", draft := folder / "draft.toml")
     config = tomlkit.parse(draft.read_text())
     config["forecast"]["inputs"].update(lo=[-most], hi=[most])
-    config["region"][0].update(lo={name: -own for name, own in limits.items()}, hi=limits)
+    config["region"][0].update(lo={name: -limit for name, limit in limits.items()}, hi=limits)
     draft.write_text(tomlkit.dumps(config))
     return run("calibrate", draft, log, "--out", folder / "rig.toml"), folder / "rig.toml"
 

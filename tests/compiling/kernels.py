@@ -60,6 +60,8 @@ def main():
         jit.padded(1)
         held = pickle.loads(pickle.dumps(Held(hold, Sheet(rows, np.zeros(10)))))
         results = [list(work(held.handle)), held.record.rows[2].tolist(), held.record.line.tolist()]
-    compiled = [own.__name__ for own in (hold, work) if hasattr(own, "stats") and own.stats.cache_misses]
+    compiled = [
+        function.__name__ for function in (hold, work) if hasattr(function, "stats") and function.stats.cache_misses
+    ]
     internals = [name for name in sys.modules if name.startswith("streamreach.compiling.internals")]
     print(json.dumps({"results": results, "compiled": compiled, "internals": internals}))

@@ -34,7 +34,9 @@ def run(folder, version, **env):
 
 
 def test_the_kernels_use_every_operation_on_lanes():
-    operations = [name for name, own in vars(lanes).items() if getattr(own, "__module__", "") == lanes.__name__]
+    operations = [
+        name for name, function in vars(lanes).items() if getattr(function, "__module__", "") == lanes.__name__
+    ]
     assert operations and all(f"lanes.{name}(" in KERNELS.read_text() for name in operations)
 
 

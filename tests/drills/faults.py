@@ -53,11 +53,11 @@ class Plant(threading.Thread):
             if held is None and 0.03 <= fate < 0.06:
                 held = row
                 continue
-            for own in [row] * ((fate >= 0.03) + (fate > 0.97)) + [held] * bool(held):
+            for sent in [row] * ((fate >= 0.03) + (fate > 0.97)) + [held] * bool(held):
                 if row["k"] // 400 % 2:
-                    self.mqtt.client.publish(self.mqtt.topic, json.dumps(own))
+                    self.mqtt.client.publish(self.mqtt.topic, json.dumps(sent))
                 else:
-                    self._push(own)
+                    self._push(sent)
             held = None
             for _ in range(self.rate):
                 self.garbage += self._push(rng.choice(GARBAGE) if rng.random() < 0.8 else rng.randbytes(40))
@@ -81,12 +81,14 @@ def drill(processes, kills, garbage, say=print):
     forecasts, faults, saved = [], [], 0
     for address in (outlet, broker.address):
         subscriber = processes.enter_context(Subscriber(address, "cart"))
-        threading.Thread(target=lambda own=subscriber: [forecasts.append(each) for each in own], daemon=True).start()
+        threading.Thread(
+            target=lambda subscriber=subscriber: [forecasts.append(each) for each in subscriber], daemon=True
+        ).start()
     plant = Plant(Push(processes, inlet, sndtimeo=0, immediate=1), Mqtt(processes, broker.port), 10)
     plant.start()
     for kill in range(kills + 1):
         runtime, before = processes.serve(config), len(forecasts)
-        until(lambda before=before: len(forecasts) > before, what=lambda own=runtime: own.output)
+        until(lambda before=before: len(forecasts) > before, what=lambda runtime=runtime: runtime.output)
         if kill % 10 == 1:
             broker.restart()
         if kill == kills:
@@ -101,8 +103,12 @@ def drill(processes, kills, garbage, say=print):
         saved = monitor.counts["transitions"]
     plant.stop.set()
     plant.join()
-    first = next(own.k for own in forecasts if own.status == "ok")
-    if wrong := [own for own in forecasts if own.status == "falsified" or (own.status != "ok" and own.k > first + 400)]:
+    first = next(forecast.k for forecast in forecasts if forecast.status == "ok")
+    if wrong := [
+        forecast
+        for forecast in forecasts
+        if forecast.status == "falsified" or (forecast.status != "ok" and forecast.k > first + 400)
+    ]:
         faults.append(f"{len(wrong)} forecasts had no model set, such as {wrong[0]}")
     if missed := misses(forecasts, plant.rows):
         faults.append(f"{len(missed)} states were missed, such as {missed[0]}")

@@ -57,7 +57,7 @@ class Cart:
 
     def recovery(self, fault):
         """Seconds until a forecast came for a sample that was made after the fault."""
-        return next((when - fault for when, own in self.forecasts if self.first_sent[own.k] > fault), np.inf)
+        return next((when - fault for when, forecast in self.forecasts if self.first_sent[forecast.k] > fault), np.inf)
 
 
 async def _recovered(carts, fault):
@@ -156,7 +156,7 @@ async def drill(processes, plants, say=print):
             )
         elif state.pack(saved) != state.pack(_undisturbed(design, cart)):
             faults.append(f"{cart.name}: its model set differs from that of an undisturbed run")
-        if misses(forecasts, cart.acknowledged) or not any(own.status == "ok" for own in forecasts):
+        if misses(forecasts, cart.acknowledged) or not any(forecast.status == "ok" for forecast in forecasts):
             faults.append(f"{cart.name}: a state left its forecast, or it had none")
     faults += [f"a worker ended: {worker.output}" for worker in workers[1:] if worker.poll() is not None]
     say(f"{sum(len(cart.acknowledged) for cart in carts.values()):,} samples were acknowledged")

@@ -30,20 +30,20 @@ def main(steps=1_000_000, seed=0):
     with ProcessPoolExecutor() as pool:
         while total["steps"] < steps:
             seeds = range(seed, seed := seed + min(1 + (steps - total["steps"]) // (2 * LENGTH), BATCH))
-            for own, outcome in zip(seeds, pool.map(attempt, seeds), strict=True):
-                outcomes[own] = outcome
+            for drawn_seed, outcome in zip(seeds, pool.map(attempt, seeds), strict=True):
+                outcomes[drawn_seed] = outcome
                 total.update(outcome.counts)
                 total.update(violations=len(outcome.faults))
                 if outcome.faults:
-                    print(f"seed {own}, {sorted(outcome.features)}: {outcome.faults[:4]}", flush=True)
+                    print(f"seed {drawn_seed}, {sorted(outcome.features)}: {outcome.faults[:4]}", flush=True)
             print(f"{total['steps']:,} steps, {total['violations']} violations", flush=True)
     print(f"\n{'feature':12} {'commands':>9} {'lasting':>8} {'changed':>8}")
     for feature, counts in sorted(hostile.by_feature(outcomes.values()).items()):
         print(f"{feature:12} {counts['commands']:9,} {share(counts, 'lasting'):>8} {share(counts, 'changed'):>8}")
-    never = [own for own, outcome in outcomes.items() if not outcome.counts["lasting"]]
+    never = [seed for seed, outcome in outcomes.items() if not outcome.counts["lasting"]]
     print(f"\n{len(never)} of {len(outcomes)} plants never got a lasting command. The first seeds: {never[:20]}")
-    for own in sorted(outcomes, key=lambda own: -outcomes[own].slowest)[:3]:
-        print(f"a step of {1e3 * outcomes[own].slowest:.0f} ms: seed {own}, {sorted(outcomes[own].features)}")
+    for seed in sorted(outcomes, key=lambda seed: -outcomes[seed].slowest)[:3]:
+        print(f"a step of {1e3 * outcomes[seed].slowest:.0f} ms: seed {seed}, {sorted(outcomes[seed].features)}")
     print(
         f"{total['steps']:,} steps, {total['alone']:,} of them by a policy alone; "
         f"{share(total, 'lasting')} of commands lasting; {total['violations']} violations"

@@ -33,8 +33,8 @@ def test_a_bag_is_read_and_its_topics_joined_by_time(tmp_path, kind):
     columns = {"p": "/state:x", "v": "/state:y", "f": "/command:z"}
     config = load_config(cart(log={"columns": columns}, stream={"join": "t", "period": 0.5}))
     shutil.copy(next(path.glob("*.[dm]*[3p]"), path), renamed := tmp_path / "renamed.dat")
-    for own in [path, renamed]:
-        np.testing.assert_array_equal([row.z for row in read_logs(config, config.log, [own])], Z)
+    for named in [path, renamed]:
+        np.testing.assert_array_equal([row.z for row in read_logs(config, config.log, [named])], Z)
     config = load_config(cart(log={"columns": columns | {"f": "/command:w"}}, stream={"join": "t", "period": 0.5}))
     with pytest.raises(LogError, match="on /command: the message has no field 'w' for f"):
         list(read_logs(config, config.log, [path]))

@@ -105,9 +105,9 @@ def test_a_bad_message_in_a_ulog_leaves_no_old_input_in_force(tmp_path, caplog, 
     data += b"".join(entry("F", name + b":uint64_t timestamp;double x;double y;") for name in (b"a", b"b"))
     data += entry("A", b"\0\0\0a") + entry("A", b"\0\1\0b")
     for k in range(20):
-        own = (stamp, value) if k == 10 else ((k + 1) * 10**6, k)
+        pair = (stamp, value) if k == 10 else ((k + 1) * 10**6, k)
         data += entry("D", struct.pack("<HQdd", 0, (k + 1) * 10**6, k, 0)) + entry(
-            "D", struct.pack("<HQdd", 1, *own, 0)
+            "D", struct.pack("<HQdd", 1, *pair, 0)
         )
     (path := tmp_path / "log").write_bytes(data + b"\x20\0D")
     plant, columns = {"states": ["p"], "inputs": ["f", "g"]}, {"p": "a:x", "f": "b:x", "g": "b:y"}

@@ -69,7 +69,7 @@ RICH = cart(
 
 def places(value, path=()):
     entries = value.items() if isinstance(value, dict) else enumerate(value[:3]) if isinstance(value, list) else ()
-    return [own for key, entry in entries for own in [(*path, key), *places(entry, (*path, key))]]
+    return [place for key, entry in entries for place in [(*path, key), *places(entry, (*path, key))]]
 
 
 @st.composite
@@ -123,8 +123,8 @@ def test_samples(stream):
             outcomes.add("refused")
             return
         engine = state.engine_from(state.unseal(state.seal(learnt), "it"), "it", design)
-        for own in (sample, sample._replace(k=4)):
-            engine.observe(own)
+        for repeated in (sample, sample._replace(k=4)):
+            engine.observe(repeated)
             outcomes.add(decode_forecast(encode_forecast(engine.forecast(), "msgpack", True)).status)
 
     attempt()

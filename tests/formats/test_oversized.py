@@ -47,8 +47,8 @@ def mat(compressed):
 
 
 def hdf5():
-    with h5py.File(file := io.BytesIO(), "w") as own:
-        own.create_dataset("p", (10**12,), "f8", chunks=(1000,))
+    with h5py.File(file := io.BytesIO(), "w") as written:
+        written.create_dataset("p", (10**12,), "f8", chunks=(1000,))
     return file.getvalue()
 
 

@@ -22,9 +22,9 @@ def part(t, p=NONE, v=NONE, f=NONE):
     return Sample(np.array([p, v, f], float), t=t)
 
 
-def fed(parts, own=None):
-    own = own or resampler()
-    samples = [sample for each in parts for sample in own.add(each)] + own.flush()
+def fed(parts, under_test=None):
+    under_test = under_test or resampler()
+    samples = [sample for each in parts for sample in under_test.add(each)] + under_test.flush()
     return {sample.k: None if sample.z is None else sample.z.round(9).tolist() for sample in samples}
 
 
@@ -32,15 +32,15 @@ def test_states_at_their_own_jittery_rates_are_interpolated_and_inputs_held():
     rng = np.random.default_rng(0)
     parts = [part(t, p=2 * t) for t in np.arange(0, 60, 0.3) + rng.uniform(0, 0.1, 200)]
     parts += [part(t, v=-t) for t in np.arange(0, 60, 5) + rng.uniform(0, 1, 12)] + [part(0, f=1), part(30.6, f=0)]
-    samples = fed(sorted(parts, key=lambda own: own.t))
+    samples = fed(sorted(parts, key=lambda sample: sample.t))
     assert all(samples[k] == [2 * k, -k, k <= 30] for k in range(7, 55))
 
 
 def test_a_stale_or_bad_state_is_a_gap_and_never_a_held_value():
     parts = [part(t + 0.5, t, NONE if 4 <= t < 40 else math.inf if t == 44 else t, 0) for t in range(50)]
-    samples = fed(parts, own := resampler())
+    samples = fed(parts, under_test := resampler())
     assert [k for k, z in samples.items() if z] == [1, 2, 3, 41, 42, 43, 46, 47, 48, 49] and samples[4] is None
-    assert "v does not arrive" in own.trouble
+    assert "v does not arrive" in under_test.trouble
     assert fed(parts, resampler(stream={"stale": 50}))[20] == [19.5, 19.5, 0]
 
 
@@ -67,12 +67,15 @@ def test_an_angle_takes_the_short_way_and_time_may_start_again():
 
 
 def test_arrival_counts_where_there_is_no_stamp_and_the_wait_for_an_input_is_bounded():
-    own = resampler()
-    assert own.add(part(None, f=3), 1000.0) == own.add(part(7, 1, 2), 1000.5) == [] and own.due == 1000.75
-    (sample,) = own.expire(own.due)
+    under_test = resampler()
+    assert (
+        under_test.add(part(None, f=3), 1000.0) == under_test.add(part(7, 1, 2), 1000.5) == []
+        and under_test.due == 1000.75
+    )
+    (sample,) = under_test.expire(under_test.due)
     assert (sample.k, sample.z.tolist()) == (7, [1, 2, 3])
-    assert own.add(part(None, f=4), 1001.2) == [] and own.add(part(8, 1, 2), 1001.5) == []
-    assert own.expire(1002)[0].z[2] == 4
+    assert under_test.add(part(None, f=4), 1001.2) == [] and under_test.add(part(8, 1, 2), 1001.5) == []
+    assert under_test.expire(1002)[0].z[2] == 4
 
 
 @pytest.mark.parametrize("phase", [0.0, 0.3, 0.5, 0.9])
@@ -80,9 +83,9 @@ def test_aligned_steps_are_the_readings_themselves_at_any_phase(phase):
     rng, times = np.random.default_rng(2), 1.8e9 + phase + np.arange(50)
     rows = rng.normal(size=(50, 3))
     parts = [
-        own
+        arrival
         for t, (p, v, f) in zip(times, rows, strict=True)
-        for own in (part(t, v=v), part(t, p=p), part(t + 0.05, f=f))
+        for arrival in (part(t, v=v), part(t, p=p), part(t + 0.05, f=f))
     ]
     samples = list(fed(parts, resampler(stream={"align": "p"})).values())
     assert samples == rows[1:].round(9).tolist()
@@ -90,16 +93,16 @@ def test_aligned_steps_are_the_readings_themselves_at_any_phase(phase):
 
 @pytest.mark.parametrize("pace", [0.99, 1.01])
 def test_aligned_steps_follow_a_clock_that_drifts_and_readings_that_are_delayed(pace):
-    rng, own = np.random.default_rng(3), resampler(stream={"align": "p"})
+    rng, under_test = np.random.default_rng(3), resampler(stream={"align": "p"})
     delays = rng.uniform(0, 0.03, 1000) + 0.6 * (np.arange(1000) % 200 == 100)
-    samples = [each for k in range(1000) for each in own.add(part(0.4 + k * pace + delays[k], k, 0, 0))]
+    samples = [each for k in range(1000) for each in under_test.add(part(0.4 + k * pace + delays[k], k, 0, 0))]
     assert len(samples) > 997 and np.abs(np.diff([each.t for each in samples]) - 1).max() < 0.25
     assert np.quantile([abs(each.z[0] - each.k) for each in samples], 0.95) < 0.1
 
 
 def test_a_state_that_is_read_at_another_rate_does_not_drag_aligned_steps_along():
-    own = resampler(stream={"align": "p"})
-    samples = [each for t in np.arange(0.4, 50, 0.13) for each in own.add(part(t, t, 0, 0))]
+    under_test = resampler(stream={"align": "p"})
+    samples = [each for t in np.arange(0.4, 50, 0.13) for each in under_test.add(part(t, t, 0, 0))]
     np.testing.assert_allclose([each.z[0] for each in samples], 0.4 + np.arange(50))
 
 
@@ -110,8 +113,8 @@ def test_only_a_resampled_state_can_be_aligned_with():
 
 
 def test_an_input_that_never_arrives_is_named():
-    assert np.isnan(fed([part(t, 0, 0) for t in range(30)], own := resampler())[25][2])
-    assert "no value of f has arrived" in own.trouble
+    assert np.isnan(fed([part(t, 0, 0) for t in range(30)], under_test := resampler())[25][2])
+    assert "no value of f has arrived" in under_test.trouble
 
 
 @pytest.mark.parametrize("stream", [{}, {"align": "v"}])
@@ -143,11 +146,11 @@ def read(topic, payload):
     ("topic", "payload", "z"),
     [
         *(
-            ("lab/level", own, [2.5, NONE, NONE])
-            for own in (b"150", b'"150"', b" 1.5e2\r\n", b'{"value": 150, "state": 9}')
+            ("lab/level", payload, [2.5, NONE, NONE])
+            for payload in (b"150", b'"150"', b" 1.5e2\r\n", b'{"value": 150, "state": 9}')
         ),
         ("lab/arm", b'{"name": ["wrist", "elbow"], "velocity": [1, 2]}', [NONE, 2, NONE]),
-        *(("lab/valve", b'{"state": %s, "p": 4}' % own, [NONE, NONE, 1]) for own in (b"true", b'"ON"', b'"1"')),
+        *(("lab/valve", b'{"state": %s, "p": 4}' % state, [NONE, NONE, 1]) for state in (b"true", b'"ON"', b'"1"')),
     ],
 )
 def test_values_are_read_as_devices_send_them_each_from_its_own_topic(topic, payload, z):

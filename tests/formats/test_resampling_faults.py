@@ -41,13 +41,13 @@ def faulty(rng, rows, fault):
 @pytest.mark.parametrize("fault", ["none", "late", "bad", "wild", "twice", "repeated"])
 @pytest.mark.parametrize("seed", range(6))
 def test_every_transition_is_a_true_one_and_most_are_made(seed, fault, live):
-    rng, own, samples = np.random.default_rng(seed), resampler(), []
+    rng, under_test, samples = np.random.default_rng(seed), resampler(), []
     rows = rng.normal(size=(STEPS, 3))
     for arrival, each in faulty(rng, rows, fault):
-        while live and own.due <= arrival:
-            samples += own.expire(own.due)
-        samples += own.add(each, arrival if live else None)
-    made = {each.k - START: each.z for each in samples + own.flush() if each.z is not None}
+        while live and under_test.due <= arrival:
+            samples += under_test.expire(under_test.due)
+        samples += under_test.add(each, arrival if live else None)
+    made = {each.k - START: each.z for each in samples + under_test.flush() if each.z is not None}
     learnt = [k for k, z in made.items() if k + 1 in made and not np.isnan(z[2])]
     assert all(z[:2].tolist() == rows[k, :2].tolist() for k, z in made.items())
     assert [k for k in learnt if made[k][2] != rows[k, 2]] == []
@@ -65,16 +65,16 @@ def test_every_transition_is_a_true_one_and_most_are_made(seed, fault, live):
     ],
 )
 def test_stamps_that_disagree_are_blamed(stamps, cause):
-    own = resampler()
+    under_test = resampler()
     for k in range(100):
         for name, stamp in zip("pvf", stamps(k), strict=True):
-            own.add(part(stamp, **{name: k}), k)
-    assert cause in own.trouble
+            under_test.add(part(stamp, **{name: k}), k)
+    assert cause in under_test.trouble
 
 
 def test_a_command_times_out_to_its_rest():
-    own = resampler(stream={"fields": {"f": {"timeout": 2.5, "rest": -1}}})
-    samples = fed([part(k, 0, 0, {0: 3, 6: 4}.get(k, math.nan)) for k in range(8)], own)
+    under_test = resampler(stream={"fields": {"f": {"timeout": 2.5, "rest": -1}}})
+    samples = fed([part(k, 0, 0, {0: 3, 6: 4}.get(k, math.nan)) for k in range(8)], under_test)
     assert [z[2] for z in samples.values()] == [3, 3, 3, -1, -1, -1, 4, 4]
     for fields, cause in (({"f": {"timeout": 1}}, "go together"), ({"p": {"timeout": 1, "rest": 0}}, "for an input")):
         with pytest.raises(ConfigError, match=cause):
@@ -82,10 +82,10 @@ def test_a_command_times_out_to_its_rest():
 
 
 def test_without_inputs_nothing_waits_for_them():
-    own = Resampler(load_config(cart(stream={"period": 1, "resample": True})), ["f"])
+    under_test = Resampler(load_config(cart(stream={"period": 1, "resample": True})), ["f"])
     for k in range(30):
-        np.testing.assert_equal([each.z for each in own.add(part(k, k, 2, 3), k)], [[k, 2, math.nan]])
-    assert own.trouble is None
+        np.testing.assert_equal([each.z for each in under_test.add(part(k, k, 2, 3), k)], [[k, 2, math.nan]])
+    assert under_test.trouble is None
 
 
 @pytest.mark.parametrize("payload", [b"offline", b"NaN", b"null", b"{", b'{"value": null}', b"", b"[1, 2]"])
@@ -93,9 +93,9 @@ def test_an_unreadable_input_is_unknown_until_a_good_one_comes(payload):
     fields = {name: {"topic": name} for name in "pvf"}
     dispatcher = Dispatcher(Plants.of(load_config(cart(stream={"period": 1, "resample": True, "fields": fields}))))
     for k in range(1, 8):
-        for topic, own in (("p", b"0"), ("v", b"0"), ("f", {1: b"1", 3: payload, 6: b"2"}.get(k))):
-            if own is not None:
-                dispatcher.take(topic, own, arrived=float(k))
+        for topic, sent in (("p", b"0"), ("v", b"0"), ("f", {1: b"1", 3: payload, 6: b"2"}.get(k))):
+            if sent is not None:
+                dispatcher.take(topic, sent, arrived=float(k))
     inputs = [each.z[2] for each in dispatcher.plants["cart"].queue]
     np.testing.assert_equal(inputs, [1, 1, math.nan, math.nan, math.nan, 2])
 

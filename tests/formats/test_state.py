@@ -52,7 +52,9 @@ def test_a_file_of_version_1_opens_whole():
     monitor = load_monitor(RELEASED / "window-outlier-direct.state")
     assert monitor.counts == {"samples": 300, "transitions": 299} and monitor.model_set.contains(THETA)
     forecasts = [monitor.step(**row) for row in samples(500)[300:]]
-    assert {own.status for own in forecasts} == {"ok"} and not any(own.state_left for own in forecasts)
+    assert {forecast.status for forecast in forecasts} == {"ok"} and not any(
+        forecast.state_left for forecast in forecasts
+    )
     assert forecasts[0].assumptions["direct"] and np.all(forecasts[0].hi[0] - forecasts[0].lo[0] < 0.03)
 
 
@@ -115,12 +117,14 @@ def test_the_model_set_does_not_depend_on_the_part_that_serves_exact_resumption(
     monitor, rows = run(CONFIGS[name], samples(120))[0], samples(300)[120:]
     content, bounds = (
         state.unseal(state.seal(state.pack(state.content_of(monitor._engine))), "it"),
-        [lane.as_cpmz().bounds() for lane in monitor._engine.supervisor.lanes()],
+        [model_set.as_cpmz().bounds() for model_set in monitor._engine.supervisor.model_sets()],
     )
-    for learner in (own for part in content["engine"]["generations"] for lanes in part["models"] for own in lanes):
+    for learner in (
+        saved for part in content["engine"]["generations"] for learners in part["models"] for saved in learners
+    ):
         del learner["resume"]
     monitor._engine = state.engine_from(content, "it")
-    for lane, before in zip(monitor._engine.supervisor.lanes(), bounds, strict=True):
-        np.testing.assert_allclose(lane.as_cpmz().bounds(), before, atol=1e-7)
+    for model_set, before in zip(monitor._engine.supervisor.model_sets(), bounds, strict=True):
+        np.testing.assert_allclose(model_set.as_cpmz().bounds(), before, atol=1e-7)
     forecasts = [monitor.step(**row) for row in rows]
     assert forecasts[-1].status == "ok" and not misses(forecasts, rows)

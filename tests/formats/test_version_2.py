@@ -44,9 +44,9 @@ def assert_as_released(forecast, released):
 
 def roughly(value):
     if isinstance(value, dict):
-        return {key: roughly(own) for key, own in value.items()}
+        return {key: roughly(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [roughly(own) for own in value]
+        return [roughly(entry) for entry in value]
     return pytest.approx(value, abs=ROUNDING) if isinstance(value, float) else value
 
 
@@ -87,9 +87,12 @@ def test_a_saved_forecast_opens_with_all_its_fields_and_sets(name, format):
     assert forecast.command == written.get("command") and (name == "command") == ("command" in written)
     for key in written.keys() - {"v", "sets"}:
         np.testing.assert_equal(getattr(forecast, key), written[key], key)
-    for own, released in zip(forecast.sets, EXPECTED["sets"][name], strict=True):
-        assert (own.generators.shape[1], own.exponents.sum(0).max()) == (released["generators"], released["degree"])
-        (lo, hi), (least, most) = own.bounds(), released["bounds"]
+    for reachable, released in zip(forecast.sets, EXPECTED["sets"][name], strict=True):
+        assert (reachable.generators.shape[1], reachable.exponents.sum(0).max()) == (
+            released["generators"],
+            released["degree"],
+        )
+        (lo, hi), (least, most) = reachable.bounds(), released["bounds"]
         assert np.all(lo + ROUNDING >= least) and np.all(hi - ROUNDING <= most)
 
 
@@ -97,7 +100,7 @@ def test_a_saved_forecast_opens_with_all_its_fields_and_sets(name, format):
 def test_saved_nonconvex_sets_hold_the_states_that_followed(format):
     sets = decode_forecast((RELEASED / f"nonconvex.{format}").read_bytes()).sets
     rows = samples(103, dynamics=bent)[100:]
-    assert all(own.contains(row["x"]) for own, row in zip(sets, rows, strict=True))
+    assert all(reachable.contains(row["x"]) for reachable, row in zip(sets, rows, strict=True))
 
 
 @pytest.mark.parametrize("name", EXPECTED["buckets"])

@@ -76,13 +76,16 @@ def asking(config=ROBOT):
 def test_it_stops_just_short_of_a_wall_on_the_commanded_arc_and_can_back_away(heading):
     rooms, commands = drive(asking(), [[1.2, -0.1]] * 70 + [[-0.5, 0]] * 15, heading)
     assert 0 < rooms.min() < 0.1 and rooms[-1] > 0.4 and not commands[0]["changed"]
-    assert all(own["lasting"] for own in commands[:25])
-    assert all(own["u"][1] == pytest.approx(-own["u"][0] / 12) for own in commands[:70])
+    assert all(command["lasting"] for command in commands[:25])
+    assert all(command["u"][1] == pytest.approx(-command["u"][0] / 12) for command in commands[:70])
 
 
 def test_a_blind_step_follows_the_last_proved_stop_and_no_points_is_free_space():
     rooms, commands = drive(asking(), [[1.2, 0]] * 40, blind=range(15, 41))
-    assert all(own["u"] == [0, 0] and own["lasting"] and "no obstacles" in own["reason"] for own in commands[14:])
+    assert all(
+        command["u"] == [0, 0] and command["lasting"] and "no obstacles" in command["reason"]
+        for command in commands[14:]
+    )
     assert rooms.min() > 0.5 and asking()(np.zeros(5), [1.2, 0], [])["u"] == [1.2, 0]
 
 
@@ -134,13 +137,13 @@ def test_a_hazard_that_is_passed_already_hides_no_wall(hazard):
     yard = {"region": [{"name": "yard", "keep": "in", "lo": {"east": 9}}]}
     ask, part = asking(ROBOT | yard if hazard == "region" else ROBOT), [[-0.15, 0]] * (hazard == "own part")
     rooms, commands = drive(lambda x, wish, points: ask(x, wish, [*points, *part]), [[1.2, 0]] * 170)
-    assert 0 < rooms.min() < 0.2 and not any(own["lasting"] for own in commands)
-    assert max(own["u"][0] for own in commands) == pytest.approx(0.18)
+    assert 0 < rooms.min() < 0.2 and not any(command["lasting"] for command in commands)
+    assert max(command["u"][0] for command in commands) == pytest.approx(0.18)
 
 
 def resting(config, wish, points):
     ask = asking(config)
-    return [ask(np.zeros(5), own, points) for own in ([0, 0], [0, 0], wish)][-1]
+    return [ask(np.zeros(5), wished, points) for wished in ([0, 0], [0, 0], wish)][-1]
 
 
 def test_close_beside_a_wall_it_may_crawl_along_but_not_turn_in():
@@ -247,7 +250,7 @@ def test_where_nothing_is_proved_it_may_turn_on_the_spot_if_its_circle_is_free(s
 def test_calibration_lets_nothing_depend_on_the_place_or_the_heading(lasting):
     draft = {key: ROBOT[key] for key in ("plant", "forecast")} | {"body": {"pose": PLANT["states"][:3]}}
     draft |= {key: ROBOT[key] for key in ("guard", "body") if lasting}
-    samples = [Sample(np.array(own["x"] + own["u"]), own["k"]) for own in wandering(900)]
+    samples = [Sample(np.array(row["x"] + row["u"]), row["k"]) for row in wandering(900)]
     result = calibrate(load_config(draft), samples, 1.15, lambda share: None)
     terms = result.changes["model"]["terms"]
     assert (terms["east"], terms["north"]) == (["speed*cos(heading)"], ["speed*sin(heading)"])
@@ -268,7 +271,7 @@ def test_obstacles_go_over_the_wire(processes):
     exchange(
         Push(processes, source),
         subscribed(processes, sink, "bot"),
-        [own | {"x": list(map(float, own["x"]))} for own in wandering(200)],
+        [row | {"x": list(map(float, row["x"]))} for row in wandering(200)],
     )
     with RemoteGuard("bot", source, sink, fallback=[0, 0]) as guard:
         guard.wait(30)

@@ -29,7 +29,7 @@ def drive(monitor, wishes, x=(0, 0)):
 
 def test_a_reckless_wish_is_let_near_the_wall_and_no_further():
     states, commands = drive(sled(), [1.0] * 80 + [-1.0] * 80)
-    assert all(own["certified"] and own["steps"] == 20 and abs(own["u"][0]) <= 1 for own in commands)
+    assert all(command["certified"] and command["steps"] == 20 and abs(command["u"][0]) <= 1 for command in commands)
     assert 0.97 < states[:, 0].max() <= 1 and -1 <= states[:, 0].min() < -0.97
     assert not commands[0]["changed"] and commands[60]["changed"]
 
@@ -37,14 +37,14 @@ def test_a_reckless_wish_is_let_near_the_wall_and_no_further():
 def test_a_harmless_wish_comes_back_bit_for_bit():
     wishes = (0.3 * np.cos(np.arange(60) / 3)).tolist()
     _, commands = drive(sled(), wishes)
-    assert [own["u"][0] for own in commands] == wishes and not any(own["changed"] for own in commands)
+    assert [command["u"][0] for command in commands] == wishes and not any(command["changed"] for command in commands)
 
 
 @pytest.mark.parametrize("inputs", [{"radius": 1}, {"center": 0.2, "radius": 0.7}, {"generators": [[0.6], [0.4]]}])
 def test_the_input_lies_in_its_set_without_any_rounding(inputs):
     center, radius = inputs.get("center", 0), inputs.get("radius", 1)
     _, commands = drive(sled(forecast={"inputs": inputs}), [7.0] * 50 + [-7.0] * 50)
-    assert all(abs(u[0] - center) <= radius for own in commands for u in [own["u"], *own["plan"]])
+    assert all(abs(u[0] - center) <= radius for command in commands for u in [command["u"], *command["plan"]])
 
 
 def test_two_inputs_keep_to_a_diamond():
@@ -59,8 +59,8 @@ def test_two_inputs_keep_to_a_diamond():
 
 def test_inputs_keep_to_their_rate():
     states, commands = drive(sled(forecast={"rate": 0.25, "horizon": 30}), [1.0] * 70 + [-1.0] * 50)
-    assert np.abs(np.diff([own["u"][0] for own in commands])).max() <= 0.25
-    assert 0.9 < np.abs(states[:, 0]).max() <= 1 and all(own["certified"] for own in commands)
+    assert np.abs(np.diff([command["u"][0] for command in commands])).max() <= 0.25
+    assert 0.9 < np.abs(states[:, 0]).max() <= 1 and all(command["certified"] for command in commands)
 
 
 def raising(*_, **__):
@@ -81,9 +81,9 @@ def test_a_faulty_solver_never_costs_safety(fault, monkeypatch):
     states, _ = drive(monitor, [1.0] * 12)
     monkeypatch.setattr(daqp, "solve", SOLVERS[fault])
     states, commands = drive(monitor, [1.0] * 60, states[-1])
-    covered = [own["steps"] > 0 for own in commands]
+    covered = [command["steps"] > 0 for command in commands]
     assert all(covered[:19]) and np.all(states[1:, 0][covered] <= 1)
-    assert all(own["certified"] or own["reason"] for own in commands)
+    assert all(command["certified"] or command["reason"] for command in commands)
 
 
 def test_without_a_certificate_it_says_why():

@@ -25,7 +25,10 @@ def config_of(states, terms, noise, limits, inputs=("u",), most=1.0, **sections)
         "region": [{"name": "limit", "keep": "in", **limits}],
         "guard": {"lasting": True},
     }
-    return config | {key: config.get(key, {}) | own if isinstance(own, dict) else own for key, own in sections.items()}
+    return config | {
+        key: config.get(key, {}) | section if isinstance(section, dict) else section
+        for key, section in sections.items()
+    }
 
 
 def push(monitor, law, x, wishes, noise=0.0):
@@ -46,13 +49,13 @@ def trolley(**sections):
 
 def test_it_stops_in_time_where_that_takes_far_longer_than_the_horizon():
     states, commands = push(taught(trolley(), roll, [5, 3]), roll, [-4, 0], [[1]] * 120, [5e-4, 2e-3])
-    assert all(own["lasting"] and own["certified"] and "reason" not in own for own in commands)
+    assert all(command["lasting"] and command["certified"] and "reason" not in command for command in commands)
     assert 4.9 < states[:, 0].max() <= 5 and states[:, 1].max() > 2.8
 
 
 def test_an_unstable_plant_is_held_against_a_steady_push():
     states, commands = push(taught(POLE, tip, [0.3, 1]), tip, [0, 0], [[3]] * 200, TILT_NOISE)
-    assert all(own["lasting"] for own in commands) and 0.25 < states[:, 0].max() < 0.41
+    assert all(command["lasting"] for command in commands) and 0.25 < states[:, 0].max() < 0.41
 
 
 def test_the_last_policy_holds_the_plant_when_the_solver_has_died(monkeypatch):
@@ -60,7 +63,7 @@ def test_the_last_policy_holds_the_plant_when_the_solver_has_died(monkeypatch):
     states, _ = push(monitor, tip, [0, 0], [[3]] * 8)
     monkeypatch.setattr(daqp, "solve", lambda *_, **__: 1 / 0)
     states, commands = push(monitor, tip, states[-1], [[3]] * 150, TILT_NOISE)
-    assert all(own["lasting"] for own in commands) and np.abs(states[:, 0]).max() < 0.41
+    assert all(command["lasting"] for command in commands) and np.abs(states[:, 0]).max() < 0.41
 
 
 def test_a_policy_from_the_wire_holds_the_plant_by_itself():
@@ -93,13 +96,13 @@ def test_a_certificate_ends_with_another_input_an_alarm_or_its_last_step():
     (strayed := holding(3)).advance(np.zeros(1), np.zeros(1))
     (used := holding(1)).advance(np.ones(1), np.zeros(1))
     (alarmed := holding(3)).note_alarms(1)
-    assert [own.steps for own in (followed, strayed, used, alarmed)] == [2, 0, 0, 0]
+    assert [certificate.steps for certificate in (followed, strayed, used, alarmed)] == [2, 0, 0, 0]
 
 
 def test_a_lasting_policy_gives_way_to_no_other_kind():
     certificate, plan = Certificate(), np.zeros((2, 1))
     offers = [(5, False), (4, False), (3, True), (np.inf, True), (200, True), (np.inf, True)]
-    assert [certificate.offer(Policy(plan, *own)) for own in offers] == [True, False, True, True, False, True]
+    assert [certificate.offer(Policy(plan, *offer)) for offer in offers] == [True, False, True, True, False, True]
 
 
 def fill(x, u):
@@ -112,8 +115,8 @@ def test_a_given_input_is_never_changed_nor_counted_on(lasting):
     config = config_of(["x"], ["x", "u", "drain"], 1e-3, {"lo": [-1], "hi": [1]}, ["u", "drain"], [1, 0.4], guard=guard)
     wishes = [[1, 0.4 if k // 15 % 2 else -0.4] for k in range(90)]
     states, commands = push(monitor := taught(config, fill, [1]), fill, [0], wishes, 1e-3)
-    assert [own["u"][1] for own in commands] == [wish[1] for wish in wishes] and 0.9 < states.max() <= 1
-    assert all(own["certified"] and own.get("lasting", False) == lasting for own in commands)
+    assert [command["u"][1] for command in commands] == [wish[1] for wish in wishes] and 0.9 < states.max() <= 1
+    assert all(command["certified"] and command.get("lasting", False) == lasting for command in commands)
     forecast, x = monitor.guard(states[-1], [1, 0.4], episode="run"), states[-1]
     for at, (u, _) in enumerate([forecast.command["u"], *forecast.command["plan"]]):
         x = fill(x, [u, -0.4 if at else 0.4]) + 1e-3
@@ -135,7 +138,10 @@ def test_without_a_haven_it_says_why_and_still_stops_in_time():
     config = config_of(["gap", "v", "lead"], ["gap"], [1e-3, 1e-3, 0.01], {"lo": {"gap": 1}})
     config["model"] = {"change": True, "terms": {"gap": ["v", "lead"], "v": ["u"], "lead": []}}
     states, commands = push(taught(config, follow, [9, 3, 3]), follow, [30, 0, 0], [[1]] * 160)
-    assert all(own["certified"] and not own["lasting"] and "no input steers lead" in own["reason"] for own in commands)
+    assert all(
+        command["certified"] and not command["lasting"] and "no input steers lead" in command["reason"]
+        for command in commands
+    )
     assert 1 <= states[:, 0].min() < 2 and states[:, 1].max() > 4
 
 
@@ -143,7 +149,7 @@ def test_a_state_that_no_region_depends_on_needs_no_haven():
     config = trolley(region=[{"name": "slow", "keep": "in", "lo": {"v": 0.5}, "hi": {"v": 1}}])
     config["model"] = {"change": True, "terms": {"p": ["v"], "v": ["u"]}}
     states, commands = push(taught(config, roll, [5, 3]), roll, [0, 0.7], [[1]] * 40)
-    assert all(own["lasting"] for own in commands) and 0.98 < states[:, 1].max() <= 1
+    assert all(command["lasting"] for command in commands) and 0.98 < states[:, 1].max() <= 1
 
 
 def test_without_regions_every_allowed_wish_lasts():
@@ -210,9 +216,9 @@ def test_ganged_inputs_keep_to_their_set_and_to_the_tighter_rate(lasting):
     _, commands = push(
         monitor := monitor_of(config), lambda x, u: 0.9 * x + 0.01 * u.sum(), [0], [[0, 0], *[[1, 1]] * 5]
     )
-    inputs = np.array([own["u"] for own in commands])
+    inputs = np.array([command["u"] for command in commands])
     assert np.abs(np.diff(inputs, axis=0)).max() <= 0.02 < inputs[-1, 0] and "input_left" not in monitor.counts
-    assert all(own["certified"] for own in commands)
+    assert all(command["certified"] for command in commands)
 
 
 @BOTH
@@ -245,7 +251,7 @@ def cistern(sensor=0.0):
 
 def test_a_resting_point_is_sought_within_the_regions_and_the_domain():
     states, commands = push(cistern(), drain, [0.5], [[-1]] * 40)
-    assert all(own["lasting"] for own in commands) and 0.001 <= states.min() < 0.01
+    assert all(command["lasting"] for command in commands) and 0.001 <= states.min() < 0.01
 
 
 def test_a_reading_outside_a_term_s_domain_does_not_end_the_policy():
@@ -261,7 +267,7 @@ def test_a_reading_past_a_slanted_face_is_no_violation_while_the_errors_can_expl
     regions = monitor_of(
         trolley(region=[{"name": "r", "keep": "in", "normals": [[1, 1]], "offsets": [1]}])
     )._engine.design.regions
-    assert [Limits(regions).violated_by(np.full(2, own), np.full(2, 0.1)) for own in (0.4, 0.59, 0.61)] == [
+    assert [Limits(regions).violated_by(np.full(2, reading), np.full(2, 0.1)) for reading in (0.4, 0.59, 0.61)] == [
         False,
         False,
         True,
@@ -274,7 +280,7 @@ def test_no_haven_of_a_void_model_set_is_used_after_relearning():
     for k in range(12):
         commands.append(monitor.guard(x, [0.01 * np.cos(k * k)], episode="run").command)
         x = roll(x, commands[-1]["u"]) + np.array([0.1 * (k == 2), 1e-3 * np.sin(k * k)])
-    assert commands[2]["lasting"] and monitor.model_set and not any(own["lasting"] for own in commands[3:])
+    assert commands[2]["lasting"] and monitor.model_set and not any(command["lasting"] for command in commands[3:])
 
 
 def test_the_standoff_is_kept_and_regained():
@@ -282,7 +288,7 @@ def test_the_standoff_is_kept_and_regained():
     states, commands = push(monitor, roll, [0, 0], [[1]] * 70)
     assert 4.45 < states[:, 0].max() <= 4.5
     states, later = push(taught(trolley(guard={"standoff": 0.05}), roll, [5, 3]), roll, [4.8, 0], [[1]] * 40)
-    assert states[-1, 0] <= 4.5 and all(own["lasting"] for own in commands + later)
+    assert states[-1, 0] <= 4.5 and all(command["lasting"] for command in commands + later)
 
 
 def test_the_bound_is_trusted_less_beyond_the_known_ranges_until_the_plant_has_been_there():

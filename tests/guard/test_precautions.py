@@ -30,7 +30,7 @@ def test_a_proof_in_segments_encloses_the_same_runs_and_is_not_much_wider():
     monitor = monitor_of(config | {"noise": config["noise"] | {"measurement": {"radius": 0.002}}})
     monitor.guard([0, 0], [0])
     spec, steps, rng = monitor._engine._guard.spec, 3 * tuning.SEGMENT + 7, np.random.default_rng(0)
-    model, loop = Planners(spec).prepared(monitor._engine.supervisor.lanes())[0], ClosedLoop(spec)
+    model, loop = Planners(spec).prepared(monitor._engine.supervisor.model_sets())[0], ClosedLoop(spec)
     gain, offsets = np.array([[[-0.05, -0.1, 0]]]), np.zeros((steps + 1, 1))
     whole = loop.run(model, np.array([[1.0, 0, 0]]), gain, offsets, loop.anywhere, loop.no_goal).states
     loop.stride = 2

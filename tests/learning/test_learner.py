@@ -119,13 +119,15 @@ def test_a_low_cap_on_facets_costs_only_width():
 def test_a_shifted_signal_gives_the_same_widths():
     rows = samples(500)
     shifted = ([row | {"x": [value + shift for value in row["x"]]} for row in rows] for shift in (0, 273.15, 1e6))
-    widths = [[width(own) for own in run(cart(model={"basis": "affine"}), each)[1][50::50]] for each in shifted]
+    widths = [
+        [width(forecast) for forecast in run(cart(model={"basis": "affine"}), each)[1][50::50]] for each in shifted
+    ]
     np.testing.assert_allclose(widths[1:], [widths[0]] * 2, rtol=0.01)
 
 
 def test_the_first_batch_waits_for_its_size():
     _, forecasts = run(cart(model={"batch": 30}), samples(40))
-    assert [own.status for own in forecasts] == ["learning"] * 30 + ["ok"] * 10
+    assert [forecast.status for forecast in forecasts] == ["learning"] * 30 + ["ok"] * 10
     assert forecasts[10].reason == "10 of at least 30 transitions have arrived"
 
 
@@ -201,9 +203,9 @@ def test_measurement_noise_never_hides_the_true_state(model, dynamics, effort):
     assert run(config, measured)[1][-1].status == "falsified"
     config["noise"]["measurement"] = {"radius": 0.002}
     _, forecasts = run(config, measured)
-    assert {own.status for own in forecasts[100:]} == {"ok"} and not misses(forecasts, truth)
-    assert not any(own.state_left for own in forecasts)
-    assert np.median([width(own, 0) for own in forecasts[300:]]) < 0.02
+    assert {forecast.status for forecast in forecasts[100:]} == {"ok"} and not misses(forecasts, truth)
+    assert not any(forecast.state_left for forecast in forecasts)
+    assert np.median([width(forecast, 0) for forecast in forecasts[300:]]) < 0.02
 
 
 def test_a_large_model_never_loses_what_it_has_learnt_when_its_frame_changes():
@@ -257,7 +259,7 @@ def large(states, inputs, gain, **sections):
         "noise": {"process": {"radius": 0.01}},
         "forecast": {"horizon": 1, "inputs": {"radius": 1}},
     }
-    return monitor_of({key: own | sections.get(key, {}) for key, own in config.items()}), theta, rng
+    return monitor_of({key: section | sections.get(key, {}) for key, section in config.items()}), theta, rng
 
 
 def test_with_sensor_noise_ten_states_end_far_narrower_than_their_range():

@@ -13,15 +13,15 @@ def stronger(x, u, k):
 def changed(**sections):
     rows = samples(900, dynamics=stronger)
     monitor, forecasts = run(cart(**sections), rows)
-    events = [event for own in forecasts for event in own.events if event["kind"] == "falsified"]
+    events = [event for forecast in forecasts for event in forecast.events if event["kind"] == "falsified"]
     assert CHANGE < events[0]["k"] < CHANGE + 5 and events[0]["state"] == "v"
-    assert any(own.state_left for own in forecasts[CHANGE : CHANGE + 5])
+    assert any(forecast.state_left for forecast in forecasts[CHANGE : CHANGE + 5])
     return rows, monitor, forecasts, events
 
 
 def test_halt_stays_falsified_and_says_what_would_have_explained_the_sample():
     rows, _, forecasts, (event,) = changed()
-    assert {own.status for own in forecasts[event["k"] :]} == {"falsified"}
+    assert {forecast.status for forecast in forecasts[event["k"] :]} == {"falsified"}
     assert f"k = {event['k']}" in forecasts[-1].reason and event["bound"] == pytest.approx(0.01)
     for radius, status in ((event["enough"] * 1.0001, "ok"), (event["least"] * 0.99, "falsified")):
         assert run(cart(noise={"process": {"radius": [0.01, radius]}}), rows[: event["k"] + 1])[1][-1].status == status
@@ -36,7 +36,7 @@ def test_relearn_starts_afresh_and_finds_the_new_plant():
 
 def test_widen_raises_only_the_bound_that_failed_and_never_stops_answering():
     rows, _, forecasts, events = changed(falsified={"policy": "widen"})
-    assert {own.status for own in forecasts[10:]} == {"ok"} and not misses(forecasts[events[-1]["k"] :], rows)
+    assert {forecast.status for forecast in forecasts[10:]} == {"ok"} and not misses(forecasts[events[-1]["k"] :], rows)
     kept, raised = forecasts[-1].assumptions["noise"]
     assert kept == 0.01 and 0.075 < raised < 0.12 and events[-1]["k"] < 600
 
@@ -71,7 +71,7 @@ def test_a_window_follows_a_slow_drift():
     assert run(cart(), rows)[1][-1].status == "falsified"
     _, forecasts = run(cart(model={"window": 100}), rows)
     assert forecasts[-1].status == "ok" and not misses(forecasts, rows)
-    assert np.median([width(own, 0) for own in forecasts[-500:]]) < 0.04
+    assert np.median([width(forecast, 0) for forecast in forecasts[-500:]]) < 0.04
 
 
 def test_a_reading_too_large_to_widen_for_starts_the_learning_afresh():
@@ -83,7 +83,7 @@ def test_a_reading_too_large_to_widen_for_starts_the_learning_afresh():
 def test_relearning_drops_the_direct_models_too():
     direct = [{"step": 3, "noise": {"radius": 0.2}}]
     _, _, forecasts, events = changed(falsified={"policy": "relearn"}, direct=direct)
-    first = next(own for own in forecasts[events[0]["k"] :] if own.status == "ok")
+    first = next(forecast for forecast in forecasts[events[0]["k"] :] if forecast.status == "ok")
     assert "direct" in forecasts[CHANGE].assumptions and "direct" not in first.assumptions
     assert "direct" in forecasts[-1].assumptions
 
@@ -91,4 +91,6 @@ def test_relearning_drops_the_direct_models_too():
 def test_a_window_ages_direct_models_that_get_no_transitions():
     rows = samples(100) + [row | {"episode": row["episode"] + 1} for row in samples(400, episode_length=3)[102:]]
     _, forecasts = run(cart(model={"window": 40}, direct=[{"step": 3, "noise": {"radius": 0.2}}]), rows)
-    assert "direct" in forecasts[99].assumptions and not any("direct" in own.assumptions for own in forecasts[165:])
+    assert "direct" in forecasts[99].assumptions and not any(
+        "direct" in forecast.assumptions for forecast in forecasts[165:]
+    )

@@ -55,7 +55,7 @@ def test_misses_keep_to_the_level_on_any_stream_and_widths_stay_finite(name):
 
 def test_it_follows_a_plan_and_without_one_the_usual_controller():
     rows = samples(1000)
-    plans = [row | {"plan": [own["u"] for own in rows[k + 1 : k + 3]]} for k, row in enumerate(rows[:-3])]
+    plans = [row | {"plan": [row["u"] for row in rows[k + 1 : k + 3]]} for k, row in enumerate(rows[:-3])]
     free, planned = run(CONFIG, rows)[1][-1], run(CONFIG, plans)[1][-1]
     assert (
         (planned.likely["hi"] - planned.likely["lo"])[-1, 1] < 0.05 < 1 < (free.likely["hi"] - free.likely["lo"])[-1, 1]
@@ -74,7 +74,7 @@ def test_it_is_the_same_whichever_samples_are_answered_and_after_saving(tmp_path
     restored = load_monitor(tmp_path / "state")
     for row in rows:
         engine.observe(Sample(np.array(row["x"] + row["u"]), row["k"], row["episode"]))
-    last, again = ([own.step(**row) for row in rows[200:]][-1] for own in (monitor, restored))
+    last, again = ([watcher.step(**row) for row in rows[200:]][-1] for watcher in (monitor, restored))
     np.testing.assert_equal(engine.forecast().likely, last.likely)
     np.testing.assert_equal(again.likely, last.likely)
     for format in ("json", "msgpack"):
@@ -88,5 +88,5 @@ def test_an_angle_runs_on_through_a_whole_turn():
     config = scalar(horizon=2, model={"terms": {"x": ["1"]}}, plant={"states": ["x"], "angles": ["x"]})
     config["forecast"]["likely"] = 0.99
     angles = np.cumsum(0.5 + np.random.default_rng(0).uniform(-0.05, 0.05, 500))
-    for forecast in run(config, [{"x": [own % (2 * np.pi)]} for own in angles])[1][300:]:
+    for forecast in run(config, [{"x": [angle % (2 * np.pi)]} for angle in angles])[1][300:]:
         np.testing.assert_allclose([forecast.likely[side][1] - forecast.x for side in ("lo", "hi")], 1, atol=0.25)

@@ -36,7 +36,7 @@ def test_the_end_of_an_episode_is_not_joined_to_the_next():
 def test_disorder_is_counted_makes_no_false_transition_and_the_stream_goes_on(rows, expected):
     counts, forecasts = halving(rows)
     assert counts == {"samples": len(rows), **expected}
-    assert {event["kind"] for own in forecasts for event in own.events} == expected.keys() - {"transitions"}
+    assert {event["kind"] for forecast in forecasts for event in forecast.events} == expected.keys() - {"transitions"}
 
 
 def test_a_counter_may_wrap_around():
@@ -51,7 +51,7 @@ def test_without_a_counter_time_counts_the_steps_and_a_late_sample_is_a_gap():
     ]
     counts, forecasts = halving(rows, stream={"period": 0.1, "tolerance": 0.01})
     assert counts == {"samples": 7, "transitions": 3, "gap": 2, "duplicate": 1}
-    assert [own.k for own in forecasts] == [0, 1, 2, 3, 4, 6, 6]
+    assert [forecast.k for forecast in forecasts] == [0, 1, 2, 3, 4, 6, 6]
 
 
 def test_a_sample_without_its_input_starts_no_transition_and_is_forecast_for_any_input():
@@ -125,7 +125,7 @@ def test_direct_models_narrow_the_boxes_and_the_sets():
         row["plan"] = [later["u"] for later in rows[ahead : ahead + 2]]
     (_, both), (_, iterated) = run(direct_config(), rows), run(direct_config() | {"direct": []}, rows)
     assert not misses(both, rows) and np.all(width(both[-5]) < 0.6 * width(iterated[-5]))
-    assert [own["step"] for own in both[-5].assumptions["direct"]] == [2, 3]
+    assert [direct["step"] for direct in both[-5].assumptions["direct"]] == [2, 3]
     np.testing.assert_allclose(both[-5].sets[-1].bounds(), [both[-5].lo[-1], both[-5].hi[-1]], atol=1e-7)
     assert both[-5].sets[-1].contains(rows[-2]["x"])
 

@@ -15,7 +15,10 @@ TURN = 2 * np.pi
 def single(terms, radius=0.01, horizon=3, **sections):
     base = {"plant": {"states": ["x"], "inputs": ["u"]}, "model": {"terms": {"x": terms}}}
     base |= {"noise": {"process": {"radius": radius}}, "forecast": {"horizon": horizon, "inputs": {"radius": 1}}}
-    return {key: base.get(key, {}) | own if isinstance(own, dict) else own for key, own in (base | sections).items()}
+    return {
+        key: base.get(key, {}) | section if isinstance(section, dict) else section
+        for key, section in (base | sections).items()
+    }
 
 
 def driven(law, length, start=0.0, noise=0.01):
@@ -30,7 +33,7 @@ def test_past_values_make_no_transition_and_no_forecast_until_the_stream_has_the
     rows = driven(lambda x, u: 1.5 * x[-1] - 0.6 * x[-2] + 0.1 * u[-4], 300)
     monitor, forecasts = run(single(["x", "x[-1]", "u[-3]"]), rows[:200] + rows[201:])
     assert monitor.counts["transitions"] == 196 + 95 and not misses(forecasts, rows)
-    assert [own.status for own in forecasts[199:204]] == ["ok", "learning", "learning", "learning", "ok"]
+    assert [forecast.status for forecast in forecasts[199:204]] == ["ok", "learning", "learning", "learning", "ok"]
     assert "looks back 3 steps" in forecasts[200].reason and monitor.model_set.contains([[1.5, -0.6, 0.1]])
     assert width(forecasts[-1])[0] < 1.1 * 0.02 * (1 + 1.5 + 1.65)  # the inputs to come play no part yet
 
@@ -97,7 +100,7 @@ def test_bounds_on_an_angle_run_on_from_the_sample_and_regions_hold_modulo_a_tur
         {"name": "arc", "keep": "in", "lo": {"x": -4.0}, "hi": {"x": -2.0}},
     ]
     monitor, forecasts = run(spinning(region=regions), [row | {"x": [row["x"][0] % TURN]} for row in rows])
-    assert not any(own.events for own in forecasts) and monitor.monomials == ["u", "1", "x"]
+    assert not any(forecast.events for forecast in forecasts) and monitor.monomials == ["u", "1", "x"]
     assert monitor.model_set.contains([[0.1, 0.5, 1]])
     for turns in (0, -1, 50):
         forecast = monitor.step([2.35 + turns * TURN], [0], episode=str(turns))
@@ -143,4 +146,4 @@ def test_a_copy_of_a_monitor_goes_on_by_itself():
     monitor, _ = run(cart(), rows[:100])
     twins = [copy.deepcopy(monitor), pickle.loads(pickle.dumps(monitor)), monitor]
     ends = [[twin.step(**row) for row in rows[100:]][-1] for twin in twins]
-    assert all(np.array_equal(own.lo, ends[-1].lo) for own in ends)
+    assert all(np.array_equal(end.lo, ends[-1].lo) for end in ends)

@@ -59,7 +59,11 @@ def test_an_initial_set_that_overflowed_under_an_early_model_is_tried_again():
             noise=lambda rng: rng.uniform(-0.06, 0.06, 2),
         ),
     )[1]
-    assert any(own.overflow for own in forecasts[40:]) and forecasts[-1].status == "ok" and not forecasts[-1].overflow
+    assert (
+        any(forecast.overflow for forecast in forecasts[40:])
+        and forecasts[-1].status == "ok"
+        and not forecasts[-1].overflow
+    )
 
 
 def test_no_region_is_safe_under_an_assumption_that_is_known_to_be_broken():
@@ -68,13 +72,13 @@ def test_no_region_is_safe_under_an_assumption_that_is_known_to_be_broken():
         monitor.step([0, 0], [u], episode=f"{u}{plan}", plan=plan)
         for u, plan in ((3, None), (3, [[0], [0]]), (0, None))
     )
-    assert [own.safety["wall"]["safe"] for own in (free, planned, back)] == [
+    assert [forecast.safety["wall"]["safe"] for forecast in (free, planned, back)] == [
         False,
         True,
         True,
     ] and "input is outside" in free.reason
     forecasts = run(climbing(), [{"x": [9.0 + k], "k": k} for k in range(3)] + [{"x": [0.1], "k": 0, "episode": 1}])[1]
-    assert [own.safety["wall"]["safe"] for own in forecasts] == [False, False, False, True]
+    assert [forecast.safety["wall"]["safe"] for forecast in forecasts] == [False, False, False, True]
 
 
 @pytest.mark.parametrize("policy", ["tolerate", "relearn", "widen"])
@@ -101,7 +105,7 @@ def test_a_periodic_input_does_not_starve_a_lane():
 
 def test_a_plant_that_decays_into_underflow_is_not_falsified():
     config = scalar(0, model={"basis": "linear", "window": 20})
-    assert all(own.status != "falsified" for own in run(config, [{"x": [0.5**k]} for k in range(1200)])[1])
+    assert all(forecast.status != "falsified" for forecast in run(config, [{"x": [0.5**k]} for k in range(1200)])[1])
 
 
 def test_side_information_stands_in_for_a_still_input_under_skew_noise():
@@ -127,8 +131,8 @@ def test_a_set_never_answers_for_points_beyond_its_box():
 
 def test_a_constant_generator_is_exact():
     region = CPZ([1], [[3, 2]], [[0, 1]])
-    for own in (region, region.reduce(1), region.enclosing_zonotope(), region.enclosing_box()):
-        np.testing.assert_allclose(own.bounds(), [[2], [6]])
+    for enclosure in (region, region.reduce(1), region.enclosing_zonotope(), region.enclosing_box()):
+        np.testing.assert_allclose(enclosure.bounds(), [[2], [6]])
 
 
 def test_operands_get_an_answer_or_a_refusal():

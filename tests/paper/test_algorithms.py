@@ -21,11 +21,11 @@ def data(rows):
 
 
 def test_the_model_set_holds_the_true_model_for_nonconvex_noise_too():
-    own = data(samples(12, noise=lambda rng: 0.01 * np.array([a := rng.uniform(-1, 1), a * a])))
-    models = paper.model_set(own.successors, np.vstack([own.states, own.inputs]), 0.01 * parabola())
+    arrays = data(samples(12, noise=lambda rng: 0.01 * np.array([a := rng.uniform(-1, 1), a * a])))
+    models = paper.model_set(arrays.successors, np.vstack([arrays.states, arrays.inputs]), 0.01 * parabola())
     assert models.contains(THETA) is True and models.exponents.max() == 2
     with pytest.raises(SetError, match="full row rank"):
-        paper.model_set(own.successors, np.ones((3, 11)), NOISE)
+        paper.model_set(arrays.successors, np.ones((3, 11)), NOISE)
 
 
 def test_inputs_and_noise_are_fresh_at_every_step():
@@ -44,13 +44,13 @@ def test_a_batch_without_rank_does_not_stop_refinement_and_a_budget_only_enclose
 
 
 def test_the_quick_baseline_gives_the_boxes_of_the_method_as_described():
-    own, noise, inputs = data(samples(20)), np.c_[np.zeros(2), 0.01 * np.eye(2)], np.array([[0.0, 1.0]])
-    regressors, x = np.vstack([own.states, own.inputs]), np.ones(2)
-    models = baselines.matrix_zonotope(own.successors, regressors, noise)
+    arrays, noise, inputs = data(samples(20)), np.c_[np.zeros(2), 0.01 * np.eye(2)], np.array([[0.0, 1.0]])
+    regressors, x = np.vstack([arrays.states, arrays.inputs]), np.ones(2)
+    models = baselines.matrix_zonotope(arrays.successors, regressors, noise)
     state = baselines.linear_step(
         models, baselines.linear_step(models, x[:, None], np.array([[0.5]]), noise), inputs, noise
     )
-    quick = baselines.Forecaster(own.successors, regressors, noise, inputs, None)(x, np.array([0.5]), 2)
+    quick = baselines.Forecaster(arrays.successors, regressors, noise, inputs, None)(x, np.array([0.5]), 2)
     np.testing.assert_allclose(quick[1], baselines.box(state))
 
 

@@ -34,7 +34,7 @@ class Case:
 
     def __init__(self, plant, feature="none", effort="fast", seed=0, samples=200, **more):
         terms, start = PLANTS[plant]
-        self.terms, self.start = {state: dict(own) for state, own in terms.items()}, np.array(start, float)
+        self.terms, self.start = {state: dict(term) for state, term in terms.items()}, np.array(start, float)
         self.feature, self.rng, n = feature, np.random.default_rng(seed), len(start)
         self.noise = NOISE * np.eye(n)
         if feature == "skew":
@@ -50,7 +50,7 @@ class Case:
         self.plan = [[0.5], [-1.0]] if feature == "plan" else []
         config = {
             "plant": {"states": list(terms), "inputs": ["u"]},
-            "model": {"change": True, "terms": {state: list(own) for state, own in self.terms.items()}},
+            "model": {"change": True, "terms": {state: list(term) for state, term in self.terms.items()}},
             "noise": {"process": {"generators": self.noise.T.tolist()}},
             "forecast": {"horizon": HORIZON, "inputs": {"radius": 1.0}, "effort": effort},
             **more,
@@ -82,7 +82,7 @@ class Case:
 
     def move(self, x, before, u, w):
         signals = dict(zip(self.terms, x, strict=True), u=u, before=before[0])
-        change = [sum(weight * value(term, **signals) for term, weight in own.items()) for own in self.terms.values()]
+        change = [sum(weight * value(term, **signals) for term, weight in row.items()) for row in self.terms.values()]
         return x + (np.array(change) + self.noise @ w)
 
     def runs(self, count=3000):
@@ -111,8 +111,8 @@ def largest_factors(tube, step, points):
         return None
     curves = np.zeros((n, 12, n))  # the middle and then each side, by power of the first factor
     for column in used:
-        if (own := max(term := tube.terms[column]) - first) < n:
-            curves[own, term.count(first)] += rows[:, column]
+        if (factor := max(term := tube.terms[column]) - first) < n:
+            curves[factor, term.count(first)] += rows[:, column]
     normal = np.linalg.svd(curves[1:, 0])[2][-1]
     moved, slack = points - rows[:, :1], np.abs(rows[:, -n:]).sum(axis=1)
     along = normal @ moved / (normal @ curves[0, 1])
@@ -134,7 +134,7 @@ def test_true_runs_lie_in_the_sets_when_read_late_and_when_sent(feature, effort)
     sent = decode_forecast(encode_forecast(forecast, ["json", "msgpack"][seed % 2], True)).sets
     factors = [largest_factors(sent, step, points) for step, points in enumerate(runs)]
     assert factors[-1] is not None
-    assert max(own.max() for own in factors if own is not None) <= 1
+    assert max(factor.max() for factor in factors if factor is not None) <= 1
     answers = [
         sets[step].contains(runs[step, :, run], 50)
         for step in range(HORIZON)
@@ -158,7 +158,9 @@ def test_a_set_shrunk_by_three_percent_is_caught(effort):
 def test_a_gliders_last_set_is_smaller_than_any_convex_one(effort):
     case = Case("glider", effort=effort)
     ends = case.runs()[-1, :2]
-    drawn = shapely.union_all([shapely.Polygon(own[0], own[1:]) for own in outline(case.forecast.sets[-1][[0, 1]])])
+    drawn = shapely.union_all(
+        [shapely.Polygon(rings[0], rings[1:]) for rings in outline(case.forecast.sets[-1][[0, 1]])]
+    )
     assert shapely.contains_xy(drawn, *ends).all()
     assert drawn.area < shapely.multipoints(ends.T).convex_hull.area
 

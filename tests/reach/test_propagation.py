@@ -92,8 +92,8 @@ def test_the_step_that_overflows_is_named_and_nothing_is_nan():
 def test_the_papers_mode_carries_one_set_through_a_long_episode_in_flat_memory():
     rows, others = samples(400), [samples(400, seed) for seed in range(1, 6)]
     _, forecasts = run(cart(forecast={"initial": {"radius": 1}}), rows[:150] + rows[170:])
-    assert not any(misses(forecasts, own) for own in [rows, *others])
-    assert max(own.sets[-1].generators.shape[1] for own in forecasts[-40:]) < 160
+    assert not any(misses(forecasts, trajectory) for trajectory in [rows, *others])
+    assert max(forecast.sets[-1].generators.shape[1] for forecast in forecasts[-40:]) < 160
     steady = np.sum(
         [np.abs(np.linalg.matrix_power(THETA[:, :2], j) @ np.c_[THETA[:, 2], 0.01 * np.eye(2)]) for j in range(200)],
         axis=(0, 2),
@@ -128,7 +128,9 @@ COUNTER = scalar(
 def test_the_papers_mode_answers_only_where_it_knows_the_step_of_the_episode(arrivals, known):
     _, forecasts = run(COUNTER, [{"episode": episode, "k": k, "x": [k]} for episode, k in arrivals])
     assert (forecasts[-1].status == "ok") == known
-    assert all(own.lo[0, 0] <= own.k + 1 <= own.hi[0, 0] for own in forecasts if own.status == "ok")
+    assert all(
+        forecast.lo[0, 0] <= forecast.k + 1 <= forecast.hi[0, 0] for forecast in forecasts if forecast.status == "ok"
+    )
 
 
 def test_the_papers_mode_keeps_its_step_through_a_bad_sample_and_a_restart(tmp_path):

@@ -93,7 +93,7 @@ def test_a_faulty_solver_costs_only_width(fault):
         cut = CPZ([0], [[1, 0]], A=[[1, 1]], b=[-1.5])
         assert cut.is_empty() is not True and cut.support([1]) >= -0.5
         simplex.solve = honest
-        assert [own.status for own in bad] == [own.status for own in good] and not misses(bad, rows)
+        assert [each.status for each in bad] == [each.status for each in good] and not misses(bad, rows)
         assert monitor.model_set.contains(THETA)
         assert np.all(width(bad[-1], 0) > width(good[-1], 0))
     """

@@ -81,7 +81,7 @@ class Robot(threading.Thread):
                 self.answered.set()
 
     def hear(self, message):
-        self.told.extend(own.message for own in message.status if own.name.endswith("guard"))
+        self.told.extend(status.message for status in message.status if status.name.endswith("guard"))
 
     def scan(self):
         angles = np.pi - np.radians(np.arange(360))  # of the rays, in the body's frame
@@ -175,7 +175,7 @@ def guarded(processes, robot):
     assert check.wait(60) == 0 and "ok      scan on /r1/scan" in check.output, check.output
     runtime = processes.streamreach("run", "rig.toml", *NAMESPACE).says("ready on")
     robot.served = True
-    robot.node.create_subscription(MarkerArray, "streamreach/plant/footprint", lambda own: markers.append(own), 1)
+    robot.node.create_subscription(MarkerArray, "streamreach/plant/footprint", lambda array: markers.append(array), 1)
     until(lambda: robot.told[-1].startswith("the wish passes"), 60, lambda: (robot.told, runtime.output))
 
     robot.wish, robot.nearest = [1, 0], 9

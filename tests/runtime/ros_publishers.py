@@ -44,7 +44,7 @@ async def scenario():
         kept.publish(Float64(data=3.0))
         await heard.until(lambda: (3.0, False) in values())
         await asyncio.sleep(0.5)
-        assert [own for own in values() if own != (2.0, False)] == [(3.0, False)], values()
+        assert [value for value in values() if value != (2.0, False)] == [(3.0, False)], values()
         second.create_publisher(Float64, "/mixed", LATCHED).publish(Float64(data=4.0))
         await heard.until(lambda: values()[-1][0] == 4)
 

@@ -97,7 +97,9 @@ def scenario(processes, node):
         "record", processes.write(CONFIG | {"source": [{"ros2": "recorder"}]}), "--out", "run.jsonl"
     )
     until(
-        lambda: all(own.get_subscription_count() == 2 for own in robot.publishers.values()), 60, lambda: recorder.output
+        lambda: all(publisher.get_subscription_count() == 2 for publisher in robot.publishers.values()),
+        60,
+        lambda: recorder.output,
     )
     time.sleep(0.5)  # the subscribers may learn of the match a moment later
     robot.start()
@@ -133,7 +135,7 @@ def scenario(processes, node):
             writer.write(connections[topic], received, raw)
     config = load_config(path)
     live, bagged = (
-        {own.k: own.z.tolist() for own in read_logs(config, config.log, [processes.folder / name])}
+        {sample.k: sample.z.tolist() for sample in read_logs(config, config.log, [processes.folder / name])}
         for name in ("run.jsonl", "bag")
     )
     assert len(live) > 20 and live == bagged, json.dumps([live, bagged])

@@ -35,7 +35,7 @@ def test_shares_are_even_cover_everything_and_move_little(held):
         sorted(number for share in shares.values() for number in share) == list(range(12))
         and max(sizes) - min(sizes) <= 1
     )
-    assert all(shares[worker] <= own or own <= shares[worker] for worker, own in held.items())
+    assert all(shares[worker] <= share or share <= shares[worker] for worker, share in held.items())
     assert plan(12, shares) == shares
 
 

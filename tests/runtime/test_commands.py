@@ -26,8 +26,11 @@ def test_on_the_wire_only_applied_makes_a_transition(processes):
     assert first.command["u"] == [0.5] and first.command["certified"]
     second = ask(k=1, x=(x := glide([0, 0], [-1]).tolist()), wish=[0.5])  # the reply was lost
     third = ask(k=2, x=glide(x, [-1]).tolist(), wish=[0.5], applied=[-1])
-    assert [own.assumptions["transitions"] - first.assumptions["transitions"] for own in (second, third)] == [0, 1]
-    assert not any(own.state_left or own.status != "ok" for own in (second, third))
+    assert [forecast.assumptions["transitions"] - first.assumptions["transitions"] for forecast in (second, third)] == [
+        0,
+        1,
+    ]
+    assert not any(forecast.state_left or forecast.status != "ok" for forecast in (second, third))
 
 
 def test_commands_are_off_unless_the_config_turns_them_on(processes):

@@ -48,7 +48,7 @@ def test_devices_go_from_init_to_forecasts(processes, broker):
     config["forecast"]["inputs"] = {"lo": 0, "hi": 1}
     processes.serve(config)
     subscriber = subscribed(processes, broker.address, "plant")
-    forecast = until(lambda: (own := subscriber.latest(5, 30)).status == "ok" and own)
+    forecast = until(lambda: (forecast := subscriber.latest(5, 30)).status == "ok" and forecast)
     assert forecast.u.tolist() == [1] and forecast.assumptions["resampled"] == config["stream"]["period"]
     config["stream"]["fields"]["air"]["topic"] = "lab/airr"
     check = processes.streamreach("check", processes.write(config), "--timeout", 1)
@@ -124,21 +124,21 @@ def test_opc_ua_with_a_login_quiet_values_bad_status_and_a_lost_connection(proce
     runtime, subscriber = processes.serve(config), subscribed(processes, outlet)
 
     def comes(wanted):
-        return until(lambda: wanted(own := subscriber.receive(30)) and own, what=lambda: runtime.output)
+        return until(lambda: wanted(forecast := subscriber.receive(30)) and forecast, what=lambda: runtime.output)
 
     plc.write("v", 1.5)
-    comes(lambda own: own.x is not None and own.x[1] == 3)
-    comes(lambda own: own.assumptions["transitions"] > 10)  # though nothing changes
+    comes(lambda forecast: forecast.x is not None and forecast.x[1] == 3)
+    comes(lambda forecast: forecast.assumptions["transitions"] > 10)  # though nothing changes
     plc.write("p", 1.0, time.time() + 3600)
-    comes(lambda own: own.x is not None and own.t > time.time() + 3000)  # by the source's clock
+    comes(lambda forecast: forecast.x is not None and forecast.t > time.time() + 3000)  # by the source's clock
     plc.write("p", 0.0, time.time() + 3600, ua.StatusCodes.BadSensorFailure)
-    comes(lambda own: own.x is None)
+    comes(lambda forecast: forecast.x is None)
     plc.write("p", 4.0, time.time() + 3600)
-    assert comes(lambda own: own.x is not None).x[0] == 4
+    assert comes(lambda forecast: forecast.x is not None).x[0] == 4
     relay.interjection = b"nonsense" * 9
     runtime.says("connected to")
     plc.write("f", 0.5)
-    comes(lambda own: own.u is not None and own.u[0] == 0.5)
+    comes(lambda forecast: forecast.u is not None and forecast.u[0] == 0.5)
 
     flags = [word for key, value in login.items() for word in (f"--{key.replace('_', '-')}", value)]
     init = processes.streamreach(

@@ -56,16 +56,18 @@ class Rig:
         await self.write(0.0)
         async with alongside(OpcUaSource(Source(opcua=self.address), ["x"], self.heard, 0.05).run()):
             await self.heard.until(lambda: len(self.heard) > 1)  # though nothing changes
-            await scenario(next(own for key, own in self.service.subscriptions.items() if key not in before))
+            await scenario(
+                next(subscription for key, subscription in self.service.subscriptions.items() if key not in before)
+            )
 
 
 @pytest.fixture(scope="module")
 def rig():
     with asyncio.Runner() as runner:
-        runner.run((own := Rig()).start())
-        own.run = lambda scenario: runner.run(own.listen(scenario))
-        yield own
-        runner.run(own.server.stop())
+        runner.run((started := Rig()).start())
+        started.run = lambda scenario: runner.run(started.listen(scenario))
+        yield started
+        runner.run(started.server.stop())
 
 
 @pytest.mark.parametrize("cause", ["has ended (BadTimeout)", "sent nothing", "lost a message"])
@@ -83,7 +85,7 @@ def test_a_subscription_that_fails_is_a_gap_and_is_made_again(rig, caplog, cause
         await rig.write(1.0)
         await rig.heard.until(lambda: 1 in rig.values())
         assert "gap" in rig.values()
-        assert all(own["t"] <= changed for _, own, _ in rig.heard if own.get(BARE) == 0)
+        assert all(message["t"] <= changed for _, message, _ in rig.heard if message.get(BARE) == 0)
 
     rig.run(scenario)
     assert cause in caplog.text
@@ -101,8 +103,8 @@ def test_a_value_that_is_published_late_is_not_taken_for_unchanged(rig, caplog, 
             await rig.write(now := time.time(), now)
             await asyncio.sleep(0.03)
         await rig.heard.until(lambda: now in rig.values())
-        ramp = [own for _, own, _ in rig.heard if 0 < own.get(BARE, 0) < now]
-        assert [own["t"] for own in ramp] == pytest.approx([own[BARE] for own in ramp], rel=0, abs=1e-5)
+        ramp = [message for _, message, _ in rig.heard if 0 < message.get(BARE, 0) < now]
+        assert [message["t"] for message in ramp] == pytest.approx([message[BARE] for message in ramp], rel=0, abs=1e-5)
         assert len(ramp) == 19
 
     monkeypatch.setattr(rig.service, "create_subscription", slower)
@@ -134,7 +136,9 @@ def test_opc_ua_reads_pem_under_any_name_and_names_a_wrong_certificate(processes
 
     async def read(trusted):
         files = {"password_file": "password", "cert_file": "client.crt", "key_file": "client.key", "ca_file": trusted}
-        source = Source(opcua=plc.address, username="reader", **{key: str(folder / own) for key, own in files.items()})
+        source = Source(
+            opcua=plc.address, username="reader", **{key: str(folder / file) for key, file in files.items()}
+        )
         async with alongside(OpcUaSource(source, ["Tank/p"], heard := Heard(), 0.1).run()):
             await heard.until(lambda: heard)
         return heard[0][1][BARE]
@@ -173,7 +177,9 @@ def test_an_input_is_unknown_once_the_broker_is_lost(processes):
 
 def faults_of(path, seconds):
     async def collect():
-        return [f"{own.what}: {own.fault}" async for own in check(load_config(path), seconds) if own.fault]
+        return [
+            f"{finding.what}: {finding.fault}" async for finding in check(load_config(path), seconds) if finding.fault
+        ]
 
     return asyncio.run(collect())
 

@@ -15,7 +15,7 @@ from streamreach import ConfigError, MessageError, load_config
 from streamreach.formats.signals.commands import Commands
 from streamreach.formats.signals.scans import Frames, scan_of
 from streamreach.guard.verify.footprints import Footprint
-from streamreach.runtime.beat import Beat
+from streamreach.runtime.command_clock import CommandClock
 from streamreach.runtime.service import Service
 from streamreach.runtime.surroundings import Surroundings
 from tests.guard.test_body import CORNERS, PLANT, ROBOT, WALL, asking, drive, move, room, seen, wandering
@@ -36,7 +36,7 @@ def made(kind, **given):
     """A ROS message, with zeros wherever nothing is given."""
     values = {}
     for name, (node, detail) in STORE.fielddefs[kind][1]:
-        inner = {key.partition("__")[2]: own for key, own in given.items() if key.startswith(f"{name}__")}
+        inner = {key.partition("__")[2]: value for key, value in given.items() if key.startswith(f"{name}__")}
         if name in given:
             values[name] = given[name]
         elif node.name == "NAME":
@@ -83,8 +83,8 @@ def test_the_range_in_which_a_scanner_is_blind_counts_as_part_of_the_body():
 
 def test_a_mount_is_found_through_a_common_ancestor_and_may_be_upside_down():
     def link(parent, child, **given):
-        own = {f"transform__{key}": value for key, value in given.items()}
-        return made("geometry_msgs/msg/TransformStamped", header__frame_id=parent, child_frame_id=child, **own)
+        fields = {f"transform__{key}": value for key, value in given.items()}
+        return made("geometry_msgs/msg/TransformStamped", header__frame_id=parent, child_frame_id=child, **fields)
 
     frames, message = Frames(), laser([np.inf, 2], header__frame_id="laser")
     with pytest.raises(MessageError, match="TF does not lead from the scanner's frame 'laser'"):
@@ -116,7 +116,7 @@ def test_a_scan_is_moved_by_the_way_that_the_body_has_made_since_until_it_is_sta
 
 
 def test_a_step_has_the_command_that_was_in_force_in_its_middle_or_none():
-    beat, applied, timely = Beat(1.0), [], []
+    beat, applied, timely = CommandClock(1.0), [], []
     delays = [0.1] * 5 + [0.6, 0.1, 0.1, 2.3, 1.3, 0.3, 0.1, 0.1]  # one is late by half a step, and then two pile up
     for k, delay in enumerate(delays):
         beat.arrive(k, now := 100 + k + delay)
@@ -124,11 +124,11 @@ def test_a_step_has_the_command_that_was_in_force_in_its_middle_or_none():
         timely.append(beat.is_on_time(k, now))
         beat.leave(np.array([k]), now, k)
     assert applied == [None, 0, 1, 2, 3, 4, None, 6, 7, 7, 7, 10, 11]
-    assert [k for k, own in enumerate(timely) if not own] == [8, 9]
+    assert [k for k, on_time in enumerate(timely) if not on_time] == [8, 9]
 
 
 def test_a_backlog_never_becomes_the_usual_delay_but_drift_and_a_new_clock_do():
-    beat = Beat(0.1)
+    beat = CommandClock(0.1)
 
     def timely(stamps, delays):
         pairs = zip(stamps, stamps + delays, strict=True)
@@ -141,7 +141,7 @@ def test_a_backlog_never_becomes_the_usual_delay_but_drift_and_a_new_clock_do():
 
 
 def test_the_stop_for_a_lost_sample_is_not_put_off_by_a_late_one_before_it():
-    beat = Beat(1.0)
+    beat = CommandClock(1.0)
     for k, delay in enumerate([0.1] * 8 + [1.0]):
         beat.arrive(k, k + delay)
         beat.leave(np.ones(1), k + delay, k)
@@ -184,11 +184,11 @@ def test_a_relayed_body_allows_for_the_way_that_an_obstacle_makes_while_its_scan
     ],
 )
 def test_a_command_leaves_in_the_form_in_which_a_wish_comes(fields, message, wishes):
-    fields = {name: own | {"topic": "drive"} for name, own in fields.items()}
+    fields = {name: field | {"topic": "drive"} for name, field in fields.items()}
     settings = SimpleNamespace(chosen=list(fields), stream=load_config(ROBOT | {"stream": {"fields": fields}}).stream)
     commands, u = Commands(settings), [2.0, 3.0][: len(fields)]
     assert commands.written(np.array(u)) == message
-    assert all(commands.read(own).tolist() == u for own in [message, *wishes])
+    assert all(commands.read(wished).tolist() == u for wished in [message, *wishes])
     for broken in ({}, "stop", math.nan, [1, 2, 3]):
         with pytest.raises(MessageError):
             commands.read(broken)
@@ -239,7 +239,7 @@ def test_init_recognises_a_robot_in_its_bag(processes):
 
 @pytest.mark.long
 def test_over_mqtt_a_robot_stops_at_a_wall_and_the_broker_sends_the_stop_if_the_runtime_dies(processes, broker):
-    rows = (json.dumps(own | {"t": own["k"] * PERIOD}) for own in wandering())
+    rows = (json.dumps(row | {"t": row["k"] * PERIOD}) for row in wandering())
     (processes.folder / "run.jsonl").write_text("\n".join(rows))
     stream = RELAYED["stream"] | {"fields": FIELDS | {"t": {"field": "t"}}}
     config = RELAYED | {"source": [{"mqtt": broker.address}], "stream": stream, "falsified": {"policy": "widen"}}

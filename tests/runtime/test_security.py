@@ -101,7 +101,7 @@ def test_curve_admits_the_listed_keys_and_no_other(processes):
     friend = subscribed(
         processes, outlet, server_key=folder / "server.key", secret_key_file=folder / "allowed/friend.key_secret"
     )
-    assert [own.k for own in exchange(plant("allowed/friend"), friend, samples(5))] == list(range(5))
+    assert [forecast.k for forecast in exchange(plant("allowed/friend"), friend, samples(5))] == list(range(5))
     assert metric(port, "samples_total") == 5
     with (
         Subscriber(

@@ -40,7 +40,7 @@ def test_the_live_runtime_gives_what_the_monitor_gives_and_passes_over_bad_messa
         plant.send(message)
     forecasts += exchange(plant, subscriber, [json.dumps(row).encode() for row in rows[30:]])
     expected = run(cart(), rows)[1]
-    assert [own.status for own in forecasts] == [own.status for own in expected]
+    assert [forecast.status for forecast in forecasts] == [forecast.status for forecast in expected]
     assert forecasts[-1].hi.tolist() == expected[-1].hi.tolist()
     assert isinstance(forecasts[-2].sets[0], CPZ) and forecasts[-2].sets[0].contains(rows[-1]["x"])
     counts = [metric(port, f'passed_over_total{{reason="{why}"') for why in ("malformed", "oversized", "refused")]
@@ -64,7 +64,7 @@ def test_under_overload_it_learns_from_all_answers_the_newest_and_a_slow_subscri
     for message in [payload(row) for row in rows[2000:]]:
         plant.send(message)
     forecasts = receive_until(subscriber, 31_999)
-    assert len(forecasts) < 15_000 and len(forecasts) + sum(own.skipped for own in forecasts) == 30_000
+    assert len(forecasts) < 15_000 and len(forecasts) + sum(forecast.skipped for forecast in forecasts) == 30_000
     assert metric(port, "transitions_total") == 31_999 and metric(port, "skipped_total") == 30_000 - len(forecasts)
     assert not misses(forecasts, rows)
     for _ in range(20):
@@ -158,7 +158,7 @@ def test_mqtt_goes_on_after_a_broker_restart_and_makes_no_transition_across_it(p
     broker.start()
     until(lambda: get(f"http://127.0.0.1:{port}/readyz")[0] == 200 and subscriber.liveness() != "offline")
     forecasts += exchange(listener := Mqtt(processes, broker.port), subscriber, rows[20:])
-    assert [own.k for own in forecasts] == [*range(10), *range(20, 30)] and forecasts[-1].status == "ok"
+    assert [forecast.k for forecast in forecasts] == [*range(10), *range(20, 30)] and forecasts[-1].status == "ok"
     assert metric(port, "transitions_total") == 18 and metric(port, 'passed_over_total{reason="retained"') == 1
 
     listener.client.subscribe("streamreach/cart/status", qos=1)
@@ -260,13 +260,13 @@ def test_a_fleet_keeps_plants_apart_caps_them_and_takes_turns(processes):
     (processes.folder / "states" / "damaged.state").write_bytes(b"not a state")
     runtime, plant, rows = processes.serve(config), Push(processes, inlet), samples(80)
     subscriber = subscribed(processes, outlet, None)
-    for name, own in {
+    for name, plant_rows in {
         "a": rows[:20],
         "big": samples(20, 1),
         "../a": samples(20, 2),
         "bad": [row | {"x": [row["k"] ** 3, 1]} for row in rows[:20]],
     }.items():
-        last = exchange(plant, subscriber, [row | {"plant": name} for row in own])[-1]
+        last = exchange(plant, subscriber, [row | {"plant": name} for row in plant_rows])[-1]
         assert (last.plant, last.status) == (name, "falsified" if name == "bad" else "ok")
         assert name == "bad" or len(last.lo) == (7 if name == "big" else 3)
 
@@ -274,7 +274,7 @@ def test_a_fleet_keeps_plants_apart_caps_them_and_takes_turns(processes):
     for message in [payload(row) for row in samples(40_000, 3)]:
         flooder.send(message, "streamreach/a flood/samples")
     forecasts = exchange(plant, quiet, rows[20:], "streamreach/a/samples")
-    assert [own.k for own in forecasts] == list(range(20, 80)) and not misses(forecasts, rows)
+    assert [forecast.k for forecast in forecasts] == list(range(20, 80)) and not misses(forecasts, rows)
 
     for name in ("damaged", "no kind", "one too many a"):
         plant.send(rows[0] | {"plant": name})

@@ -40,7 +40,9 @@ class Mqtt:
     def __init__(self, processes, port, topic="streamreach/cart/samples", login=None):
         self.topic, self.received, self.client = topic, queue.Queue(), paho.Client(paho.CallbackAPIVersion.VERSION2)
         self.client.on_message = lambda client, data, message: self.received.put(message)
-        self.client.on_socket_open = lambda client, data, own: own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.client.on_socket_open = lambda client, data, connection: connection.setsockopt(
+            socket.IPPROTO_TCP, socket.TCP_NODELAY, 1
+        )
         self.client.reconnect_delay_set(0.05, 0.2)
         if login:
             self.client.username_pw_set(*login)

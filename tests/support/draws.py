@@ -52,7 +52,7 @@ class Draw:
 def _named_terms(rng, past):
     pool = [name for name in TERMS if past or "[" not in name]
     picks = (rng.choice(pool, rng.integers(4), replace=False).tolist() for _ in STATES)
-    rows = [{name: rng.uniform(-0.2, 0.2) for name in own} for own in picks]
+    rows = [{name: rng.uniform(-0.2, 0.2) for name in pick} for pick in picks]
     change = rng.random() < 0.2
     keeps = np.array([rng.uniform(0.2, 0.7), 1.0 if change else rng.uniform(-0.6, 0.6), 1.0])
     if change:  # b would drift off otherwise
@@ -67,7 +67,7 @@ def _named_terms(rng, past):
     side = [{"state": "a", "monomial": "u", "lo": 0.45, "hi": 0.5}, {"state": "a", "monomial": "a", "sign": "+"}]
     model = {"terms": terms, "change": bool(change), "side": side[: rng.integers(3)]}
     if rng.random() < 0.15 and not change:
-        names = list(dict.fromkeys(name for own in terms.values() for name in own))
+        names = list(dict.fromkeys(name for term in terms.values() for name in term))
         theta = [
             [(row | {s: keep}).get(name, 0.0) for name in names]
             for s, keep, row in zip(STATES, keeps, rows, strict=True)

@@ -109,8 +109,13 @@ def _terms(rng, kind, order, on):
         past = _state(int(rng.integers(order)), int(rng.integers(1, PAST)))
         rows[last].append((rng.uniform(-0.03, 0.03), *(_of(np.sin, past) if angle else past)))
     if "curved" in on:
-        own = _state(int(rng.choice(plain))) if plain else _input(0)
-        pool = [_of(np.sin, own), _of(np.tanh, own), _times(own, _input(0)), _times(own, _of(np.cos, _state(0)))]
+        operand = _state(int(rng.choice(plain))) if plain else _input(0)
+        pool = [
+            _of(np.sin, operand),
+            _of(np.tanh, operand),
+            _times(operand, _input(0)),
+            _times(operand, _of(np.cos, _state(0))),
+        ]
         rows[last].append((rng.uniform(-0.03, 0.03), *pool[rng.integers(len(pool))]))
     if "bystander" in on:  # no region depends on it
         rows.append([(0.8, *_state(order)), (0.3, *_of(np.sin, _state(0))), (0.2, *_input(0))])
@@ -143,7 +148,7 @@ def _regions(rng, order, home, on):
         side = -1 if "keep out" in on else 1
         keep = "out" if side < 0 else "in"
         regions.append({"keep": keep, "normals": [(side * normal).tolist()], "offsets": [side * offset]})
-    return np.array(walls), [own | {"name": f"r{at}"} for at, own in enumerate(regions)]
+    return np.array(walls), [region | {"name": f"r{at}"} for at, region in enumerate(regions)]
 
 
 def draw(seed, **forced):
@@ -170,7 +175,7 @@ def draw(seed, **forced):
     model = {"terms": {state: [name for _, name, _ in row] for state, row in zip(states, rows, strict=True)}}
     if "theta" in on:
         names = list(dict.fromkeys(name for row in rows for _, name, _ in row))
-        theta = [[float(sum(weight for weight, own, _ in row if own == name)) for name in names] for row in rows]
+        theta = [[float(sum(weight for weight, term, _ in row if term == name)) for name in names] for row in rows]
         model = {"monomials": names, "theta": theta}
     policy = next((name for name in ("widen", "tolerate") if name in on), "halt")
     config = {

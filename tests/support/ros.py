@@ -64,6 +64,6 @@ def confined(processes, module):
 
 if __name__ == "__main__":
     if sys.argv[2]:  # loopback is down in a new namespace
-        with socket.socket() as own:
-            fcntl.ioctl(own, 0x8914, struct.pack("16sH22x", b"lo", 0x1 | 0x8 | 0x40))
+        with socket.socket() as control:
+            fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 0x1 | 0x8 | 0x40))
     runpy.run_module(sys.argv[1], run_name="__main__")

@@ -153,8 +153,8 @@ class Broker:
         path = self.processes.folder / f"broker-{self.port}.conf"
         if find("mosquitto"):
             user = ["user root"] if os.geteuid() == 0 else []  # it would otherwise lose the right to read its files
-            own = [*user, f"listener {self.port} 127.0.0.1", "set_tcp_nodelay true", "max_queued_messages 200000"]
-            path.write_text("\n".join([*own, *self.lines, ""]))
+            lines = [*user, f"listener {self.port} 127.0.0.1", "set_tcp_nodelay true", "max_queued_messages 200000"]
+            path.write_text("\n".join([*lines, *self.lines, ""]))
             self.process = self.processes.start(find("mosquitto"), "-c", path)
         else:
             path.write_text(

@@ -99,7 +99,10 @@ def image(term, lo, hi, effort="fast", other=(0, 0), beside=()):
     return monitor_of(config).step([0])
 
 
-TERMS = {f"{name}(u)".replace("1/(u)", "1/u"): lambda u, v, own=own: own(u)[0] for name, own in REFERENCES.items()} | {
+TERMS = {
+    f"{name}(u)".replace("1/(u)", "1/u"): lambda u, v, reference=reference: reference(u)[0]
+    for name, reference in REFERENCES.items()
+} | {
     "min(u, v)": min,
     "max(u, 2*v)": lambda u, v: max(u, 2 * v),
     "u*abs(u) - v^2/(2 + cos(u*v))": lambda u, v: u * abs(u) - v**2 / (2 + mp.cos(u * v)),
@@ -124,9 +127,11 @@ def test_published_sets_hold_the_function_at_the_same_factors(term):
         for a, b in [*product([-1, 1], repeat=2), *rng.uniform(-1, 1, (6, 2))]:
             u = mp.mpf(lo) / 2 + mp.mpf(hi) / 2 + mp.mpf(a) * (mp.mpf(hi) - mp.mpf(lo)) / 2
             truth, factors = TERMS[term](u, 0.5 + mp.mpf(b)), {first: mp.mpf(a), first + 1: mp.mpf(b)}
-            known = [mp.fprod(factors[f] for f in own) if set(own) <= set(factors) else None for own in tube.terms]
-            value = mp.fsum(weight * own for weight, own in zip(tube.values, known, strict=True) if own is not None)
-            rest = mp.fsum(abs(weight) for weight, own in zip(tube.values, known, strict=True) if own is None)
+            known = [mp.fprod(factors[f] for f in term) if set(term) <= set(factors) else None for term in tube.terms]
+            value = mp.fsum(
+                weight * factor for weight, factor in zip(tube.values, known, strict=True) if factor is not None
+            )
+            rest = mp.fsum(abs(weight) for weight, factor in zip(tube.values, known, strict=True) if factor is None)
             assert forecast.lo[0, 0] <= truth <= forecast.hi[0, 0] and abs(truth - value) <= rest
             assert alone.lo[0, 0] <= truth <= alone.hi[0, 0]
             checked += 1

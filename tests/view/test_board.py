@@ -22,7 +22,7 @@ def test_an_obstacle_limits_a_state_only_while_the_plant_is_in_line_with_it():
     board, monitor = board_for(config), Monitor(config)
     for x, shown in (([0, 0], [False, False]), ([0, 1.5], [True, False]), ([1.5, 1.5], [True, True])):
         board.add(forecast := monitor.step(x, [0]))
-        pit, track = (np.isfinite(own["box"]) for own in board.details(forecast.plant)["limits"])
+        pit, track = (np.isfinite(limit["box"]) for limit in board.details(forecast.plant)["limits"])
         assert pit.tolist() == [shown, shown] and track.all()
 
 
@@ -33,9 +33,9 @@ def test_under_a_guard_and_across_a_wrapped_angle_each_state_is_drawn_inside_its
         board.add(forecast := monitor.guard(x, wish))
         x = ROVER.dynamics(x, np.array(forecast.command["u"]))
         x[2] = (x[2] + np.pi) % (2 * np.pi) - np.pi
-    drawn = [own for own in board.details(forecast.plant)["history"] if own["bounds"] is not None]
-    assert len(drawn) > 100 and np.diff([own["x"][2] for own in drawn]).min() < -6
-    assert all(np.all((own["bounds"][0] <= own["x"]) & (own["x"] <= own["bounds"][1])) for own in drawn)
+    drawn = [entry for entry in board.details(forecast.plant)["history"] if entry["bounds"] is not None]
+    assert len(drawn) > 100 and np.diff([entry["x"][2] for entry in drawn]).min() < -6
+    assert all(np.all((entry["bounds"][0] <= entry["x"]) & (entry["x"] <= entry["bounds"][1])) for entry in drawn)
 
 
 def test_the_wish_and_the_command_are_shown_and_a_command_that_lasts_puts_no_region_at_risk():

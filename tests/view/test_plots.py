@@ -65,4 +65,7 @@ def test_the_first_wide_tubes_do_not_set_the_scale():
     ax, states = plot_tube(forecasts, ax=Figure().add_subplot()), [row["x"][0] for row in rows]
     bottom, top = ax.get_ylim()
     assert bottom < min(states) and max(states) < top
-    assert top - bottom < max(np.ptp([own.lo[-1, 0], own.hi[-1, 0]]) for own in forecasts if own.lo is not None) / 2
+    assert (
+        top - bottom
+        < max(np.ptp([forecast.lo[-1, 0], forecast.hi[-1, 0]]) for forecast in forecasts if forecast.lo is not None) / 2
+    )

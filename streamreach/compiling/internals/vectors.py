@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _TYPE, _VECTOR = type("LanesType", (types.Type,), {})("Lanes"), ir.VectorType(ir.DoubleType(), LANES)
 _PLACE = types.Array(types.float64, 2, "C"), types.intp, types.intp
-register_model(type(_TYPE))(lambda manager, own: models.PrimitiveModel(manager, own, _VECTOR))
+register_model(type(_TYPE))(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _compiles(function: Any, emit: Callable[..., Any], result: Any, *arguments: Any) -> None:

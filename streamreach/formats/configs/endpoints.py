@@ -118,11 +118,13 @@ class Endpoint(Login):
 
     @model_validator(mode="after")
     def _one_transport(self) -> Self:
-        if len(given := [name for name in KEYS if getattr(self, name) is not None]) != 1:
+        given = [name for name in KEYS if getattr(self, name) is not None]
+        if len(given) != 1:
             raise ValueError("give one of zmq, mqtt, ros2 and opcua")
         if given != ["ros2"]:
             check_address(self.address, SCHEMES[given[0]])
-        if stray := self.model_fields_set & set().union(*KEYS.values()) - KEYS[given[0]]:
+        stray = self.model_fields_set & set().union(*KEYS.values()) - KEYS[given[0]]
+        if stray:
             raise ValueError(f"{min(stray)} does not apply to {given[0]}")
         if self.opcua and not bool(self.ca_file) == bool(self.cert_file) == bool(self.key_file):
             raise ValueError("give cert_file and key_file of this client, and as ca_file the server's certificate")

@@ -59,9 +59,11 @@ class Config(Settings, Wiring):
     @property
     def files(self) -> list[Path]:
         """All that this config names."""
-        sections = [own for own in (*self.source, *self.sink, self.state, self.log) if own]
+        sections = [section for section in (*self.source, *self.sink, self.state, self.log) if section]
         values = [getattr(section, key, None) or [] for section in sections for key in PATH_KEYS]
-        return self.offline_paths + [Path(name) for own in values for name in ([own] if isinstance(own, str) else own)]
+        return self.offline_paths + [
+            Path(name) for value in values for name in ([value] if isinstance(value, str) else value)
+        ]
 
     def offline_samples(self) -> Iterable[Sample]:
         return read_logs(self, self.log, self.offline_paths)

@@ -70,10 +70,11 @@ def _columns(job: Job, block: Block) -> dict[str, Vector]:
     ]
     header = [name for name, _ in vectors]
     columns = {name: vectors[at][1] for name, at in job.locate(header, [*plant.signals, *BOOKKEEPING]).items()}
-    wholes = job.locate([_leaf(path) for path, _ in block], [own for own in "xu" if own not in columns])
+    wholes = job.locate([_leaf(path) for path, _ in block], [key for key in "xu" if key not in columns])
     for whole, names in (("x", plant.states), ("u", plant.inputs)):
         if whole in wholes and not set(names) <= set(columns):
-            shape = (matrix := block[wholes[whole]][1]).shape
+            matrix = block[wholes[whole]][1]
+            shape = matrix.shape
             if (*shape, 1)[:2].count(len(names)) != 1 or len(shape) > 2:
                 raise job.fault(f"{whole} has shape {shape}, which does not show {len(names)} signals over time")
             axis = int(shape[0] == len(names))

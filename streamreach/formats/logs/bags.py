@@ -31,8 +31,8 @@ def _fields(job: Job) -> Fields:
     """A signal is "topic:field" under [log.columns], or else where [stream.fields] has it live."""
     settings, specs = job.settings, dict(job.settings.stream.fields)
     for name in job.options.columns:
-        (topic, _, path), own = job.wanted(name).rpartition(":"), job.column(name)
-        specs[name] = Signal(topic=topic or None, field=path, scale=own.scale, offset=own.offset)
+        (topic, _, path), column = job.wanted(name).rpartition(":"), job.column(name)
+        specs[name] = Signal(topic=topic or None, field=path, scale=column.scale, offset=column.offset)
     for name in settings.plant.signals:
         if not any(
             isinstance(spec := specs.get(key), Signal) and spec.topic

@@ -58,7 +58,8 @@ def number(cell: str, decimal: str | None) -> float:
 
 
 def is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(text := _tidy(cell))) or text.lower() in WORDS
+    text = _tidy(cell)
+    return bool(NUMBER.fullmatch(text)) or text.lower() in WORDS
 
 
 def listed(cell: str) -> list[str]:

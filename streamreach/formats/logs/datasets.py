@@ -40,10 +40,10 @@ class _Dataset:
 
     @property
     def flaw(self) -> str | None:
-        own = self._dataset
-        chunk, stored = math.prod(own.chunks or ()) * own.dtype.itemsize, own.id.get_storage_size()
-        if chunk > limits.LOADED_BYTES // 4 or own.nbytes > (PACKING * stored + (1 << 20) if stored else 0):
-            return f"claims {own.nbytes:,} bytes that the file does not hold, or has huge chunks"
+        dataset = self._dataset
+        chunk, stored = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, dataset.id.get_storage_size()
+        if chunk > limits.LOADED_BYTES // 4 or dataset.nbytes > (PACKING * stored + (1 << 20) if stored else 0):
+            return f"claims {dataset.nbytes:,} bytes that the file does not hold, or has huge chunks"
         return None
 
     def _stated(self, name: str) -> np.ndarray:
@@ -84,17 +84,17 @@ def hdf5(place: Place) -> Iterator[Block]:
 
         block: Block = []
 
-        def note(path: str, own: Any) -> None:
+        def note(path: str, item: Any) -> None:
             if (
-                not isinstance(own, h5py.Dataset)
+                not isinstance(item, h5py.Dataset)
                 or path.startswith("#")
-                or not own.shape
-                or own.external
-                or own.is_virtual
+                or not item.shape
+                or item.external
+                or item.is_virtual
             ):
                 return
-            fields = [(f"{path}/{name}", _Dataset(own, name)) for name in own.dtype.names or ()]
-            block.extend(fields or [(path, _Dataset(own))])
+            fields = [(f"{path}/{name}", _Dataset(item, name)) for name in item.dtype.names or ()]
+            block.extend(fields or [(path, _Dataset(item))])
 
         with h5py.File(place.path, "r") as file:
             file.visititems(note)
@@ -110,14 +110,14 @@ def _arrays(name: str, column: Any, widths: dict[str, int]) -> Block:
         return _arrays(name, column.storage, widths)
     if kinds.is_struct(kind):  # flatten, unlike field, hands the struct's nulls down
         fields = zip(kind, column.flatten(), strict=True)
-        return [own for field, inner in fields for own in _arrays(f"{name}.{field.name}", inner, widths)]
+        return [array for field, inner in fields for array in _arrays(f"{name}.{field.name}", inner, widths)]
     if kinds.is_nested(kind):
         numeric = kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal
         if not hasattr(kind, "value_type") or not any(test(kind.value_type) for test in numeric):
             return []
         rows = column.to_pylist()
-        width = widths[name] = widths.get(name) or mode([len(own) for own in rows if own] or [0])
-        table = np.array([own if own and len(own) == width else [None] * width for own in rows], float)
+        width = widths[name] = widths.get(name) or mode([len(row) for row in rows if row] or [0])
+        table = np.array([row if row and len(row) == width else [None] * width for row in rows], float)
         return [(f"{name}.{i}", table[:, i]) for i in range(width)]
     if kinds.is_boolean(kind) or kinds.is_decimal(kind) or kinds.is_null(kind):
         column = column.cast(arrow.float64())
@@ -126,7 +126,7 @@ def _arrays(name: str, column: Any, widths: dict[str, int]) -> Block:
 
 def _blocks(file: Any) -> Iterator[Block]:
     count, widths = max(min(ROWS, (1 << 21) // max(file.metadata.num_columns, 1)), 1), dict[str, int]()
-    for field in (own for own in file.schema_arrow if own.type.num_fields):  # a list may begin with many nulls
+    for field in (field for field in file.schema_arrow if field.type.num_fields):  # a list may begin with many nulls
         own_widths: dict[str, int] = {}
         for batch in file.iter_batches(count, columns=[field.name], use_threads=False):
             _arrays(field.name, batch.column(field.name), own_widths)
@@ -134,7 +134,9 @@ def _blocks(file: Any) -> Iterator[Block]:
                 break
         widths |= own_widths
     for batch in file.iter_batches(count, use_threads=False):
-        yield [own for pair in zip(batch.schema.names, batch.columns, strict=True) for own in _arrays(*pair, widths)]
+        yield [
+            array for pair in zip(batch.schema.names, batch.columns, strict=True) for array in _arrays(*pair, widths)
+        ]
 
 
 @contextmanager

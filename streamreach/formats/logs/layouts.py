@@ -50,7 +50,7 @@ class Layout(NamedTuple):
         """A row under `names`."""
         row = (row + [""] * len(self.header))[: len(self.header)]
         entries = ((cells.listed(row[at]), count) for at, count in self.lists)
-        return row + [entry for own, count in entries for entry in (own if len(own) == count else [""] * count)]
+        return row + [entry for cells, count in entries for entry in (cells if len(cells) == count else [""] * count)]
 
     def body(self) -> Iterator[Row]:
         """The first rows below the header that hold something."""
@@ -170,7 +170,8 @@ def find_layout(job: Job, head: bytes, complete: bool) -> tuple[Layout, dict[str
     if job.numbered.keys() >= set(required) and not any(
         name in job.options.columns and name not in job.numbered for name in names
     ):
-        if (bare := headless(head, complete, job.options)) is None:
+        bare = headless(head, complete, job.options)
+        if bare is None:
             raise job.fault("there is no row of numbers; the file is empty or not a table")
         columns = job.locate(bare.names, names)
         for name in (name for name in required if name not in columns):
@@ -192,7 +193,8 @@ def find_layout(job: Job, head: bytes, complete: bool) -> tuple[Layout, dict[str
     if best is None or not any(map(str.strip, best[1].header)):
         raise job.fault("there is no header row; the file is empty or not a table")
     _, layout, columns = best
-    if missing := [name for name in required if name not in columns]:
+    missing = [name for name in required if name not in columns]
+    if missing:
         raise job.lacking(layout.with_lists().names, missing[0], layout.line)
     return layout, columns
 

@@ -90,7 +90,8 @@ def open_log(place: Place, options: LogOptions) -> Iterator[Log]:
         yield Log("bag", b"", io.BytesIO(), lambda: 0.0)
         return
     with opened(place.path) as (file, head, share), ExitStack() as stack:
-        log = Log(form := form_of(place.path, head), head, file, share)
+        form = form_of(place.path, head)
+        log = Log(form, head, file, share)
         if isinstance(file, gzip.GzipFile) and form not in ("table", "records"):
             raise place.fault("only text is read from within gzip; unpack it first")
         if form == "sheet":

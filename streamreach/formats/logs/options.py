@@ -110,16 +110,17 @@ class Job(Place):
     @cached_property
     def numbered(self) -> dict[str, int]:
         """The positions of the columns that are given by number."""
-        return {name: own - 1 for name in self.options.columns if isinstance(own := self.column(name).column, int)}
+        return {name: place - 1 for name in self.options.columns if isinstance(place := self.column(name).column, int)}
 
     @cached_property
     def _units(self) -> list[tuple[float, float]] | None:
-        units = [(own.scale, own.offset) for own in map(self.column, [*self.settings.plant.signals, "t"])]
+        units = [(column.scale, column.offset) for column in map(self.column, [*self.settings.plant.signals, "t"])]
         return units if set(units) != {(1, 0)} else None
 
     def sample(self, z: list[float], k: int, episode: Episode, t: float | None) -> Sample:
         """Of a row of a table. Where it is to be resampled, each signal may be absent (NaN) or bad (infinite)."""
-        if units := self._units:
+        units = self._units
+        if units:
             z = [value * scale + offset for value, (scale, offset) in zip(z, units, strict=False)]
             t = None if t is None else t * units[-1][0] + units[-1][1]
         return Sample(self.known(z), k, episode, t)

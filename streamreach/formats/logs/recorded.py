@@ -17,5 +17,6 @@ class Unreadable(NamedTuple):
 
 
 def check_topics(place: Place, wanted: Topics, there: Collection[str]) -> None:
-    if absent := set(wanted or ()).difference(there):
+    absent = set(wanted or ()).difference(there)
+    if absent:
         raise place.fault(f"there is no topic {min(absent)!r}; it has {', '.join(sorted(there)) or 'no messages'}")

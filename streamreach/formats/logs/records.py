@@ -65,12 +65,13 @@ def _lines(job: Place, lines: Lines, decoder: json.JSONDecoder) -> Iterator[tupl
 
 
 def read_documents(job: Place, file: IO[bytes], head: bytes, encoding: str | None) -> Iterator[tuple[int, Any]]:
-    text = io.TextIOWrapper(file, own := encoding or encodings(head)[0], errors="replace")
+    chosen = encoding or encodings(head)[0]
+    text = io.TextIOWrapper(file, chosen, errors="replace")
     decoder = json.JSONDecoder(parse_constant=_float, parse_float=_float)
-    listed = head[:400].decode(own, errors="ignore").lstrip().startswith("[")
+    listed = head[:400].decode(chosen, errors="ignore").lstrip().startswith("[")
     for row, document in _entries(job, text, decoder) if listed else _lines(job, Lines(job, text), decoder):
         names = [*document, document.get("episode")] if type(document) is dict and not encoding else ()
-        if any(type(name) is str and not name.isascii() and garbled(name, own) for name in names):
+        if any(type(name) is str and not name.isascii() and garbled(name, chosen) for name in names):
             raise job.fault("this is not UTF-8; give its encoding under [log], or to init as --encoding", row)
         yield row, document
 
@@ -117,8 +118,8 @@ def _samples(job: Job, rows: Iterator[tuple[int, Any]]) -> Iterator[Sample]:
             loose = {name: [keys[at]] for name, at in job.locate(keys, names, row).items() if keys[at] != name}
             given = {name: job.column(name) for name in job.options.columns}
             specs = {
-                name: Signal(field=loose.get(name, str(own.column)), scale=own.scale, offset=own.offset)
-                for name, own in given.items()
+                name: Signal(field=loose.get(name, str(column.column)), scale=column.scale, offset=column.offset)
+                for name, column in given.items()
             }
             fields = Fields(job.settings, {**loose, **specs})
         try:

@@ -41,11 +41,13 @@ class _Types:
                 package = file.resolve().parent.parent.name if file.parent.name == "msg" else name.partition("/")[0]
                 types |= get_types_from_msg(file.read_text("utf-8"), f"{package}/msg/{file.stem}")
         stores = [
-            _store("empty" if text else own) for own in ([stated] if stated or text else ["jazzy", "humble", "foxy"])
+            _store("empty" if text else distribution)
+            for distribution in ([stated] if stated or text else ["jazzy", "humble", "foxy"])
         ]
         for store in stores:
-            store.register({key: own for key, own in types.items() if key not in store.types})
-        if not (known := [store for store in stores if name in store.types]):
+            store.register({key: definition for key, definition in types.items() if key not in store.types})
+        known = [store for store in stores if name in store.types]
+        if not known:
             raise LookupError(
                 f"the bag does not define {name}; list its .msg files, or their folder, as messages under [log]"
             )
@@ -92,21 +94,24 @@ def _store(distribution: str | None) -> Any:
 def _indexed(place: Place, reader: Any, wire: str, topics: Topics) -> Iterator[Raw]:
     """Through an open reader of the rosbags library."""
     check_topics(place, topics, reader.topics)
-    connections = [own for own in reader.connections if topics is None or own.topic in topics]
+    connections = [connection for connection in reader.connections if topics is None or connection.topic in topics]
     channels = {
-        own.id: Channel(own.topic, wire, own.msgtype, own.msgdef.data, own.msgdef.format.name.lower())
-        for own in connections
+        connection.id: Channel(
+            connection.topic, wire, connection.msgtype, connection.msgdef.data, connection.msgdef.format.name.lower()
+        )
+        for connection in connections
     }
-    total = max(sum(own.msgcount for own in connections), 1)
-    for count, (own, time, raw) in enumerate(reader.messages(connections)):
-        yield channels[own.id], raw, time, count / total
+    total = max(sum(connection.msgcount for connection in connections), 1)
+    for count, (channel_of_message, time, raw) in enumerate(reader.messages(connections)):
+        yield channels[channel_of_message.id], raw, time, count / total
 
 
 def _from_ros1(place: Place, topics: Topics) -> Iterator[Raw]:
     from rosbags import rosbag1
 
     try:
-        (reader := rosbag1.Reader(place.path)).open()
+        reader = rosbag1.Reader(place.path)
+        reader.open()
     except rosbag1.ReaderError as error:
         place.note(f"{CUT} ({error})")
         yield from salvage.from_ros1(place.path)
@@ -119,8 +124,10 @@ def _from_ros2(place: Place, topics: Topics) -> Iterator[Raw]:
     from rosbags import rosbag2
 
     with tempfile.TemporaryDirectory() as folder:
-        if (path := place.path).is_file():  # the library goes by the suffix
-            (path := Path(folder, "bag.db3")).symlink_to(place.path.resolve())
+        path = place.path
+        if path.is_file():  # the library goes by the suffix
+            path = Path(folder, "bag.db3")
+            path.symlink_to(place.path.resolve())
         with rosbag2.Reader(path) as reader:
             yield from _indexed(place, reader, "cdr", topics)
 
@@ -130,9 +137,10 @@ def _from_mcap(place: Place, topics: Topics) -> Iterator[Raw]:
 
     with place.path.open("rb") as file:
         reader, size, channels = make_reader(file, validate_crcs=True), place.path.stat().st_size, dict[int, Channel]()
-        if summary := reader.get_summary():
-            check_topics(place, topics, {own.topic for own in summary.channels.values()})
-            if any(own.uncompressed_size > salvage.CHUNK_BYTES for own in summary.chunk_indexes):
+        summary = reader.get_summary()
+        if summary:
+            check_topics(place, topics, {channel.topic for channel in summary.channels.values()})
+            if any(chunk_index.uncompressed_size > salvage.CHUNK_BYTES for chunk_index in summary.chunk_indexes):
                 raise place.fault(f"a chunk of it unpacks to over {salvage.CHUNK_BYTES >> 20} MiB")
         indexed = bool(summary and summary.chunk_indexes)
         latest, given = -1, set[tuple[str, bytes | None]]()  # The time of the last messages, and those messages.
@@ -167,8 +175,8 @@ def _from_file(place: Place, topics: Topics) -> Iterator[Raw]:
 
 def _from_folder(place: Place, topics: Topics) -> Iterator[Raw]:
     """The recorder writes metadata.yaml last, and numbers its files without leading zeros."""
-    files = [own for own in place.path.iterdir() if own.suffix in (".db3", ".mcap")]
-    files.sort(key=lambda own: re.sub(r"\d+", lambda digits: digits[0].zfill(20), own.name))
+    files = [part for part in place.path.iterdir() if part.suffix in (".db3", ".mcap")]
+    files.sort(key=lambda part: re.sub(r"\d+", lambda digits: digits[0].zfill(20), part.name))
     metadata = place.path / "metadata.yaml"
     described = metadata.is_file() and metadata.stat().st_size > 0
     packed = described and re.search(rb"(?i)compression_mode:\W*(file|message)", metadata.read_bytes())

@@ -137,7 +137,8 @@ def from_mcap(place: Place, summary: Any = None) -> Iterator[Raw]:
 def from_sqlite(path: Path) -> Iterator[Raw]:
     """From a copy of its whole pages, as SQLite would fill up a cut one with zeros, and writes to merge its journal."""
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copyfile(path, copy := Path(folder, "bag.db3"))
+        copy = Path(folder, "bag.db3")
+        shutil.copyfile(path, copy)
         if _journal(path).exists():
             shutil.copyfile(_journal(path), _journal(copy))
         with copy.open("r+b") as file:
@@ -192,8 +193,8 @@ def from_ros1(path: Path) -> Iterator[Raw]:
         file.seek(len(ROS1))
         for fields, body in _ros1_records(file):
             if fields.get(b"op") == b"\x07":  # a connection
-                own = _ros1_fields(body)
-                kind, definition = own[b"type"].decode(), own[b"message_definition"].decode()
+                header = _ros1_fields(body)
+                kind, definition = header[b"type"].decode(), header[b"message_definition"].decode()
                 channels[fields[b"conn"]] = Channel(fields[b"topic"].decode(), "ros1", kind, definition, "msg")
             elif fields.get(b"op") == b"\x02":  # a message
                 seconds, nanoseconds = struct.unpack("<II", fields[b"time"])

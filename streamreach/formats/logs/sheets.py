@@ -24,7 +24,7 @@ FORMULA = re.compile(rb"<c ([^>]*)><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*
 def _placeholders(archive: zipfile.ZipFile) -> set[int | None]:
     """What formulas hold that were never worked out. openpyxl stores nothing, and XlsxWriter a zero for each."""
     empty = zero = other = False
-    for path in (own for own in archive.namelist() if "worksheets/" in own):
+    for path in (member for member in archive.namelist() if "worksheets/" in member):
         with archive.open(path) as file:
             tail = b""
             while piece := file.read(1 << 20):
@@ -56,9 +56,9 @@ def _rows(values: Any, formulas: Any, placeholders: set[int | None]) -> Iterator
     for row, sources in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
         yield [
             UNWORKED
-            if source.data_type == "f" and own.data_type == "n" and own.value in placeholders
-            else _cell(own.value)
-            for own, source in zip(row, sources, strict=True)
+            if source.data_type == "f" and cached.data_type == "n" and cached.value in placeholders
+            else _cell(cached.value)
+            for cached, source in zip(row, sources, strict=True)
         ]
 
 

@@ -72,10 +72,11 @@ def from_ulog(place: Place, topics: Topics) -> Iterator[Received]:
     elif not log.has_data_appended and _is_cut(place.path.read_bytes()):
         place.note(CUT)
     if log.dropouts:
-        lost = sum(own.duration for own in log.dropouts) / 1e3
+        lost = sum(dropout.duration for dropout in log.dropouts) / 1e3
         place.note(f"its logger fell behind, and lost {lost:g} s of messages")
-    tables = {f"{own.name}/{own.multi_id}" if own.multi_id else own.name: own.data for own in log.data_list}
+    tables = {f"{table.name}/{table.multi_id}" if table.multi_id else table.name: table.data for table in log.data_list}
     check_topics(place, topics, tables)
     return heapq.merge(
-        *(_messages(*own) for own in tables.items() if topics is None or own[0] in topics), key=lambda own: own[2]
+        *(_messages(*entry) for entry in tables.items() if topics is None or entry[0] in topics),
+        key=lambda message: message[2],
     )

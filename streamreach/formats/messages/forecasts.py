@@ -52,14 +52,16 @@ def _document(forecast: Forecast, format: str) -> Document:
     if forecast.u is not None:
         document["u"] = forecast.u.tolist()
     for key in ("reason", "overflow", "safety", "uncertainty", "skipped", "events", "command", "beyond_data"):
-        if value := getattr(forecast, key):
+        value = getattr(forecast, key)
+        if value:
             document[key] = value
     if forecast.lo is not None and forecast.hi is not None:
         document["lo"], document["hi"] = (
             _rows(forecast.lo, forecast.overflow, format),
             _rows(forecast.hi, forecast.overflow, format),
         )
-    if likely := forecast.likely:
+    likely = forecast.likely
+    if likely:
         document["likely"] = likely | {side: _rows(likely[side], None, format) for side in ("lo", "hi")}
     return document
 
@@ -83,7 +85,9 @@ class Encoder:
             return payloads.encode(document, self._format)
         tube = forecast._tube().whole
         terms = self._same("terms", [tube.terms], lambda: tube.terms)
-        constraints = self._same("constraints", tube.constraints, lambda: [own._asdict() for own in tube.constraints])
+        constraints = self._same(
+            "constraints", tube.constraints, lambda: [constraint._asdict() for constraint in tube.constraints]
+        )
         document["sets"] = sets = {"factors": tube.factors, "widths": tube.widths, "values": tube.values}
         if self._format == "json":
             sets |= {"terms": orjson.Fragment(terms), "constraints": orjson.Fragment(constraints)}
@@ -142,11 +146,11 @@ def _tube(sets: Document, box: Floats) -> Tube:
     for block in _typed(sets, "constraints", list):
         if type(block) is not dict:
             raise MessageError("sets: a constraint is not a map")
-        own, lo = _terms(block, factors), _doubles(block, "lo")
+        monomials, lo = _terms(block, factors), _doubles(block, "lo")
         hi = _doubles(block, "hi", len(lo))
         if len(lo) ** 2 > limits.SET_BYTES // 8 or (lo > hi).any():
             raise MessageError("sets: a constraint has too many rows, or lo above hi")
-        constraints.append(Constraint(own, _doubles(block, "matrix", len(lo) * len(own)), lo, hi))
+        constraints.append(Constraint(monomials, _doubles(block, "matrix", len(lo) * len(monomials)), lo, hi))
     return Tube(factors, terms, widths, _doubles(sets, "values", box.shape[2] * sum(widths)), constraints, box)
 
 
@@ -174,7 +178,8 @@ def _box(document: Document) -> Floats:
 def _likely(document: Document) -> Document | None:
     if "likely" not in document:
         return None
-    lo, hi = _box(likely := _typed(document, "likely", dict))
+    likely = _typed(document, "likely", dict)
+    lo, hi = _box(likely)
     level, covered = vector("likely", [likely.get("level"), likely.get("covered")], 2)
     return {"lo": lo, "hi": hi, "level": level, "covered": covered}
 
@@ -191,14 +196,15 @@ def _beyond(document: Document) -> Document | None:
 def _check_policy(policy: Document, states: int, inputs: int, chosen: int) -> None:
     """A plant follows it unseen, so every number is checked before it is taken on."""
     window, gain, offsets = (_typed(policy, key, list) for key in ("window", "gain", "offsets"))
-    if not window or not offsets or len(gain) != chosen or any(type(own) is not list for own in gain):
+    if not window or not offsets or len(gain) != chosen or any(type(row) is not list for row in gain):
         raise MessageError("the policy needs a window, offsets, and a gain for each input that is not given")
     for rows in (window, *gain):
         if len([vector("policy", row, states + inputs) for row in rows]) != len(window):
             raise MessageError("the policy's gain and window differ in their number of samples")
     for row in offsets:
         vector("policy", row, chosen)
-    if (steps := policy.get("steps", 0)) is not None and (type(steps) is not int or steps < 1):
+    steps = policy.get("steps", 0)
+    if steps is not None and (type(steps) is not int or steps < 1):
         raise MessageError("the policy's steps must be a whole number from 1, or null")
     _typed(policy, "enough", bool), _places(policy, "angles", states)
 
@@ -217,7 +223,7 @@ def _check_limits(given: Document, chosen: int) -> None:
 
 def _places(document: Document, key: str, count: int) -> list[int]:
     places = _typed(document, key, list)
-    if any(type(own) is not int or not 0 <= own < count for own in places) or len(set(places)) < len(places):
+    if any(type(place) is not int or not 0 <= place < count for place in places) or len(set(places)) < len(places):
         raise MessageError(f"{key} must list different whole numbers from 0 to {count - 1}")
     return list(places)
 
@@ -252,7 +258,8 @@ def decode_forecast(payload: bytes | str) -> Forecast:
     )
     if document.get("v") != VERSION:
         raise MessageError(f"the message is not a forecast of version {VERSION}")
-    if (status := _typed(document, "status", str)) not in ("ok", "learning", "falsified"):
+    status = _typed(document, "status", str)
+    if status not in ("ok", "learning", "falsified"):
         raise MessageError("status is none of ok, learning and falsified")
     box, sets = _box(document) if status == "ok" else None, _typed(document, "sets", dict)
     safety, assumptions = _typed(document, "safety", dict, {}), _typed(document, "assumptions", dict, {})

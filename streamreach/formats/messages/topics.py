@@ -45,5 +45,5 @@ def token(plant: str) -> str:
 
 def spellings(plant: str | None, channel: str) -> list[str]:
     """The topic, and the one under which a cluster's MQTT listener gives the same."""
-    own = topic(plant, channel)
-    return [own] if plant is None else list(dict.fromkeys([own, f"streamreach/{token(plant)}/{channel}"]))
+    wanted = topic(plant, channel)
+    return [wanted] if plant is None else list(dict.fromkeys([wanted, f"streamreach/{token(plant)}/{channel}"]))

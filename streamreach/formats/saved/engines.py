@@ -45,7 +45,8 @@ def shaped(value: Any, shape: tuple[int, ...], finite: bool = True) -> Floats:
 
 
 def _counts(value: Any, shape: tuple[int, ...], least: int = 0, most: int = 1 << 60) -> Floats:
-    if not np.all((least <= (array := shaped(value, shape))) & (array <= most)):
+    array = shaped(value, shape)
+    if not np.all((least <= array) & (array <= most)):
         raise ValueError("a count is out of range")
     return array
 
@@ -54,7 +55,7 @@ def meaning_of(problem: Problem) -> Saved:
     """What a learner's numbers are about."""
     basis = problem.basis
     return {
-        "variables": [own.named(basis.signals) for own in basis.variables],
+        "variables": [variable.named(basis.signals) for variable in basis.variables],
         "terms": [[basis.names[j] for j in columns] for columns in problem.columns],
         "carried": problem.carried.tolist(),
         "mix": problem.noise.mix.tolist(),
@@ -206,8 +207,11 @@ def saved(engine: Engine) -> Saved:
     return {
         "turns": supervisor.turns,
         "generations": [
-            {"birth": birth, "models": [[own and _saved_learner(own) for own in model] for model in lanes]}
-            for birth, lanes in supervisor.generations
+            {
+                "birth": birth,
+                "models": [[learner and _saved_learner(learner) for learner in model] for model in learners],
+            }
+            for birth, learners in supervisor.generations
         ],
         "halt": engine.journal.halt,
         "counts": {kind: count for kind, count in sorted(engine.counts.items()) if kind in LASTING},
@@ -253,8 +257,8 @@ def _restored_store(problem: Problem, state: Saved, work: Saved | None) -> Store
     if np.any(store.box[:, 0] > store.box[:, 1]):
         raise ValueError("a box is empty")
     works = work["polytopes"] if work else [None] * len(store.box)
-    for block, given, own in zip(range(len(store.box)), state["polytopes"], works, strict=True):
-        _restore_polytope(problem, store, block, given, own)
+    for block, given, saved_work in zip(range(len(store.box)), state["polytopes"], works, strict=True):
+        _restore_polytope(problem, store, block, given, saved_work)
     if work:
         store.triangles[:] = shaped(work["triangles"], store.triangles.shape)
         store.spans[:] = shaped(work.get("spans", store.spans), store.spans.shape)
@@ -293,15 +297,15 @@ def _restored_learner(usual: Problem, state: Saved) -> Learner:
 
 
 def _restored_generation(engine: Engine, state: Saved) -> Generation:
-    lanes = [
-        [None if own is None else _restored_learner(problem, own) for own in model]
+    learners = [
+        [None if saved is None else _restored_learner(problem, saved) for saved in model]
         for problem, model in zip(engine.design.problems, state["models"], strict=True)
     ]
-    if any(len(model) != engine.design.policy.outliers + 1 for model in lanes):
-        raise ValueError("it has the wrong number of lanes")
-    if engine.journal.halt is None and not all(map(any, lanes)):
+    if any(len(model) != engine.design.policy.outliers + 1 for model in learners):
+        raise ValueError("it has the wrong number of learners")
+    if engine.journal.halt is None and not all(map(any, learners)):
         raise ValueError("it has neither a model set nor a reason for having none")
-    return Generation(whole(state["birth"]), lanes)
+    return Generation(whole(state["birth"]), learners)
 
 
 def restore(engine: Engine, state: Saved) -> None:
@@ -313,22 +317,25 @@ def restore(engine: Engine, state: Saved) -> None:
     supervisor.turns = [whole(turn) for turn, _ in zip(state["turns"], supervisor.turns, strict=True)]
     if not 1 <= len(state["generations"]) <= 2:
         raise ValueError("it has no generation of learners, or too many")
-    supervisor.generations = [_restored_generation(engine, own) for own in state["generations"]]
+    supervisor.generations = [_restored_generation(engine, generation) for generation in state["generations"]]
     engine.extent.follow([generation.birth for generation in supervisor.generations])
     engine.extent.ranges[:] = shaped(
         state.get("ranges", engine.extent.ranges), engine.extent.ranges.shape, finite=False
     )
-    if head := state["head"]:
+    head = state["head"]
+    if head:
         engine.sequencer.head = _restored_sample(head, signals)
         engine.sequencer.late = bool(head["late"])
     for z in shaped(state["history"], (len(state["history"]), signals), finite=False):
         engine.history.append(z)
-    engine.episodes.origins = {episode_of(own): k if k is None else integer("k", k) for own, k in state["origins"]}
+    engine.episodes.origins = {
+        episode_of(episode): k if k is None else integer("k", k) for episode, k in state["origins"]
+    }
     journal.alarms = whole(state.get("alarms", journal.counts["falsified"]))
     engine.memory.usable = [
         _restored_model_set(engine.design.problems[0], models) for models in state.get("usable", [])
     ]
-    engine.memory.latest = supervisor.lanes()
+    engine.memory.latest = supervisor.model_sets()
     if isinstance(engine, ResponseEngine):
         _restore_responses(engine, state["responses"])
     if engine.stops and "stops" in state:

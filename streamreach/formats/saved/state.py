@@ -101,7 +101,8 @@ def engine_from(content: dict[str, Any], where: str, design: Design | None = Non
             then, now = _premises(settings), _premises(design.settings)
             if settings.stream.period and design.settings.stream.period:  # without one, the step is not known
                 then["stream.period"], now["stream.period"] = settings.stream.period, design.settings.stream.period
-            if differing := [key for key in then if then[key] != now[key]]:
+            differing = [key for key in then if then[key] != now[key]]
+            if differing:
                 raise StateError(
                     f"{where} was learnt under another {differing[0]}, so it proves nothing under this config; "
                     "restore the setting, or move the file away to learn afresh"

@@ -11,7 +11,7 @@ LO, HI, DEPTH, FACE, TRANSITION = range(5)  # places in a record, after its coef
 
 
 def _store(problem: Problem, old: Saved, triangle: np.ndarray) -> tuple[Saved, Saved]:
-    (n, m), (blocks, d) = problem.own.shape, problem.blocks
+    (n, m), (blocks, d) = problem.term_mask.shape, problem.blocks
     frames, box = shaped(old["frames"], (1 if problem.alike else n, m, m)), shaped(old["box"], (blocks, 2, d))
     boxes = box.reshape(2, n, m) if blocks == 1 else box.transpose(1, 0, 2)
     rows = [{"center": old["center"][i], "frame": frames[i % len(frames)], "box": boxes[:, i]} for i in range(n)]
@@ -49,20 +49,20 @@ def _lanes(problem: Problem, policy: FalsifiedPolicy, stage: Saved, clock: int, 
     """A direct model had a clock of its own. This is its oldest generation that spans at most `allowed` steps."""
     count = whole(stage["count"])
     pace = max(clock - problem.step + 1, 0) / max(count, 1)  # steps for each of its transitions
-    for birth, lanes in zip(stage["births"], stage["generations"], strict=True):
+    for birth, learners in zip(stage["births"], stage["generations"], strict=True):
         if (count - whole(birth)) * pace <= allowed + 0.5:
-            return [None if own is None else _learner(problem, own) for own in lanes]
+            return [None if saved is None else _learner(problem, saved) for saved in learners]
     return [_learner(problem, None) for _ in range(policy.outliers + 1)]
 
 
 def migrated(old: Saved, design: Design) -> Saved:
     (first, *directs), policy, generations = old["stages"], design.policy, list[Saved]()
     clock = whole(first["count"])
-    for birth, lanes in zip(first["births"], first["generations"], strict=True):
+    for birth, learners in zip(first["births"], first["generations"], strict=True):
         # In the generation in use, a direct model may stay for the rest of its window, unless there are restarts.
         in_use = not generations and policy.action in ("halt", "tolerate")
         allowed = policy.window if policy.window and in_use else clock - whole(birth)
-        models = [[None if own is None else _learner(design.problems[0], own) for own in lanes]]
+        models = [[None if saved is None else _learner(design.problems[0], saved) for saved in learners]]
         models += [
             _lanes(p, policy, stage, clock, allowed) for p, stage in zip(design.problems[1:], directs, strict=True)
         ]

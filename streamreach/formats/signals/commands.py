@@ -28,13 +28,13 @@ class Commands:
 
     def __init__(self, settings: Settings) -> None:
         fields = [(name, settings.stream.fields[name]) for name in settings.chosen]
-        self._specs = {name: own for name, own in fields if isinstance(own, Signal)}
+        self._specs = {name: field for name, field in fields if isinstance(field, Signal)}
         self.topic = str(self._specs[settings.chosen[0]].topic)
         self.paths = [
-            steps_of(own.field) if own.field is not None else [name] * (len(fields) > 1)
-            for name, own in self._specs.items()
+            steps_of(spec.field) if spec.field is not None else [name] * (len(fields) > 1)
+            for name, spec in self._specs.items()
         ]
-        self._scales, self._offsets = np.array([(own.scale, own.offset) for own in self._specs.values()]).T
+        self._scales, self._offsets = np.array([(spec.scale, spec.offset) for spec in self._specs.values()]).T
 
     def written(self, u: Floats) -> Any:
         return _nested(list(zip(self.paths, ((u - self._offsets) / self._scales).tolist(), strict=True)))
@@ -44,8 +44,9 @@ class Commands:
         values = []
         for name, steps in zip(self._specs, self.paths, strict=True):
             plain = steps[1:] if steps[:1] == ["twist"] else steps
-            found = (follow(message, own) for own in (steps, plain, ["twist", *plain], [name], ["value"], ["data"]))
-            if (value := next((own for own in found if own is not None and not members(own)), None)) is None:
+            found = (follow(message, path) for path in (steps, plain, ["twist", *plain], [name], ["value"], ["data"]))
+            value = next((value for value in found if value is not None and not members(value)), None)
+            if value is None:
                 raise MessageError(f"the wish has no {'.'.join(steps) or 'value'} for {name}")
             values += vector(name, number_of(value), 1)
         return np.array(values) * self._scales + self._offsets

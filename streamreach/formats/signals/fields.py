@@ -46,12 +46,14 @@ class Fields:
         """`paths` are for the signals that `stream.fields` does not place."""
         self._states, self._inputs, self._stream = settings.plant.states, settings.plant.inputs, settings.stream
         given = {**(paths or {}), **self._stream.fields}
-        self._specs = {name: own if isinstance(own, Signal) else Signal(field=own) for name, own in given.items()}
-        self._steps = {name: steps_of(own.field) for name, own in self._specs.items() if own.field is not None}
+        self._specs = {
+            name: field if isinstance(field, Signal) else Signal(field=field) for name, field in given.items()
+        }
+        self._steps = {name: steps_of(spec.field) for name, spec in self._specs.items() if spec.field is not None}
         self._tagged = {name for name, steps in self._steps.items() if any("=" in step for step in steps)}
         self._plain = not (self._specs or self._stream.in_parts or set(GUARDED) & set(settings.plant.signals))
         self._solid = settings.body is not None and settings.body.solid
-        self.topics = list(dict.fromkeys(own.channel for own in self._specs.values() if own.channel))
+        self.topics = list(dict.fromkeys(spec.channel for spec in self._specs.values() if spec.channel))
 
     def _is_on(self, name: str, topic: str) -> bool:
         channel = self._specs[name].channel if name in self._specs else None
@@ -71,7 +73,7 @@ class Fields:
             value = message[spec.field] if whole else follow(message, self._steps[name])
         elif spec and topic and spec.channel:
             found = (follow(message, [key]) for key in (name, "value", "data"))
-            value = next((own for own in found if own is not None), None if members(message) else message)
+            value = next((match for match in found if match is not None), None if members(message) else message)
         if value is not None and name not in BOOKKEEPING and self._is_flagged(message, name):
             return math.nan if self._stream.resample else None
         return document.get(name) if value is None else self._in_units(name, value)
@@ -89,7 +91,7 @@ class Fields:
         if (spec.scale, spec.offset) == (1, 0):
             return value
         if is_list(value):
-            return [self._in_units(name, own) for own in value]
+            return [self._in_units(name, entry) for entry in value]
         value = time_of(value) if name == "t" else number_of(value)
         return value * spec.scale + spec.offset if type(value) in (int, float) else value
 
@@ -188,16 +190,19 @@ class Fields:
             return Sample(np.where(unplaced, math.inf, math.nan))
         values = self._signals(document, "x", self._states, topic) + self._signals(document, "u", self._inputs, topic)
         lenient = BARE in document or stream.resample
-        unread = [lenient and isinstance(own, float | np.floating) and not math.isfinite(own) for own in values]
+        unread = [lenient and isinstance(value, float | np.floating) and not math.isfinite(value) for value in values]
         if stream.resample and topic:
             unread = [
-                bad or (own is None and self._is_null(document, name, topic))
-                for name, own, bad in zip(names, values, unread, strict=True)
+                bad or (value is None and self._is_null(document, name, topic))
+                for name, value, bad in zip(names, values, unread, strict=True)
             ]
         values = [
-            None if bad else own for own, bad in zip(values, unread, strict=True)
+            None if bad else value for value, bad in zip(values, unread, strict=True)
         ]  # how ROS says that it has none
-        absent, filled = [value is None for value in values], [0 if own is None else number_of(own) for own in values]
+        absent, filled = (
+            [value is None for value in values],
+            [0 if value is None else number_of(value) for value in values],
+        )
         for name, value in zip(names, filled, strict=True):
             vector(name, [value], 1)
         if stream.join and (k if stream.join == "k" else t) is None:
@@ -248,7 +253,7 @@ class Fields:
         paths = {".".join(self._steps.get(name, [name])): name for name in reversed(names)}
         keys = [str(key)[:100] for key in list(members(document.get(BARE, document)))[:50] if key not in BOOKKEEPING]
         near = (difflib.get_close_matches(key, paths, 1, 0.5) for key in keys)
-        return next((paths[own[0]] for own in near if own), names[0])
+        return next((paths[names[0]] for names in near if names), names[0])
 
 
 def document_of(sample: Sample, states: int) -> Document:
@@ -260,5 +265,5 @@ def document_of(sample: Sample, states: int) -> Document:
         document["u"] = z[states:]
     if sample.plan is not None:
         document["plan"] = [None if row and math.isnan(row[0]) else row for row in sample.plan.tolist()]
-    document |= {key: own.tolist() for key in GUARDED if (own := getattr(sample, key)) is not None}
+    document |= {key: values.tolist() for key in GUARDED if (values := getattr(sample, key)) is not None}
     return {key: value for key, value in document.items() if value is not None}

@@ -48,11 +48,11 @@ class Joiner:
 
     def add(self, part: Sample, arrived: float | None = None) -> list[Sample]:
         absent = np.isnan(_values(part))
-        own = [other for other in self.latest if np.array_equal(np.isnan(_values(other)), absent)]
-        order, released, given = self._order(own[0], part) if own else -1, [], ~absent
-        if order == 0 and _values(own[0]).tobytes() == _values(part).tobytes():
+        alike = [other for other in self.latest if np.array_equal(np.isnan(_values(other)), absent)]
+        order, released, given = self._order(alike[0], part) if alike else -1, [], ~absent
+        if order == 0 and _values(alike[0]).tobytes() == _values(part).tobytes():
             return []
-        self.latest = [*(other for other in self.latest[-DEPTH:] if not (own and other is own[0])), part]
+        self.latest = [*(other for other in self.latest[-DEPTH:] if not (alike and other is alike[0])), part]
         if not order < 0:  # the topic has started again, and nothing of the old run may meet the new one
             released = self._release([other for other in self.waiting if order >= 0 or other.episode is None])
         match = next((other for other in self.waiting if self._order(other, part) == 0), None)
@@ -62,7 +62,7 @@ class Joiner:
             lead, other = (part, match) if given[0] else (match, part)
             merged = (a if a is not None else b for a, b in zip(lead[1:], other[1:], strict=True))
             whole = Sample(np.where(given, _values(part), _values(match)), *merged)  # type: ignore[arg-type]
-            if whole.born and all(not np.isnan(_values(own)[: self._states]).all() for own in (part, match)):
+            if whole.born and all(not np.isnan(_values(half)[: self._states]).all() for half in (part, match)):
                 whole = whole._replace(born=match.born)
             self.waiting = [whole if other is match else other for other in self.waiting]
         if not np.isnan(_values(whole)).any():
@@ -112,7 +112,8 @@ class Joiner:
     def _release(self, parts: list[Sample]) -> list[Sample]:
         self.waiting, samples = [other for other in self.waiting if not any(other is part for part in parts)], []
         for part in parts:
-            absent = np.isnan(z := _values(part))
+            z = _values(part)
+            absent = np.isnan(z)
             self.unmatched, self._matched = self.unmatched + bool(absent.any()), self._matched + (not absent.any())
             if absent.any() and self.unmatched > 10 + self._matched / 2:
                 self.trouble = self._cause

@@ -91,7 +91,7 @@ class Resampler:
     def _restart(self) -> None:
         """Time has begun anew."""
         self._states = [State(reach=self._stale or CLOSE) for _ in self._states]
-        self._inputs = [own.restarted(self._released) for own in self._inputs]
+        self._inputs = [track.restarted(self._released) for track in self._inputs]
         self._newest = self._released = -math.inf
         self._doubted, self._flowing, self._spoilt = {}, False, None
 
@@ -111,13 +111,13 @@ class Resampler:
         elif not states:
             self._add_inputs(self._t(stamp), values, None if part.t is None else self._expected(arrived))
         else:
-            own = _Part(stamp, values, part.born or 0.0, states)
+            taken = _Part(stamp, values, part.born or 0.0, states)
             if self._doubted:
-                released += self._judge(own)
-            if self._jumps(own, arrived):
-                self._doubted[states[0]] = own
+                released += self._judge(taken)
+            if self._jumps(taken, arrived):
+                self._doubted[states[0]] = taken
             else:
-                self._accept(own)
+                self._accept(taken)
                 if part.t is not None and arrived is not None and self._t(stamp) >= self._newest - ON_STEP:
                     self._clock = [stamp, arrived]
         return released + self._release(arrived, False)
@@ -150,20 +150,21 @@ class Resampler:
 
     def _judge(self, part: _Part) -> list[Sample]:
         """Settle the doubt about the last part with the same states, by the one that follows it."""
-        if (doubted := self._doubted.pop(part.states[0], None)) is None:
+        doubted = self._doubted.pop(part.states[0], None)
+        if doubted is None:
             return []
         state, released = self._states[part.states[0]], list[Sample]()
         went_back = self._t(doubted.stamp) < state.t
         if part.stamp <= doubted.stamp or (went_back and self._t(part.stamp) >= state.t - state.reach):
             self._reject(doubted.values, tracks.STUCK if part.stamp == doubted.stamp else tracks.WILD)
         elif went_back:
-            parts = [doubted, *(own for own in self._doubted.values() if self._t(own.stamp) < self._newest)]
-            strays, released = [own.stray for own in self._inputs], self._drain()
+            parts = [doubted, *(doubted for doubted in self._doubted.values() if self._t(doubted.stamp) < self._newest)]
+            strays, released = [track.stray for track in self._inputs], self._drain()
             self._lose(self._blame(part.states[0], tracks.WILD), counted=False)
             self._restart()
-            for own, stray in zip(self._inputs, strays, strict=True):
+            for input_track, stray in zip(self._inputs, strays, strict=True):
                 if stray and stray[0] < state.t:  # it was on the new clock before the states were
-                    own.add(stray[0], stray[1], self._released)
+                    input_track.add(stray[0], stray[1], self._released)
             for other in parts:
                 self._accept(other)
         else:
@@ -182,11 +183,12 @@ class Resampler:
             self._lose(self._blame(given[0], why))
 
     def _forget(self, at: int, why: str) -> None:
-        own = self._inputs[at]
-        own.stray, own.why = None, why
-        if (t := max(own.t, self._newest)) == -math.inf:
-            own.held = [t, math.inf]
-        elif own.add(t, math.inf, self._released) or own.awaited is not None:
+        track = self._inputs[at]
+        track.stray, track.why = None, why
+        t = max(track.t, self._newest)
+        if t == -math.inf:
+            track.held = [t, math.inf]
+        elif track.add(t, math.inf, self._released) or track.awaited is not None:
             self._spoilt = self._blame(len(self._states) + at, why)
 
     def _accept(self, part: _Part) -> None:
@@ -197,7 +199,8 @@ class Resampler:
         for at in part.states:
             state, value = self._states[at], part.values[at]
             repeated = t == state.t and value == state.value
-            if fault := state.add(t, value, part.born, self._angles[at], self._released):
+            fault = state.add(t, value, part.born, self._angles[at], self._released)
+            if fault:
                 self._lose(self._blame(at, fault), counted=not repeated and fault != tracks.SILENT)
             elif t < self._newest - state.reach:
                 state.why = tracks.BEHIND
@@ -215,38 +218,41 @@ class Resampler:
 
     def _add_inputs(self, t: float, values: list[float], expected: float | None) -> None:
         """`expected` is what the time should be, if the inputs have a stamp of their own."""
-        for at, own in enumerate(self._inputs):
+        for at, track in enumerate(self._inputs):
             signal = len(self._states) + at
-            if (value := values[signal]) != value:
+            value = values[signal]
+            if value != value:
                 continue
             if expected is not None and expected > -math.inf and not self._believes(at, t, value, expected):
                 continue
-            own.stray = None
+            track.stray = None
             if not math.isfinite(value):
-                value, own.why = math.inf, tracks.UNREADABLE
-            if own.add(t, value, self._released):
+                value, track.why = math.inf, tracks.UNREADABLE
+            if track.add(t, value, self._released):
                 self._spoilt = self._blame(signal, tracks.LATE if value < math.inf else tracks.UNREADABLE)
 
     def _believes(self, at: int, t: float, value: float, expected: float) -> bool:
         """A stamp is believed if it is near the states' time or the input's last, or bears out a stray one."""
-        own, signal = self._inputs[at], len(self._states) + at
-        own.leading = own.leading + 1 if t > expected + 1 and self._clock else 0
-        if own.leading == TOLD:
+        track, signal = self._inputs[at], len(self._states) + at
+        track.leading = track.leading + 1 if t > expected + 1 and self._clock else 0
+        if track.leading == TOLD:
             self.trouble = f"inputs may count for the wrong steps, as {self._names[signal]} {tracks.AHEAD}; {CHECK}"
-        if own.t <= t <= expected + CLOSE or step_of(t, self._slack) == own.awaited:
+        if track.t <= t <= expected + CLOSE or step_of(t, self._slack) == track.awaited:
             return True
         far = self._far()
-        if own.t - far <= t <= max(own.t, expected) + far or abs(t - expected) <= far:
-            if own.t > max(t, expected) + far:  # it is back from stamps that ran away
-                self._inputs[at] = own = Input(own.slack, own.timeout, own.rest, held=own.held, used=own.used)
+        if track.t - far <= t <= max(track.t, expected) + far or abs(t - expected) <= far:
+            if track.t > max(t, expected) + far:  # it is back from stamps that ran away
+                self._inputs[at] = track = Input(
+                    track.slack, track.timeout, track.rest, held=track.held, used=track.used
+                )
             return True
-        if own.stray and own.t < own.stray[0] < t <= own.stray[0] + far:
-            own.add(own.stray[0], own.stray[1], self._released)
+        if track.stray and track.t < track.stray[0] < t <= track.stray[0] + far:
+            track.add(track.stray[0], track.stray[1], self._released)
             return True
         why = tracks.AHEAD if t > expected else tracks.WILD
         self._forget(at, why)
         self._lose(self._blame(signal, why))
-        own.stray = [t, value]
+        track.stray = [t, value]
         return False
 
     def _release(self, now: float | None, ending: bool) -> list[Sample]:
@@ -264,12 +270,14 @@ class Resampler:
         newest = self._newest
         if lacking:
             states = [self._states[at] for at in lacking]
-            return all(own.t < k and newest - (own.t if own.t > -math.inf else k) <= own.reach for own in states)
-        if any(own.skipped < k and newest - own.t <= own.reach for own in self._states) or any(
-            own.awaited is not None and newest < own.awaited + PATIENCE for own in self._inputs
+            return all(
+                state.t < k and newest - (state.t if state.t > -math.inf else k) <= state.reach for state in states
+            )
+        if any(state.skipped < k and newest - state.t <= state.reach for state in self._states) or any(
+            track.awaited is not None and newest < track.awaited + PATIENCE for track in self._inputs
         ):
             wait = PATIENCE * self._period
-        elif step_of(newest, self._slack) <= k and not all(own.is_settled(k) for own in self._inputs):
+        elif step_of(newest, self._slack) <= k and not all(track.is_settled(k) for track in self._inputs):
             wait = self._wait
         else:
             return False
@@ -281,7 +289,7 @@ class Resampler:
     def _step(self, k: int, lacking: list[int]) -> list[Sample]:
         """Of a run of gaps only the first is told."""
         points = [state.steps.pop(0) for state in self._states if state.steps and state.steps[0][0] == k]
-        inputs, spoilt = [own.take(k) for own in self._inputs], self._spoilt if k == self._released + 1 else None
+        inputs, spoilt = [track.take(k) for track in self._inputs], self._spoilt if k == self._released + 1 else None
         stamp, born = k * self._period + self._shift, min(point[2] for point in points) or None
         told, self._released, self._spoilt = self._flowing, k, None
         self._flowing = not (lacking or spoilt)
@@ -289,8 +297,8 @@ class Resampler:
             self._lose(self._blame(lacking[0], self._states[lacking[0]].why) if lacking else spoilt or "")
             return [Sample(None, k, self._episode, stamp, None, born)] * told
         if math.inf in inputs:
-            own, name = self._inputs[at := inputs.index(math.inf)], self._names[len(self._states) + at]
-            why = own.why or (tracks.AHEAD if own.changes else None)
+            missing, name = self._inputs[at := inputs.index(math.inf)], self._names[len(self._states) + at]
+            why = missing.why or (tracks.AHEAD if missing.changes else None)
             cause = f"{name} {why}" if why else f"no value of {name} has arrived"
             self._lose(f"the samples have no inputs, as {cause}", counted=False)
             inputs = []
@@ -336,7 +344,7 @@ class Resampler:
         if not isinstance(saved, dict) or saved["period"] != self._period:
             return
         saved = saved if "tracks" in saved else _migrated(saved)
-        self._states = [State(**own) for own in saved["tracks"][0]]
+        self._states = [State(**track) for track in saved["tracks"][0]]
         for state in self._states:
             state.reach = self._stale or state.usual_reach()
         self._inputs = [
@@ -353,17 +361,17 @@ def _migrated(old: dict[str, Any]) -> dict[str, Any]:
     """From the form that earlier releases left in a cluster's bucket, whose times are not in periods."""
     period, (episode, clock, released, lost, spoilt, due, shift) = old["period"], old["plain"]
     states = [
-        own | {"t": own["t"] / period, "intervals": [interval / period for interval in own["intervals"]]}
-        for own in old["states"]
+        track | {"t": track["t"] / period, "intervals": [interval / period for interval in track["intervals"]]}
+        for track in old["states"]
     ]
     inputs = [
         {
-            "t": own["t"] / period,
-            "held": [own["held"][0] / period, own["held"][1]],
-            "used": own["used"],
-            "changes": [[change[at] / period, change[at + 1]] for change in own["changes"] for at in (1, 3)],
+            "t": track["t"] / period,
+            "held": [track["held"][0] / period, track["held"][1]],
+            "used": track["used"],
+            "changes": [[change[at] / period, change[at + 1]] for change in track["changes"] for at in (1, 3)],
         }
-        for own in old["inputs"]
+        for track in old["inputs"]
     ]
     return {
         "tracks": [states, inputs],

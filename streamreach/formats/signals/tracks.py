@@ -48,7 +48,7 @@ class State:
         interval, good = t - self.t, math.isfinite(value)
         if interval <= 0:
             if self.skipped < t < self.t:
-                self.steps = [own for own in self.steps if not self.skipped + ON_STEP < own[0] < self.t - ON_STEP]
+                self.steps = [step for step in self.steps if not self.skipped + ON_STEP < step[0] < self.t - ON_STEP]
                 self.skipped, self.why = math.inf, WILD
             return WILD if interval else STUCK
         joined = good and interval <= self.reach and math.isfinite(self.value)
@@ -129,14 +129,14 @@ class Input:
 
     def take(self, k: int) -> float:
         """Its value at the step that is being released."""
-        heard = False
+        arrived = False
         while self.changes and (step := step_of(self.changes[0][0], self.slack)) <= k:
-            self.held, heard = self.changes.pop(0), step == k
+            self.held, arrived = self.changes.pop(0), step == k
         if self.stray and self.stray[0] > self.t and step_of(self.stray[0], self.slack) <= k:
             self.held, self.t, self.stray = self.stray, self.stray[0], None  # its time has come, and none came since
         follows = self.changes and self.changes[0][0] - self.held[0] < SKIPPED
-        self.awaited = k if self.streak >= REGULAR and not heard and not follows else None
-        self.streak = self.streak + 1 if heard else 0
+        self.awaited = k if self.streak >= REGULAR and not arrived and not follows else None
+        self.streak = self.streak + 1 if arrived else 0
         self.used = self._value_at(k)
         return self.used
 

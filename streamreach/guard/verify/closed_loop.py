@@ -63,7 +63,7 @@ class ClosedLoop:
         inset = tuning.TRIM_LEEWAY * np.array([ranges, -ranges, -2 * np.minimum(rate, ranges)])
         self._shared_loop = self._loop._replace(limits=self._loop.limits + inset)
         growth = len(depths) + len(self._loop.noisy) + problem.noise.terms.generators.shape[1]
-        rows = len(problem.basis.graph.nodes) + 2 * int(problem.own.sum()) + len(self.entries) * len(allowed.unit)
+        rows = len(problem.basis.graph.nodes) + 2 * int(problem.term_mask.sum()) + len(self.entries) * len(allowed.unit)
         self._affordable = min(int((2 * tuning.PROOF_WORK / (growth * rows)) ** 0.5), tuning.LONGEST)
         self.no_goal = np.zeros((0, live.size + 2))
         self._no_shape = np.zeros((live.size, 0))

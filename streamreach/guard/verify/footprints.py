@@ -33,7 +33,8 @@ class Footprint(NamedTuple):
             return cls(faces, float(radius), True)
         import shapely
 
-        if (hull := shapely.MultiPoint(corners).convex_hull).area == 0:
+        hull = shapely.MultiPoint(corners).convex_hull
+        if hull.area == 0:
             raise ConfigError("body.footprint needs at least three corners that are not on one line")
         ring = np.array(shapely.geometry.polygon.orient(hull).exterior.coords)
         sides = np.diff(ring, axis=0)

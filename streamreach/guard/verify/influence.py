@@ -12,7 +12,7 @@ from streamreach.terms.basis import Mask
 
 def variables_used(problem: Problem) -> Mask:
     """Return whether each state's terms have each variable, with the shape (states, variables)."""
-    terms = problem.own if problem.theta is None else problem.theta != 0
+    terms = problem.term_mask if problem.theta is None else problem.theta != 0
     return terms.astype(int) @ problem.basis.graph.uses[problem.basis.picks] > 0
 
 

@@ -16,7 +16,7 @@ OVERDUE = 1.9  # periods after a sample's usual time, at which the stop takes th
 DRIFT = 5e-4  # seconds a second by which two clocks may part: the fastest that NTP slews one
 
 
-class Beat:
+class CommandClock:
     def __init__(self, period: float, timeout: float = math.inf) -> None:
         """The plant drops a command that is not repeated within `timeout`."""
         self._timeout, self._sent = timeout, -math.inf
