@@ -30,11 +30,11 @@ class Scanning(Simulator):
         return config | {"body": {"pose": config["plant"]["states"][:3], "footprint": corners}}
 
     def _seen(self, x: Floats) -> Floats:
-        """The walls' ends in the body's frame, as complex numbers."""
+        """Return the walls' ends in the body's frame, as complex numbers."""
         return (self.walls - x[:2]) @ [1, 1j] * np.exp(-1j * x[2])
 
     def scan(self, x: Floats) -> Floats:
-        """Where the rays meet a wall: forward and left."""
+        """Return where the rays meet a wall: forward and left."""
         start, end = (ends * np.exp(-1j * RAYS[:, None]) for ends in self._seen(x).T)
         with np.errstate(all="ignore"):
             ranges = (start + (end - start) * start.imag / (start.imag - end.imag)).real
@@ -43,7 +43,7 @@ class Scanning(Simulator):
         return ranges[met, None] * np.column_stack([np.cos(RAYS), np.sin(RAYS)])[met]
 
     def touches(self, x: Floats) -> bool:
-        """Whether a wall crosses the footprint."""
+        """Return whether a wall crosses the footprint."""
         seen = self._seen(x)
         ends = np.stack([seen.real, seen.imag], axis=-1)
         with np.errstate(all="ignore"):
@@ -58,7 +58,7 @@ def _move(x: Floats, u: Floats) -> Floats:
 
 
 def _drive(x: Floats, k: int) -> Floats:
-    """Every six seconds it backs away and turns."""
+    """Return the driver's wish. Every six seconds it backs away and turns."""
     return np.array([1.4, 0.1] if k % 60 < 40 else [-0.7, 0] if k % 60 < 47 else [0, 1.5])
 
 

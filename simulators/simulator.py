@@ -45,7 +45,7 @@ class Simulator:
         }
 
     def guarded_config(self) -> dict[str, Any]:
-        """For a runtime that answers wishes with commands."""
+        """Return the config for a runtime that answers wishes with commands."""
         config, (center, radius) = self.config(), self.authority or self.inputs
         config["forecast"]["inputs"] = {"center": center, "radius": radius}
         guard = {"commands": True, "lasting": True} if self.lasting else {"commands": True}
@@ -55,14 +55,14 @@ class Simulator:
         return _draw(self.start, rng)
 
     def wish(self, x: Floats, k: int, rng: np.random.Generator) -> Floats:
-        """What its driver wants, with a tremor that tells the inputs' effects apart."""
+        """Return what its driver wants, with a tremor that tells the inputs' effects apart."""
         center, radius = np.array(self.authority or self.inputs)
         tremor = radius * rng.uniform(-1, 1, len(radius))
         wanted = center + tremor if self.driver is None else self.driver(x, k) + 0.1 * tremor
         return np.clip(wanted, center - radius, center + radius)
 
     def respond(self, x: Floats, u: Floats, rng: np.random.Generator) -> Floats:
-        """The state that follows an input."""
+        """Return the state that follows an input."""
         following = self.dynamics(x, u) + self.noise @ rng.uniform(-1, 1, self.noise.shape[1])
         for name in (self.names or {}).get("angles", ()):
             at = (self.names or {})["states"].index(name)
@@ -70,7 +70,7 @@ class Simulator:
         return following
 
     def advance(self, x: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """A random input, and the state that follows."""
+        """Return a random input, and the state that follows."""
         u = _draw(self.inputs, rng)
         return u, self.respond(x, u, rng)
 
@@ -87,7 +87,7 @@ class Simulator:
                     break
 
     def learning_samples(self, seed: int = 0) -> list[dict[str, Any]]:
-        """The learning runs, with random inputs from all that a guard may give."""
+        """Return the learning runs, with random inputs from all that a guard may give."""
         samples = replace(self, inputs=self.authority or self.inputs).samples(seed, self.shown_length)
         return list(takewhile(lambda sample: sample["episode"] < self.learning_runs, samples))
 

@@ -35,7 +35,7 @@ class _CountedReset:
 
 
 def _resets(env: gymnasium.Env) -> int:
-    """How often it has been reset since this was first asked."""
+    """Return how often the environment has been reset since this was first asked."""
     attributes = vars(env.unwrapped)
     if not isinstance(attributes.get("reset"), _CountedReset):
         attributes["reset"] = _CountedReset(env.unwrapped.reset)
@@ -43,7 +43,7 @@ def _resets(env: gymnasium.Env) -> int:
 
 
 def _misfit(monitor: Monitor, space: gymnasium.spaces.Box) -> str | None:
-    """Why a command might not be in the action space."""
+    """Return why a command might not be in the action space."""
     if not np.issubdtype(space.dtype, np.floating):
         return f"the guard's commands are real numbers, but the action space is {space}"
     design = monitor._engine.design
@@ -60,7 +60,7 @@ def _misfit(monitor: Monitor, space: gymnasium.spaces.Box) -> str | None:
 
 
 def _voided(command: dict[str, Any]) -> dict[str, Any]:
-    """With no claim, as it was chosen for another state."""
+    """Return the command without its claims, as it was chosen for another state."""
     claims = {"certified": False, "lasting": False, "steps": 0, "plan": []}
     return {key: claims.get(key, value) for key, value in command.items() if key != "policy"} | {"reason": UNSEEN}
 
@@ -100,7 +100,7 @@ class GuardWrapper(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         return wish.astype(self._precision)
 
     def _action(self, u: list[float]) -> Any:
-        """In the space's type, unless that would change it and so undo its certificate."""
+        """Return the command in the space's type, unless that would change it and so undo its certificate."""
         exact, space = np.array(u), self.env.action_space
         action = exact.astype(space.dtype)
         return (action if (action == exact).all() else exact).reshape(space.shape)

@@ -11,7 +11,7 @@ from streamreach.sets.rounding import Floats
 
 
 def find_plant(name: str) -> Any:
-    """A simulator from the entry point group "streamreach.plants"."""
+    """Return a simulator from the entry point group "streamreach.plants"."""
     points = entry_points(group="streamreach.plants")
     if name not in points.names:
         raise ConfigError(f"there is no simulated plant {name!r}; there are {', '.join(sorted(points.names))}")
@@ -19,7 +19,7 @@ def find_plant(name: str) -> Any:
 
 
 def trajectories(plant: Any, initial: CPZ, steps: int, count: int) -> Floats:
-    """States of shape (steps, count, n) that the plant reaches from members of a set."""
+    """Return states of shape (steps, count, n) that the plant reaches from members of a set."""
     rng = np.random.default_rng(0)
     clouds = [initial.sample(count, rng)]
     for _ in range(steps):

@@ -39,7 +39,7 @@ class Scene(ABC):
 
     @abstractmethod
     def stage(self, ax: Axes) -> None:
-        """What stays."""
+        """Draw the parts of the scene that do not move."""
 
     @abstractmethod
     def draw(self, ax: Axes, course: Course, step: int) -> None: ...

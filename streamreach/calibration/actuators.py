@@ -87,13 +87,17 @@ def _zoomed(shape: Shape, moved: Callable[[Shape, float], Shape], error: Callabl
 
 class Actuators:
     def __init__(self, plant: Plant, past: Floats) -> None:
-        """`past` is (samples ago, rows, signals)."""
+        """`past` has the shape (samples ago, rows, signals)."""
         self._shapes = list(_shapes(plant, past))
         self._columns = np.array([shape.column() for shape in self._shapes]).reshape(-1, past.shape[1])
         self._fitted: list[tuple[float, Shape]] = []  # each with the share of a state's change that it leaves
 
     def candidates(self) -> list[Candidate]:
-        """Of twins only the better fit, as a model would use their difference, with large weights that cancel."""
+        """Return the candidate terms.
+
+        Of two that are nearly alike only the better fit is kept, as a model would use their difference, with large
+        weights that cancel.
+        """
         kept: list[Shape] = []
         for _, shape in sorted(self._fitted, key=lambda pair: pair[0]):
             kept += [] if any(map(shape.is_twin, kept)) else [shape]

@@ -21,7 +21,7 @@ class Bound(NamedTuple):
     floor: Floats | float = 0.0  # a smaller residual may be rounding, which grows with the values
 
     def with_margin(self, margin: float) -> dict[str, Any]:
-        """As a config has it, rounded up to three digits."""
+        """Return the bound with this margin, rounded up to three digits as a config states it."""
         least = np.maximum(self.least, self.floor)
         center = [rounded(middle, size / 1000) + 0.0 for middle, size in zip(self.center.tolist(), least, strict=True)]
         radius = [float(f"{radius:.3g}") for radius in 1.005 * margin * (least + np.abs(center - self.center))]
@@ -29,12 +29,12 @@ class Bound(NamedTuple):
 
 
 def without_constant(problem: Problem) -> Mask:
-    """The rows that lack the term 1."""
+    """Return the rows that lack the term 1."""
     return ~problem.term_mask[:, [name == "1" for name in problem.basis.names]].any(axis=1)
 
 
 def fit(regressors: Floats, target: Floats) -> tuple[Floats, float]:
-    """The coefficients whose largest residual is least, and that residual."""
+    """Return the coefficients whose largest residual is least, and that residual."""
     residuals = minimax.residuals(minimax.span(regressors), target.copy())
     lengths = np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
     weights = np.linalg.lstsq(regressors / lengths, target - residuals, rcond=None)[0] / lengths
@@ -42,7 +42,10 @@ def fit(regressors: Floats, target: Floats) -> tuple[Floats, float]:
 
 
 def bound_of(problem: Problem, record: Record, centred: bool | Mask, upto: int | None = None) -> Bound:
-    """From the rows before `upto`. If `centred`, a row without the term 1 gets a constant as its noise's centre."""
+    """Fit the bound to the rows before `upto`.
+
+    If `centred`, a row without the term 1 gets a constant as its noise's centre.
+    """
     starts, terms, targets = record.transitions(problem, upto)
     before, after = record.z[starts, : record.n], record.z[starts + problem.step, : record.n]
     floor = np.maximum(FLOOR * np.abs(after - before), ROUNDING * np.abs(after)).max(axis=0, initial=0)
@@ -56,7 +59,7 @@ def bound_of(problem: Problem, record: Record, centred: bool | Mask, upto: int |
 
 
 def dependences(problem: Problem, record: Record) -> dict[str, str]:
-    """The terms that the log cannot tell from simpler ones of their row, each with the reason."""
+    """Return the terms that the log cannot tell from simpler ones of their row, each with the reason."""
     terms, names, found = record.transitions(problem)[1], problem.basis.names, dict[str, str]()
     for column in problem.columns[: 1 if problem.alike else None]:
         kept = column

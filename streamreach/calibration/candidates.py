@@ -34,7 +34,7 @@ def _sum(name: str, first: int, last: int) -> str:
 
 
 def rounded(value: float, resolution: float) -> float:
-    """To the power of ten below the resolution."""
+    """Round a value to the power of ten below the resolution."""
     return round(value, -int(np.floor(np.log10(resolution)))) if resolution > 0 else value
 
 
@@ -73,7 +73,9 @@ def _curves(name: str, values: Floats) -> Iterator[Candidate]:
 
 
 def candidates(plant: Plant, z: Floats, lag: int, steps: list[int]) -> list[Candidate]:
-    """For signals with the values `z`, models of these steps, and at most `lag` samples of the past."""
+    """Return the candidate terms for signals with the values `z`, models of these steps, and at most `lag` samples of
+    the past.
+    """
     values = {name: values[np.isfinite(values)] for name, values in zip(plant.signals, z.T, strict=True)}
     values = {name: value for name, value in values.items() if len(value) and 0 < np.ptp(value) < 1e30}
     plain = [name for name in values if name not in plant.angles]

@@ -43,7 +43,7 @@ Rows = list[list[str]]
 
 
 def known_of(draft: Draft, record: Record) -> dict[str, list[float]]:
-    """The range of each signal in the log, to three digits of its width."""
+    """Return the range of each signal in the log, to three digits of its width."""
     settings, found = draft.settings(), {}
     plant, pose = settings.plant, settings.body.pose if settings.body else []
     for name, lo, hi in zip(plant.signals, np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0), strict=True):
@@ -72,7 +72,7 @@ def floored(bound: Bound, record: Record) -> Bound:
 
 
 def _learnt(problem: Problem, record: Record) -> ModelSet | None:
-    """From the few transitions that shape the model set."""
+    """Learn the model set from the few transitions that shape it."""
     (starts, terms, targets), learner = record.transitions(problem), Learner(problem)
     picks = [np.linspace(0, len(starts) - 1, SPREAD).astype(int)]
     for used, target in zip(problem.term_mask, targets.T, strict=True):
@@ -130,12 +130,14 @@ class Judge:
 
 
 def limited(spec: FilterSpec) -> list[int]:
-    """The states that a region names."""
+    """Return the states that a region names."""
     return [at for at in range(spec.problem.states) if any(region.polytope.A[:, at].any() for region in spec.regions)]
 
 
 def _steered(rows: Rows, judge: Judge, options: Options) -> Rows:
-    """With a term added for each limited state that no input reaches, where the log shows one that would."""
+    """Return the rows with a term added for each limited state that no input reaches, where the log shows one that
+    would.
+    """
     for _ in range(len(rows)):
         spec = judge.spec(rows)
         signals, loose = spec.problem.basis.signals, unsteered(spec, range(len(rows)))
@@ -156,7 +158,10 @@ def _with(rows: Rows, state: int, terms: list[str]) -> Rows:
 
 
 def chosen(draft: Draft, record: Record, done: Callable[[float], None]) -> dict[str, Any]:
-    """The config's model. Each state that matters tries its other options, and then to do without a term."""
+    """Choose the config's model.
+
+    Each state that matters tries its other options, and then tries to do without a term.
+    """
     judge, options = Judge(draft, record), Options(draft.settings().plant, record)
     offered = [options.of(state) for state in range(record.n)]
     rows = _steered([offer[0] for offer in offered], judge, options)

@@ -78,7 +78,7 @@ def _outliers(problem: Problem, record: Record, bound: Bound) -> list[Outlier]:
 
 
 def _better(problem: Problem, record: Record, spoilt: list[int], state: int, rivals: list[str]) -> float:
-    """The share of the present bound that these terms would need for the state's change."""
+    """Return the share of the present bound that these terms would need for the state's change."""
     starts, terms, targets = record.transitions(problem)
     basis = Basis.parse(problem.basis.signals, dict.fromkeys([*rivals, "1"]))
     usable = np.isin(starts, record.starts(1, basis.lag)) & ~np.isin(starts, np.add.outer(spoilt, range(basis.lag + 1)))
@@ -98,7 +98,9 @@ def _weakest(basis: Basis, used: Ints, regressors: Floats) -> tuple[str, float]:
 
 
 def _drift(regressors: Floats, targets: Floats) -> tuple[int, float] | None:
-    """A state that a model for each part of the log fits much better than one for all, with the share of the error."""
+    """Return a state that a model for each part of the log fits much better than one for all, with the share of the
+    error.
+    """
     if len(targets) < 10 * PARTS * regressors.shape[1]:
         return None
 

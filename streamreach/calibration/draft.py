@@ -37,7 +37,7 @@ class Draft:
         return validated(Settings, data, "config")
 
     def problem(self, direct: Sections | None = None) -> Problem:
-        """The one-step model, or this direct one."""
+        """Return the one-step model, or this direct one."""
         settings = self.settings(direct=[direct | {"noise": ANY_BOUND}] if direct else [], forecast={"initial": None})
         first = one_step_problem(settings)
         return direct_problem(settings, first, settings.direct[0]) if direct else first

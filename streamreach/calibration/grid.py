@@ -59,7 +59,7 @@ class Grid:
 
     @property
     def typical(self) -> int:
-        """The length of the stretch that a typical step lies in."""
+        """Return the length of the stretch that a typical step lies in."""
         return int(np.median(self.age + self.room + 1)) if len(self) else 0
 
     def starts(self, past: int, ahead: int) -> Ints:

@@ -180,7 +180,7 @@ class ForForecasts:
 
     @cached_property
     def plain(self) -> Candidate:
-        """The one-step model, with only those direct models that the user has stated."""
+        """Return the one-step model, with only those direct models that the user has stated."""
         return self._candidate(self._tried(()), sorted(self._given))
 
     def with_direct_models(self) -> Candidate:

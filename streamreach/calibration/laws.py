@@ -46,7 +46,7 @@ class Product(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """How much less plain it is than a signal."""
+        """Return how much less plain it is than a signal."""
         return len(self.factors) - 1 + 2 * bool(self.curve)
 
 

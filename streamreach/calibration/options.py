@@ -38,7 +38,10 @@ class Offer(NamedTuple):
 
 
 def _deviations(plant: Plant, lag: int) -> Iterator[Candidate]:
-    """Of a state from its recent mean. With one, a sensor's error is forgotten, where else it would add up."""
+    """Return terms for a state's deviation from its recent mean.
+
+    They let a sensor's error fade, where it would otherwise add up.
+    """
     for name in (name for name in plant.states if name not in plant.angles):
         for count in (count for count in AVERAGES if count <= lag):
             yield Candidate(f"{name} - {1 / count}*sum({name}[-{count}..-1])", 1 + count / 16)
@@ -103,7 +106,7 @@ class Options:
                     self._offers[newcomer.text] = Offer(newcomer, term, column)
 
     def _pool(self, first: int) -> tuple[list[str], Proposer]:
-        """The terms that name past values only of the signals from the `first` on."""
+        """Return the terms that name past values only of the signals from the `first` on."""
         offers = [
             offer
             for offer in self._offers.values()
@@ -121,7 +124,9 @@ class Options:
         )
 
     def _error(self, terms: list[str], target: Floats) -> float:
-        """Between the largest residual, which makes the bound, and the usual one, which tells a weak effect sooner."""
+        """Return a measure of error between the largest residual, which makes the bound, and the usual one, which tells
+        a weak effect sooner.
+        """
         white = self._span(terms)
         largest, usual = np.abs(minimax.residuals(white, target)).max(), np.std(target - white @ (white.T @ target))
         return float(np.sqrt(largest * usual) + EXACT * np.abs(target).max())
@@ -141,7 +146,9 @@ class Options:
                 yield [other if text == shape else text for text in terms if text != plain]
 
     def _lists(self, pool: tuple[list[str], Proposer], target: Floats) -> list[list[str]]:
-        """The best first, and then shorter ones; last the longest whose terms are all no chance."""
+        """Offer lists of terms: the best first, then shorter ones, and last the longest in which every term is
+        significant.
+        """
         (texts, proposer), found, clear = pool, [(list[str](), self._error([], target))], []
         for chosen in proposer.lists(target, self._longest):
             terms = [texts[at] for at in sorted(chosen)]
@@ -159,7 +166,9 @@ class Options:
         return [next(terms for terms, error in found if error <= factor * best) for factor in SHORTER] + clear
 
     def of(self, state: int) -> list[list[str]]:
-        """Those that are faithful, the plainest first: without past values, then with past inputs, then with all."""
+        """Offer the faithful choices of terms, the plainest first: without past values, then with past inputs, then
+        with all.
+        """
         found = [self._lists(pool, self._targets[state]) for pool in self._pools]
         self._most[state] = FAITHFUL * self._bound(state, found[1][0])
         lists = dict.fromkeys(tuple(terms) for group in found for terms in group)
@@ -176,7 +185,7 @@ class Options:
         return float(np.abs(minimax.residuals(self._span(terms), target)).max() + EXACT * np.abs(target).max())
 
     def clearest(self, state: int, terms: list[str], signals: set[int]) -> str | None:
-        """The plain term of these signals that explains most beside a state's terms, if that is no chance."""
+        """Return the plain term of these signals that explains most beside a state's terms, if it is significant."""
         plain = [
             offer
             for offer in self._offers.values()

@@ -51,7 +51,7 @@ class Record:
         self.z[:, state] -= whole_turns(turns - turns[np.searchsorted(self.runs, self.runs)])
 
     def wraps(self, state: int, turn: float = TURN) -> bool:
-        """Whether a state keeps within one turn, and jumps by about a turn where it otherwise moves little."""
+        """Return whether a state keeps within one turn, and jumps by about a turn where it otherwise moves little."""
         values = self.z[:, state]
         steps = np.abs(np.diff(values))[np.diff(self.runs) == 0]
         jumps = steps > turn / 2
@@ -61,7 +61,7 @@ class Record:
         return bool(usual < turn / 4 and np.median(turn - steps[jumps]) <= 1.5 * usual + 0.002 * turn)
 
     def changes(self, step: int, upto: int | None = None) -> Floats:
-        """Of the states, over each stretch of that many steps that ends before a row."""
+        """Return the change of the states, over each stretch of that many steps that ends before a row."""
         starts, ends = self.pairs(step)
         kept = ends < (len(self.z) if upto is None else upto)
         return (self.z[ends[kept]] - self.z[starts[kept]])[:, : self.n]
@@ -76,7 +76,7 @@ class Record:
         return across, ends[across]
 
     def starts(self, step: int, lag: int = 0) -> Ints:
-        """The rows with that many steps after them, and `lag` before them, in their run."""
+        """Return the rows with that many steps after them, and `lag` before them, in their run."""
         span = step + lag
         starts = lag + np.flatnonzero(self.runs[: max(len(self.runs) - span, 0)] == self.runs[span:])
         return starts[self.may_start[starts]]
@@ -91,7 +91,9 @@ class Record:
         return basis(self.z[np.minimum(starts[:, None] + offsets, len(self.z) - 1), signals], origin)
 
     def transitions(self, problem: Problem, upto: int | None = None) -> tuple[Ints, Floats, Floats]:
-        """Of those that end before a row, and whose terms are defined: the starts, the terms, and what they explain."""
+        """Return the starts, the terms and the targets of the transitions that end before a row and whose terms are
+        defined.
+        """
         starts = self.starts(problem.step, problem.basis.lag)
         starts = starts if upto is None else starts[starts + problem.step < upto]
         regressors = self.terms(problem.basis, starts, self.origin(problem, starts))

@@ -44,7 +44,7 @@ class Plane(NamedTuple):
 
     @property
     def usable(self) -> float:
-        """The share of the states that the regions allow."""
+        """Return the share of the allowed states from which the guard can take over."""
         return float((self.cells >= STOPS).sum() / max((self.cells > BARRED).sum(), 1))
 
 
@@ -72,7 +72,7 @@ class Rehearsal(NamedTuple):
 
 
 def _extent(region: Region, state: int, seen: Floats) -> tuple[float, float]:
-    """A state's range in the log, as far as the region, or else all that the region allows."""
+    """Return a state's range in the log, as far as the region, or else all that the region allows."""
     (lo, hi), (least, most) = region.polytope.axis_bounds()[:, state], seen[:, state]
     if not region.keep_out:
         span = most - least
@@ -82,7 +82,7 @@ def _extent(region: Region, state: int, seen: Floats) -> tuple[float, float]:
 
 
 def _axes(spec: FilterSpec, region: Region) -> tuple[int, ...]:
-    """The region's first two states; or its one, and one that moves it."""
+    """Return the region's first two states; or its one, and one that moves it."""
     named, n = np.flatnonzero(region.polytope.A.any(axis=0)).tolist(), spec.problem.states
     return tuple(dict.fromkeys([*named, *np.flatnonzero(influences(spec)[named, :n].any(axis=0)).tolist()]))[:2]
 

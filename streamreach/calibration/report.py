@@ -250,7 +250,7 @@ def heading(config: Config, result: Calibration) -> list[str]:
 
 
 def report(config: Config, result: Calibration) -> list[str]:
-    """Lines of text."""
+    """Give the report as lines of text."""
     unmeasured = [f"Held-out coverage: not measured, as no late run of {config.forecast.horizon} steps was answered."]
     if result.stop:
         apart = "The guard rests on the stop alone. The model below serves only the forecasts that are published."

@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 
 
 def _doubt(white: Floats, residuals: Floats, bound: float, probes: Floats) -> float:
-    """The median width at the probes of all models that explain these rows within the bound."""
+    """Return the median width at the probes of all models that explain these rows within the bound."""
     slabs = np.ascontiguousarray(np.vstack([white.T, residuals / bound - 1, residuals / bound + 1]))
     reach = 2 * np.sqrt(len(white)) / np.maximum(np.linalg.svd(white, compute_uv=False)[-1], 1e-6)
     box = np.outer([-reach, reach], np.ones(white.shape[1]))
@@ -42,7 +42,10 @@ def _doubt(white: Floats, residuals: Floats, bound: float, probes: Floats) -> fl
 
 
 def _width(columns: Floats, target: Floats, margin: float, constant: bool) -> float:
-    """Of a forecast of the later rows from the earlier ones. A miss there counts, as the bound is raised for it."""
+    """Return the width of a forecast of the later rows from the earlier ones.
+
+    A miss there counts, as the bound is raised for it.
+    """
     split, ones = round(len(target) * (1 - HELD_OUT)), np.ones((len(target), 1))
     white = minimax.span(np.hstack([ones, columns - columns.mean(axis=0)]))
     if np.square(white).sum(axis=1).max() > RARE:
@@ -57,7 +60,7 @@ def _width(columns: Floats, target: Floats, margin: float, constant: bool) -> fl
 
 
 def _off_centre(columns: Floats) -> bool:
-    """Whether a row with these terms needs the term 1."""
+    """Return whether a row with these terms needs the term 1."""
     return bool(np.any(np.abs(columns.mean(axis=0)) > 2 * columns.std(axis=0)))
 
 
@@ -85,7 +88,7 @@ class Chooser:
         return values
 
     def _offered(self, step: int) -> tuple[list[Candidate], Floats, Floats]:
-        """The candidates for a step, a column of values for each, and one of changes for each state."""
+        """Return the candidates for a step, a column of values for each, and one of changes for each state."""
         record, usable = self._record, np.isin(self._starts, self._record.starts(step))
         offered = [
             candidate for candidate in self._candidates if candidate.ahead < step and candidate.only in (None, step)
@@ -103,7 +106,8 @@ class Chooser:
         return [candidate for candidate, kept in zip(offered, sound, strict=True) if kept], columns[:, sound], changes
 
     def with_inputs(self, rows: list[list[str]], horizon: int) -> list[list[str]]:
-        """One-step rows, with significant terms added for states that no input moves and inputs that move no state.
+        """Return the one-step rows, with significant terms added for states that no input moves and inputs that move no
+        state.
 
         An effect well within the noise narrows no box, but it adds up, and a guard steers by it.
         """
@@ -132,7 +136,10 @@ class Chooser:
             rows[state] = [*rows[state], texts[at], *["1"] * constant]
 
     def rows(self, step: int) -> list[list[str]]:
-        """For each state. None is wider than the row without terms, which is the trivial band with its margin."""
+        """Choose each state's terms.
+
+        No choice is wider than the row without terms, which is the trivial band with its margin.
+        """
         offered, columns, changes = self._offered(step)
         proposer = Proposer(columns, np.array([candidate.cost for candidate in offered]))
         gain = GAIN if step in self._ends else SPARING

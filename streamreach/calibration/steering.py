@@ -14,7 +14,9 @@ SIGNIFICANT = 4.5  # standard errors; chance gives that to one of a hundred cand
 
 
 def moved(rows: Sequence[Sequence[Term]], inputs: int, horizon: int) -> Mask:
-    """For each state and input, whether a one-step model with these rows lets it move the state within the horizon."""
+    """Tell for each state and input, whether a one-step model with these rows lets it move the state within the
+    horizon.
+    """
     n = len(rows)
     links = {(state, used) for state, row in enumerate(rows) for term in row for used in term.expression.variables}
     delays = np.vstack([np.full((n, inputs), np.inf), np.where(np.eye(inputs), 0, np.inf)])  # to each signal, in steps
@@ -31,7 +33,9 @@ def moved_under(problem: Problem, horizon: int) -> Mask:
 
 
 def significance(kept: Floats, offered: Floats, target: Floats) -> Floats:
-    """Of each offered column, in standard errors of least squares, beside a constant and the kept columns."""
+    """Return the significance of each offered column, in standard errors of least squares, beside a constant and the
+    kept columns.
+    """
     white = minimax.span(np.column_stack([np.ones(len(target)), kept - kept.mean(axis=0)]))
     both = np.column_stack([offered, target])
     both -= both.mean(axis=0)

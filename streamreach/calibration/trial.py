@@ -39,7 +39,7 @@ class Trial(NamedTuple):
 
 
 def trial(design: Design, record: Record, split: int) -> Trial | None:
-    """None if no forecast from the rows after `split` could be judged."""
+    """Try the model on the rows after `split`. Return None if no forecast from them could be judged."""
     warm_up([design])
     engine, horizon, first = (
         engine_of(design, offline=False),

@@ -111,7 +111,7 @@ class _Screen:
 def showing(
     liveness: Callable[[str], str], names: Sequence[str] | None = None, every: float = 0
 ) -> Iterator[Callable[[Forecast], None]]:
-    """Yields the function that shows a forecast. Plain lines are at least `every` seconds apart."""
+    """Yield the function that shows a forecast. Plain lines are at least `every` seconds apart."""
     if sys.stdout.isatty():
         screen = _Screen(liveness, names)
         with Live(screen, refresh_per_second=8):

@@ -37,7 +37,7 @@ class _Lines(logging.Handler):
 
 
 def printable(text: str) -> str:
-    """Without control characters, by which a peer could forge a line or drive the terminal."""
+    """Return the text without control characters, by which a peer could forge a line or drive the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
@@ -62,7 +62,7 @@ def set_up_logging(format: str) -> None:
 
 @contextmanager
 def progress(what: str, wanted: bool = True) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share done. It draws a bar on a terminal, and elsewhere nothing."""
+    """Yield a function that takes the share done. It draws a bar on a terminal, and elsewhere nothing."""
     if not (wanted and sys.stderr.isatty()):
         yield lambda share: None
         return

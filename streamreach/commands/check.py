@@ -141,7 +141,7 @@ async def _tried(role: str, link: Link, seconds: float, stay: float) -> Finding:
 async def _links(
     config: Config | FleetConfig, kinds: list[Settings], sinks: list[Link], seconds: float
 ) -> list[Finding]:
-    """All at once, as `run` has them: two may want one port, and a sample may need several sources."""
+    """Open all links at once, as `run` does: two may want one port, and a sample may need several sources."""
     if isinstance(config, FleetConfig) and config.cluster:
         from streamreach.transports.jetstream import JetStream
 
@@ -181,7 +181,10 @@ def _state_fault(config: Config | FleetConfig, plants: Plants) -> str | None:
 
 
 async def check(config: Config | FleetConfig, seconds: float | None) -> AsyncIterator[Finding]:
-    """Each thing tried. A fault in the config is raised. Without `seconds`, only the config is tried."""
+    """Yield the result of each thing tried.
+
+    A fault in the config is raised. Without `seconds`, only the config is tried.
+    """
     if isinstance(config, Config) and config.noise.process is None and config.source and seconds is not None:
         for finding in await _links(config, [config], [], seconds):  # a draft cannot run, but it can record
             yield finding

@@ -40,7 +40,7 @@ def remote_guard(plant: Any, name: str, source: str, sink: str | None, **login: 
 
 
 def drive(plant: Any, guard: RemoteGuard | None, seed: int, rate: float = 0) -> Iterator[Move]:
-    """Without end, at `rate` steps a second; zero is flat out."""
+    """Yield the plant's moves without end, at `rate` steps a second; zero is flat out."""
     regions, rng = guarded_config(plant).design().regions, np.random.default_rng(seed)
     x, due = plant.first_state(rng), time.monotonic()
     for k in count():

@@ -17,7 +17,7 @@ LIVE = {"mqtt://": "mqtt", "mqtts://": "mqtt", "opc.tcp://": "opcua", "ros2": "r
 
 
 def source_at(address: str, login: dict[str, Any]) -> Source | None:
-    """None if the address is a file's."""
+    """Return the source at an address, or None if the address is a file's."""
     for start, key in LIVE.items():
         if address == start or (start.endswith("/") and address.startswith(start)):
             given = {name: value for name, value in login.items() if value is not None}

@@ -61,7 +61,7 @@ class Recorder:
 
     @property
     def losses(self) -> list[str]:
-        """What was lost and why, where that is much."""
+        """Return what was lost and why, where that is much."""
         found = [f"{source.address}: {source.fault}" for source in self._sources if source.fault]
         found += [f"{source.address}: connections lost: {source.losses}" for source in self._sources if source.losses]
         if self._passed_over > MUCH * self._messages:
@@ -80,7 +80,7 @@ class Recorder:
         return True
 
     def _relayed(self, relay: Relay, sample: Sample) -> Sample:
-        """Answers a sample. Returns the one before it, with the input that was in force since."""
+        """Answer a sample, and return the one before it, with the input that was in force since."""
         completed = relay.completed(sample)
         relay.pass_on(completed)
         before, self._waiting = self._waiting or Sample(None), sample
@@ -103,7 +103,7 @@ class Recorder:
         logger.info("%s: recording from %s", self._name, ", ".join(source.address for source in self._sources))
 
     async def run(self, file: IO[bytes], seconds: float | None) -> None:
-        """Until `done` is set, the limit is reached or the time is up."""
+        """Record until `done` is set, the limit is reached or the time is up."""
         if seconds:
             asyncio.get_running_loop().call_later(seconds, self.done.set)
         async with (

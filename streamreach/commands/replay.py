@@ -78,7 +78,7 @@ def replay(
 
 
 def read_forecasts(path: Path, plant: str | None, k: int | None) -> tuple[list[Forecast], int | None]:
-    """One plant's forecasts, and the position of the last with this k. Only that one keeps its sets."""
+    """Return one plant's forecasts, and the position of the last with this k. Only that one keeps its sets."""
     forecasts, chosen = deque[Forecast](maxlen=PLOTTED), None
     with opened(path) as (file, _, _):
         lines = Lines(Place(path), io.TextIOWrapper(file, "utf-8", errors="replace"), limits.FORECAST_BYTES)

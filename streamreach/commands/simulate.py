@@ -24,7 +24,9 @@ DEFAULT, DEFAULT_SINK = "tcp://127.0.0.1:5555", "tcp://127.0.0.1:5556"
 
 
 def paced(messages: Iterable[Document], rate: float | None) -> Iterator[tuple[float, Document]]:
-    """Each message with the seconds since the last: at `rate` a second (0 for no pause), or else by their times."""
+    """Yield each message with the seconds since the last: at `rate` a second (0 for no pause), or else
+    by their times.
+    """
     last = None
     for message in messages:
         t = message.get("t")
@@ -34,7 +36,7 @@ def paced(messages: Iterable[Document], rate: float | None) -> Iterator[tuple[fl
 
 
 async def play(endpoint: Source, topic: str, format: str, schedule: Iterable[tuple[float, Document]]) -> int:
-    """Returns how many messages were sent. The pace is kept on average, so one late message delays no other."""
+    """Return how many messages were sent. The pace is kept on average, so one late message delays no other."""
     sender, count = transports.sender(endpoint), 0
     async with alongside(sender.run()):
         if not await happens(sender.up, 2):
@@ -70,7 +72,7 @@ def config_text(name: str, guarded: bool = False) -> str:
 
 
 def destination(config: Config, address: str | None, name: str | None, login: dict[str, str]) -> tuple[Source, str]:
-    """The endpoint and topic that reach an address, or else the config's first source."""
+    """Return the endpoint and topic that reach an address, or else the config's first source."""
     topic = topics.topic(name or config.plant.name, "samples")
     if address or not config.source:
         return dial(address or DEFAULT, **login).model_copy(update={"socket": "pull"}), topic

@@ -26,7 +26,7 @@ _checked: set[Path] = set()
 
 @cache
 def _imports(module: str) -> tuple[Path, set[str]]:
-    """A module's file, and the modules of this package that it imports."""
+    """Return a module's file, and the modules of this package that it imports."""
     path = Path(inspect.getfile(sys.modules[module]))
     statements = re.findall(r"^from (streamreach\S*) import (\([^)]*\)|.*)", path.read_text("utf-8"), re.MULTILINE)
     names = {f"{home}.{name}" for home, listed in statements for name in re.findall(r"\w+", listed)}
@@ -35,7 +35,9 @@ def _imports(module: str) -> tuple[Path, set[str]]:
 
 @cache
 def folder_of(module: str) -> Path:
-    """A folder named after the kernel's file and all files that it imports, however indirectly. It has been checked.
+    """Return a folder named after the kernel's file and all files that it imports, however indirectly.
+
+    It has been checked.
 
     Numba notices only a change to the kernel's own file, and would go on running a stale copy of a callee. The files
     that the gate has chosen count too, so its two sides never share a folder.
@@ -79,7 +81,7 @@ def _is_sealed(data: bytes) -> bool:
 
 
 def _is_complete(data: bytes) -> bool:
-    """Whether it is one or more pickles and nothing else. They are parsed, not loaded."""
+    """Return whether a file holds one or more pickles and nothing else. They are parsed, not loaded."""
     stream = io.BytesIO(data)
     try:
         while stream.tell() < len(data):
@@ -90,7 +92,10 @@ def _is_complete(data: bytes) -> bool:
 
 
 def _seal(path: Path) -> bool:
-    """False if the file is damaged. Numba replaces a file whole, so the one that is open here does not change."""
+    """Seal a file, and return False if the file is damaged.
+
+    Numba replaces a file whole, so the one that is open here does not change.
+    """
     with path.open("r+b") as file:
         data = file.read()
         if _is_complete(data):

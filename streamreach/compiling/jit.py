@@ -75,7 +75,10 @@ def leaf(function: Function) -> Function:
 
 
 def summing(function: Function) -> Function:
-    """A leaf that only adds up, and may do so in any order. That lets it vectorise, and the error bounds allow it."""
+    """Compile a leaf that only adds up, and may do so in any order.
+
+    That lets it vectorise, and the error bounds allow it.
+    """
     return _compile(function, allocates=False, fastmath={"reassoc"})
 
 
@@ -86,13 +89,15 @@ def link(function: Function) -> Function:
 
 @leaf
 def padded(length: int) -> int:
-    """The next length at which a vectorised loop leaves no scalar remainder, which would cost more than the rest."""
+    """Return the next length at which a vectorised loop leaves no scalar remainder, which would cost more than the
+    rest.
+    """
     return (length + 15) // 16 * 16
 
 
 @kernel
 def aligned(rows: int, length: int) -> Any:
-    """An empty matrix that starts on a cache line. A vector that lies across two takes two loads."""
+    """Return an empty matrix that starts on a cache line. A vector that lies across two takes two loads."""
     memory = np.empty(rows * length + 8)
     skip = -(np.int64(memory.ctypes.data) // 8) % 8
     return memory[skip : skip + rows * length].reshape(rows, length)

@@ -43,7 +43,7 @@ def sizes(values: Lanes) -> Lanes:
 
 @on_lanes
 def but_first(values: Lanes) -> Lanes:
-    """With zero in the first lane."""
+    """Return the values with zero in the first lane."""
     rest = values.copy()
     rest[0] = 0.0
     return rest

@@ -30,7 +30,10 @@ def on_lanes(function: Function) -> Function:
 
 
 def compiled(function: Callable[..., Any], folder: Path | None, allocates: bool, **options: Any) -> Any:
-    """As `numba.njit`. With a `folder` that can be written, the machine code is kept for as long as its name stays."""
+    """Compile as `numba.njit` does.
+
+    With a `folder` that can be written, the machine code is kept for as long as its name stays.
+    """
     uncached = numba.njit(**options)(function)
     if folder and is_jitted(uncached):
         with suppress(OSError, RuntimeError):

@@ -36,7 +36,7 @@ class Robot(NamedTuple):
 
     @property
     def times_out(self) -> bool:
-        """Whether the base was seen to stop by itself whenever its commands paused. Not every base does."""
+        """Return whether the base was seen to stop by itself whenever its commands paused. Not every base does."""
         speed, command = self.states.get("speed"), self.inputs["speed_cmd"]
         if speed is None:
             return False
@@ -49,11 +49,11 @@ class Robot(NamedTuple):
 
     @property
     def readings(self) -> int:
-        """Of the odometry in a step."""
+        """Return the number of readings of the odometry in a step."""
         return math.ceil(SHORTEST / (self.states["east"].interval or SHORTEST) - 0.25) or 1
 
     def sections(self) -> str:
-        """With the commands that were seen standing in for their limits."""
+        """Return the draft's sections. The commands that were seen stand in for their limits."""
         most = [float(f"{max(map(abs, signal.values)):.2g}") or 0.5 for signal in self.inputs.values()]
         axes = {
             key: inline({"speed": name, "command": f"{name}_cmd"})
@@ -79,19 +79,22 @@ class Robot(NamedTuple):
 
 
 def pose_among(names: dict[str, Found]) -> list[str] | None:
-    """The names of an odometry's pose, if all of it is there."""
+    """Return the names of an odometry's pose, if all of it is there."""
     found = [[name for name, stated in names.items() if stated.name == field] for field in POSE.values()]
     return [match[0] for match in found] if all(len(match) == 1 for match in found) else None
 
 
 def _topics(signals: list[Found], *fields: str) -> list[str]:
-    """Those that have all these fields, the shortest name first."""
+    """Return the topics that have all these fields, the shortest name first."""
     having = [{signal.topic or "" for signal in signals if signal.name == field} for field in fields]
     return sorted(set.intersection(*having) - {""}, key=lambda topic: (len(topic), topic))
 
 
 def _is_copy(topic: str, other: str, frames: dict[str | None, str]) -> bool:
-    """Whether a scan only repeats another, as /stable_scan does /scan. A filtered scan stands for its raw one."""
+    """Return whether a scan only repeats another, as /stable_scan does /scan.
+
+    A filtered scan stands for its raw one.
+    """
     if "filtered" in topic + other and ("filtered" in topic) != ("filtered" in other):
         return "filtered" in other and topic.rpartition("/")[2] in other and frames[topic] == frames[other]
     return (
@@ -107,13 +110,13 @@ def _all_scans(signals: list[Found]) -> list[str]:
 
 
 def scans_in(signals: list[Found]) -> list[str]:
-    """The scanners of a robot that has odometry, each once."""
+    """Return the scanners of a robot that has odometry, each once."""
     scans, frames = _all_scans(signals), {found.topic: found.frame for found in signals}
     return [topic for topic in scans if not any(_is_copy(topic, other, frames) for other in scans)]
 
 
 def _odometries(signals: list[Found]) -> list[str]:
-    """The topics that have a pose, the best first: those with speeds that move, in the frame of an odometry."""
+    """Return the topics that have a pose, the best first: those with speeds that move, in the frame of an odometry."""
     found = {(signal.topic, signal.name): signal for signal in signals}
 
     def faults(topic: str) -> tuple[bool, bool, bool]:
@@ -125,7 +128,7 @@ def _odometries(signals: list[Found]) -> list[str]:
 
 
 def robot_of(where: str, signals: list[Found]) -> Robot:
-    """For signals that have `scans_in` them."""
+    """Describe the robot behind some signals, in which `scans_in` must have found a scanner."""
     found, (odometry, *other_poses) = {(signal.topic, signal.name): signal for signal in signals}, _odometries(signals)
     twists = [
         (topic, prefix)

@@ -14,13 +14,13 @@ LEGACY = ["cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp437", "cp932", 
 
 
 def _mostly_utf8(data: bytes) -> bool:
-    """With a stray byte or two, as a cut or a bad paste leaves."""
+    """Return whether the bytes are UTF-8 but for a stray byte or two, as a cut or a bad paste leaves."""
     text = data.decode(errors="replace")
     return sum(not character.isascii() for character in text) >= 2 * text.count("\ufffd")
 
 
 def garbled(name: str, encoding: str) -> bool:
-    """Whether a name was probably not written in this guessed encoding.
+    """Return whether a name was probably not written in this guessed encoding.
 
     Western names have a few accents among plain letters. Cyrillic or Chinese, read as Western, has runs of them.
     """
@@ -34,7 +34,7 @@ def garbled(name: str, encoding: str) -> bool:
 
 
 def encodings(head: bytes) -> list[str]:
-    """The one encoding that the start of a file shows, or else the code pages that it might be in."""
+    """Return the one encoding that the start of a file shows, or else the code pages that it might be in."""
     for mark, name in MARKS:
         if head.startswith(mark):
             return [name]

@@ -73,7 +73,7 @@ class Certificate:
 
     @property
     def steps(self) -> float:
-        """For how many steps every region is safe from now on."""
+        """Return for how many steps every region is safe from now on."""
         return self._policy.steps - self._elapsed if self._policy else 0
 
     @property
@@ -82,7 +82,7 @@ class Certificate:
 
     @property
     def proof(self) -> Proof:
-        """What had been proved of the stored policy when it was adopted."""
+        """Return what had been proved of the stored policy when it was adopted."""
         return self._policy.proof if self._policy else Proof.NONE
 
     def note_alarms(self, alarms: int) -> None:

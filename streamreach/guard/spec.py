@@ -58,27 +58,27 @@ class FilterSpec:
 
     @cached_property
     def fitted(self) -> bool:
-        """Whether the model was fitted to a log, so that the plant is not expected to follow it exactly."""
+        """Return whether the model was fitted to a log, so that the plant is not expected to follow it exactly."""
         return bool(np.isfinite(self.known).any())
 
     @cached_property
     def spans(self) -> Floats:
-        """The width of each state's known range."""
+        """Return the width of each state's known range."""
         return (self.known[1] - self.known[0])[: self.problem.states]
 
     @cached_property
     def chosen(self) -> Ints:
-        """The places of the chosen inputs among the inputs."""
+        """Return the places of the chosen inputs among the inputs."""
         return np.delete(np.arange(self.input_box.shape[1]), self.given)
 
     @cached_property
     def signals(self) -> Ints:
-        """The places of the chosen inputs among the signals, which are the states and then the inputs."""
+        """Return the places of the chosen inputs among the signals, which are the states and then the inputs."""
         return self.problem.states + self.chosen
 
     @cached_property
     def lag(self) -> int:
-        """How many past samples a window has."""
+        """Return how many past samples a window has."""
         return max(self.problem.basis.lag, int(self.rate is not None))
 
     @cached_property

@@ -89,7 +89,9 @@ class Guesses:
 
     @cached_property
     def _holding_wish(self) -> Floats:
-        """The excess over the limits now, and at each step while the wish is held until all its delays have passed."""
+        """Return the excess over the limits now, and at each step while the wish is held until all its delays have
+        passed.
+        """
         steps = max(self._situation.model_sets[0].reaction, self._spec.lag + 2)
         return _excess(self._spec, self._situation, np.tile(self._wish, (steps, 1)))
 
@@ -100,7 +102,7 @@ class Guesses:
 
     @cached_property
     def _starved(self) -> bool:
-        """Whether the present model sets are too wide to prove a stop, while the last usable ones do prove one.
+        """Return whether the present model sets are too wide to prove a stop, while the last usable ones do prove one.
 
         The policy that is safe longest would then hold the plant still, so that nothing more is ever learnt.
         """
@@ -129,7 +131,7 @@ class Guesses:
 
     @cached_property
     def _protection(self) -> Choice | None:
-        """What protects the plant while the present model sets cannot tell what the inputs do."""
+        """Return what protects the plant while the present model sets cannot tell what the inputs do."""
         spec, situation = self._spec, self._situation
         if not self._found:
             return None

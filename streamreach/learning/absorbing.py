@@ -22,7 +22,9 @@ REVISITS = 48  # most slabs that are made again for one sample
 
 @leaf
 def rotate_in(triangle: Floats, row: Floats) -> None:
-    """Givens rotations that make `triangle` the R factor of the regressors with one more `row`, which is used up."""
+    """Apply the Givens rotations that make `triangle` the R factor of the regressors with one more `row`, which is used
+    up.
+    """
     for k in range(len(row)):
         if row[k] != 0:
             length = math.hypot(triangle[k, k], row[k])
@@ -34,7 +36,9 @@ def rotate_in(triangle: Floats, row: Floats) -> None:
 
 @leaf
 def _tighten_spans(law: Law, store: Store, work: Walk, slab: Floats, turn: int) -> None:
-    """Of one row, those of terms that sensor errors reach, while that pays."""
+    """Tighten the bounds on one row's coefficients, for the terms that sensor errors reach, for as long
+    as that pays.
+    """
     rounds, row = turn // len(store.rows), turn % len(store.rows)
     size, left = store.rows[row]["size"], SPANS
     for place in range(size):

@@ -21,20 +21,20 @@ class Contradiction(NamedTuple):
 
 
 def _sensor_share(law: Law, store: Store, face: int, data: Floats) -> float:
-    """The most by which measurement noise widens these transitions' slabs."""
+    """Return the most by which measurement noise widens these transitions' slabs."""
     notes = transitions.inequalities_of(law, store, data).notes[face :: len(law.normals)]
     return float((notes["hi"] - notes["lo"]).max() - np.ptp(law.ranges[:, face])) / 2
 
 
 def _least(problem: Problem, law: Law, face: int, data: Floats) -> float:
-    """The least radius along a face under which the terms of its rows explain the data."""
+    """Return the least radius along a face under which the terms of its rows explain the data."""
     regressors = problem.basis(data[:, : -problem.states], law.origin)
     targets = frames.changes(problem, data) @ (law.normals[face] @ law.unmix) - law.ranges[:, face].mean()
     return minimax.least_bound(regressors[:, problem.term_mask[law.normals[face] != 0].any(axis=0)], targets)
 
 
 def measured(problem: Problem, law: Law, store: Store, face: int, gap: float, transition: Floats) -> Contradiction:
-    """The contradiction of a slab that misses its polytope by `gap`. That is NaN if no one slab is to blame."""
+    """Return the contradiction of a slab that misses its polytope by `gap`. That is NaN if no one slab is to blame."""
     radius = float(np.ptp(law.ranges[:, face]) / 2)
     enough = least = radius + (gap if np.isfinite(gap) else 0.0)
     data = np.vstack([store.behind(0 if problem.joint else face), transition])

@@ -16,7 +16,7 @@ def _normalised(regressors: Floats) -> Floats:
 
 
 def spanning_rows(regressors: Floats) -> list[int]:
-    """Rows that span all the rows, the most telling first."""
+    """Return rows that span all the rows, the most telling first."""
     rest, chosen = _normalised(regressors), []
     for _ in range(min(rest.shape)):
         lengths = np.einsum("ij,ij->i", rest, rest)
@@ -29,7 +29,9 @@ def spanning_rows(regressors: Floats) -> list[int]:
 
 
 def most_telling(groups: list[Floats], count: int) -> Ints:
-    """That many rows: a spanning set for each group of regressors, then those of highest leverage in any."""
+    """Return that many rows: a spanning set for each group of regressors, then those of highest leverage
+    in any group.
+    """
     leverage = np.zeros(len(groups[0]))
     for regressors in (group for group in groups if group.size):
         left, values, _ = np.linalg.svd(_normalised(regressors), full_matrices=False)
@@ -39,7 +41,9 @@ def most_telling(groups: list[Floats], count: int) -> Ints:
 
 
 def first_dependent(basis: Basis, used: Ints, regressors: Floats) -> tuple[int, str] | None:
-    """The simplest of these terms that does not vary independently of simpler ones, if any, and that in words."""
+    """Return the simplest of these terms that does not vary independently of simpler ones, if any, with a sentence that
+    says so.
+    """
     if not len(used):
         return None
     order = used[np.argsort(basis.degrees[used], kind="stable")]
@@ -57,7 +61,8 @@ def first_dependent(basis: Basis, used: Ints, regressors: Floats) -> tuple[int, 
 
 
 def exact_dependence(basis: Basis, used: Mask, variables: Floats) -> Floats | None:
-    """Weights, the last of them 1, under which the rows' regressors cancel exactly, found in rational arithmetic.
+    """Return weights, the last of them 1, under which the rows' regressors cancel exactly, found in rational
+    arithmetic.
 
     Of a term that is no monomial, only this is used: at the same variables it has the same value.
     """

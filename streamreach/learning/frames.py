@@ -23,7 +23,7 @@ class Pinned(NamedTuple):
 
 
 def pinned(problem: Problem, origin: Floats) -> list[Pinned]:
-    """For each row."""
+    """Return the side information that bears on each row."""
     found: list[list[Floats]] = [[] for _ in range(problem.states)]
     for normal, _, lo, hi in facts_on_phi(problem, origin):
         rows = np.flatnonzero(normal.any(axis=1))
@@ -35,7 +35,7 @@ def pinned(problem: Problem, origin: Floats) -> list[Pinned]:
 
 
 def _weighted(problem: Problem, row: int, facts: Pinned, regressors: Floats) -> Pinned:
-    """The facts scaled to match the row's own regressors."""
+    """Return the facts scaled to match the row's own regressors."""
     if not len(facts.rows):
         return facts
     lengths = np.linalg.norm(regressors, axis=0)
@@ -48,7 +48,7 @@ def _weighted(problem: Problem, row: int, facts: Pinned, regressors: Floats) -> 
 
 
 def stacked(problem: Problem, facts: list[Pinned], regressors: list[Floats]) -> Floats:
-    """Each frame's regressors and its row's facts, in one array that is filled up with zeros."""
+    """Return each frame's regressors and its row's facts, in one array that is filled up with zeros."""
     if problem.facts:
         regressors = [
             np.vstack([regressor, _weighted(problem, row, facts[row], regressor).rows])
@@ -61,12 +61,12 @@ def stacked(problem: Problem, facts: list[Pinned], regressors: list[Floats]) -> 
 
 
 def by_frame(problem: Problem, regressors: Floats) -> list[Floats]:
-    """Of the whole basis, the columns of each frame."""
+    """Split regressors of the whole basis into the columns of each frame."""
     return [regressors[:, column] for column in problem.columns[: 1 if problem.alike else None]]
 
 
 def changes(problem: Problem, data: Floats) -> Floats:
-    """What the terms and the noise have to explain in each transition."""
+    """Return what the terms and the noise have to explain in each transition."""
     return data[:, -problem.states :] - problem.carried * data[:, : problem.states]
 
 
@@ -131,7 +131,9 @@ def bound_rows(problem: Problem, law: Law, facts: list[Pinned], store: Store, da
 
 
 def known(problem: Problem, origin: Floats) -> Store:
-    """The store of a known model: a point, but for the rounding of the change to noise coordinates and the origin."""
+    """Return the store of a known model: a point, but for the rounding of the change to noise coordinates and the
+    origin.
+    """
     assert problem.theta is not None
     noise, shift = problem.noise, problem.basis.shift(-origin)
     theta = problem.theta - problem.ones
@@ -147,7 +149,9 @@ def known(problem: Problem, origin: Floats) -> Store:
 
 
 def reframed(problem: Problem, facts: list[Pinned], store: Store) -> Store | None:
-    """The same slabs in frames that suit all data so far, centred on the box; None if that is not proved to work."""
+    """Return the same slabs in frames that suit all data so far, centred on the box; None if that is not proved to
+    work.
+    """
     stack = store.triangles
     if problem.facts:
         stack = stacked(problem, facts, [matrix[:m, :m] for matrix, m in zip(stack, store.rows["size"], strict=False)])

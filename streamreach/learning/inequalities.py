@@ -12,7 +12,7 @@ from streamreach.terms.basis import SHIFT_ERROR
 
 
 def facts_on_phi(problem: Problem, origin: Floats) -> Iterator[tuple[Floats, Floats, float, float]]:
-    """Each fact as lo <= sum(normal * Phi) <= hi, with `normal` shaped like a store's centre, and its error."""
+    """Yield each fact as lo <= sum(normal * Phi) <= hi, with `normal` shaped like a store's centre, and its error."""
     shift, mix = problem.basis.shift(origin), problem.noise.mix
     for weights, term, lo, hi in problem.facts:
         known = float(weights @ problem.ones[:, term])

@@ -46,7 +46,9 @@ class Learner:
         self.store: Store | None = None if problem.theta is None else frames.known(problem, self.origin)
 
     def assume(self, extra: Floats, origin: Floats, slop: Floats) -> None:
-        """`extra` noise from widening, the `origin` of the variables, and the `slop` of `_plant_rounding`."""
+        """Set the assumptions: the `extra` noise from widening, the `origin` of the variables, and the `slop` of
+        `_plant_rounding`.
+        """
         problem, self.extra, self.origin, self.slop = self.problem, extra, origin, slop
         self.noise = noise = problem.noise.widened(extra) if extra.any() else problem.noise
         whole, faces = noise.widened(slop) if slop.any() else noise, len(noise.normals) if problem.joint else len(extra)
@@ -69,7 +71,7 @@ class Learner:
 
     @property
     def models(self) -> ModelSet | None:
-        """The current model set, or None while it is unbounded."""
+        """Return the current model set, or None while it is unbounded."""
         if self._models is None and self.store is not None:
             self._models = ModelSet(
                 self.problem, self.noise, self._fresh, *snapshot(self._study(self.store), self.count)
@@ -77,7 +79,10 @@ class Learner:
         return self._models
 
     def models_about(self, z: Floats) -> ModelSet | None:
-        """A known polynomial model, measured from the signals `z`. Far from its origin its terms nearly cancel."""
+        """Return a known polynomial model, measured from the signals `z`.
+
+        Far from its origin its terms nearly cancel.
+        """
         problem, noise = self.problem, self.noise
         assert problem.theta is not None
         origin = np.nan_to_num(z)[problem.basis.graph.variables[:, 1]] * problem.movable
@@ -90,7 +95,7 @@ class Learner:
         return ModelSet(problem, noise, fresh, *snapshot(hold(study), self.count))
 
     def extremes(self) -> Floats:
-        """The variables of the transitions that shape the model set."""
+        """Return the variables of the transitions that shape the model set."""
         assert self.store is not None
         return np.vstack([self.store.behind(block) for block in range(len(self.store.box))])[:, : -self.problem.states]
 
@@ -101,7 +106,7 @@ class Learner:
 
     @property
     def reason(self) -> str:
-        """Why there is no model set yet."""
+        """Return why there is no model set yet."""
         problem = self.problem
         needed = max(problem.batch, problem.size)
         if len(self.waiting) < needed:
@@ -143,7 +148,7 @@ class Learner:
     def _absorb(
         self, store: Store, transition: Floats, exact: int, budget: int, new: bool = False
     ) -> tuple[Contradiction | None, int]:
-        """And the work that it took."""
+        """Intersect with a transition. Return any contradiction, and the work that it took."""
         problem, count = self.problem, self.count
         outcome, face, gap, leverage, work = absorb(
             self._study(store), transition, new, count, exact, budget, problem.burst
@@ -160,7 +165,7 @@ class Learner:
         return None, work
 
     def _is_due(self, count: int) -> bool:
-        """Whether forecasts get a new model set. The more slowly it changes, the longer one may serve."""
+        """Return whether forecasts get a new model set. The more slowly it changes, the longer one may serve."""
         interval = max(self.problem.share, min(self.problem.renewal, count // RECENT))
         return count < EAGER or (count + self.problem.step) % interval == 0
 
@@ -213,7 +218,7 @@ class Learner:
         return without_rank(problem, self._law, data)
 
     def _ready(self, data: Floats) -> Store | None:
-        """The store to take this batch into, if the batch has full rank and the model is bounded."""
+        """Return the store to take this batch into, if the batch has full rank and the model is bounded."""
         problem, store = self.problem, self.store
         if store is None and problem.movable.any():
             self.assume(self.extra, np.median(data[:, : -problem.states], axis=0) * problem.movable, 0 * self.slop)

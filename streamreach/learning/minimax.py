@@ -16,7 +16,9 @@ def span(regressors: Floats) -> Floats:
 
 
 def _best_fit(white: Floats, rest: Floats, reach: Floats) -> Floats:
-    """The coefficients, each within its reach, that make the largest of these residuals least; none is above one."""
+    """Return the coefficients, each within its reach, that make the largest of these residuals least; none is above
+    one.
+    """
     count, d = white.shape
     slabs = np.empty((d + 3, 2 * count))  # on the coefficients and then the bound: |rest - white @ c| <= bound
     slabs[:d] = np.tile(white.T, 2)
@@ -27,7 +29,10 @@ def _best_fit(white: Floats, rest: Floats, reach: Floats) -> Floats:
 
 
 def residuals(white: Floats, targets: Floats) -> Floats:
-    """The residuals of the fit on orthonormal columns whose largest residual is least. An estimate, not a proof."""
+    """Return the residuals of the fit on orthonormal columns whose largest residual is least.
+
+    An estimate, not a proof.
+    """
     rest = targets - white @ (white.T @ targets)
     scale, d = np.abs(rest).max(), white.shape[1]
     if not scale > 0 or not d:

@@ -45,7 +45,7 @@ class Models(NamedTuple):
 
 @leaf
 def _root_mean_square(weights: Floats, triangle: Floats, count: int) -> float:
-    """Of weights @ h over the regressors whose R factor is `triangle`."""
+    """Return the root mean square of weights @ h over the regressors whose R factor is `triangle`."""
     total = 0.0
     for i in range(len(triangle)):
         entry = 0.0
@@ -57,7 +57,7 @@ def _root_mean_square(weights: Floats, triangle: Floats, count: int) -> float:
 
 @kernel
 def _cube_slabs(store: Store, mid: Floats, half: Floats) -> tuple[Floats, Ints]:
-    """The slabs on factors that run from -1 to 1 across the box, without those that the box implies."""
+    """Return the slabs on factors that run from -1 to 1 across the box, without those that the box implies."""
     blocks, most = len(store.box), 0
     for block in range(blocks):
         most = max(most, store.tallies[block]["count"])
@@ -88,7 +88,10 @@ def _cube_slabs(store: Store, mid: Floats, half: Floats) -> tuple[Floats, Ints]:
 
 @kernel
 def snapshot(study: Handle[Study], count: int) -> tuple[Models, Floats]:
-    """Also, for each state, the half-width that the model's box adds to one step from a typical sample of `count`."""
+    """Copy the model set for forecasts.
+
+    Also return, for each state, the half-width that its box adds to one step from a typical sample of `count`.
+    """
     law, store = study.record
     mix = law.mix
     (n, m), (blocks, _, axes) = store.center.shape, store.box.shape
@@ -145,7 +148,7 @@ class ModelSet:
     doubt: Floats
 
     def terms_at(self, variables: Floats) -> Floats:
-        """(..., states, terms): each row's own, as `Models` has them."""
+        """Return each row's terms, as `Models` has them, in the shape (..., states, terms)."""
         problem = self.problem
         terms = problem.basis(variables, self.numbers.origin)
         found = np.zeros((*terms.shape[:-1], problem.states, problem.size))
@@ -155,12 +158,12 @@ class ModelSet:
         return found
 
     def whitened(self, terms: Floats) -> Floats:
-        """What each of the model's factors adds to its row, along the row's column of `mix`."""
+        """Return what each of the model's factors adds to its row, along the row's column of `mix`."""
         numbers = self.numbers
         return numbers.radius * (numbers.frames[numbers.rows["frame"]] @ terms[..., None])[..., 0]
 
     def doubt_at(self, terms: Floats) -> Floats:
-        """By how much the models of its box may differ from the central one in each next state."""
+        """Return by how much the models of its box may differ from the central one in each next state."""
         return np.abs(self.whitened(terms)).sum(axis=-1) @ np.abs(self.numbers.mix).T
 
     def effect(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -173,7 +176,7 @@ class ModelSet:
         return self.noise.radius + self.doubt_at(self.terms_at(variables)).sum(axis=0) / max(len(variables), 1)
 
     def as_cpmz(self) -> CPMZ:
-        """On the whole basis, in the user's coordinates."""
+        """Return the model set as a CPMZ, on the whole basis, in the user's coordinates."""
         problem, models, (n, m) = self.problem, self.numbers, self.problem.term_mask.shape
         shift, ids = problem.basis.shift(models.origin), mono.fresh_ids(int(problem.term_mask.sum()))
         generators = np.zeros((len(ids), n, m))

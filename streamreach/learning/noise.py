@@ -21,7 +21,9 @@ DEPENDENT = 1e-3  # nearer than this to the others, a generator is left out of `
 
 
 def _independent_columns(columns: Floats, preferred: int) -> list[int]:
-    """A basis among the columns by pivoted Gram-Schmidt, taken from the first `preferred` for as long as they last."""
+    """Return a basis among the columns by pivoted Gram-Schmidt, taken from the first `preferred` for as long as they
+    last.
+    """
     rest, chosen = columns.copy(), []
     lengths = np.linalg.norm(columns, axis=0)
     for _ in range(len(columns)):
@@ -34,7 +36,9 @@ def _independent_columns(columns: Floats, preferred: int) -> list[int]:
 
 
 def coordinates(generators: Floats) -> tuple[Floats, Floats, Floats]:
-    """`mix`; the generators' extent along its columns if they are among them, else NaN; and further face normals."""
+    """Return `mix`; the generators' extent along its columns if they are among them, or else NaN; and further face
+    normals.
+    """
     n, sizes = len(generators), np.abs(generators)
     if np.all(np.count_nonzero(generators, axis=0) <= 1):
         outward = np.where(np.count_nonzero(generators, axis=1) > 1, 1 + gamma(generators.shape[1]), 1)
@@ -102,7 +106,7 @@ class Noise:
         return cls(mix, unmix, size, error, normals, ranges, terms, fresh)
 
     def widened(self, extra: Floats) -> Self:
-        """The noise plus a box of radius `extra` along the columns of `mix`."""
+        """Return the noise plus a box of radius `extra` along the columns of `mix`."""
         more = np.abs(self.normals) @ extra * (1 + gamma(len(extra)))
         ranges = np.array([-add_up(-self.ranges[0], more), add_up(self.ranges[1], more)])
         return replace(self, ranges=ranges, fresh=add_up(self.fresh, extra))

@@ -57,7 +57,10 @@ class Verdict(NamedTuple):
 
 
 def _place_of(turn: int, count: int) -> int:
-    """Each round starts at another learner, or under a periodic input a learner could see one value only."""
+    """Return which learner gets this turn's transition.
+
+    Each round starts at another one, or under a periodic input a learner could see one value only.
+    """
     return (turn + zlib.crc32(b"%d" % (turn // count)) // 7) % count if count > 1 else 0
 
 
@@ -76,18 +79,18 @@ class Supervisor:
 
     @property
     def transitions(self) -> int:
-        """How many of the latest transitions the model sets rest on."""
+        """Return how many of the latest transitions the model sets rest on."""
         return self.turns[0] - self.generations[0].birth
 
     def learners(self, model: int = 0) -> list[Learner]:
         return [learner for learner in self.generations[0].learners[model] if learner]
 
     def noise_radius(self, model: int = 0) -> list[float]:
-        """The noise assumed now, which widening may have raised."""
+        """Return the noise assumed now, which widening may have raised."""
         return next((learner.noise for learner in self.learners(model)), self.problems[model].noise).radius
 
     def model_sets(self, model: int = 0) -> list[ModelSet]:
-        """The model sets whose union holds the true model; none unless all are bounded."""
+        """Return the model sets whose union holds the true model; none unless all are bounded."""
         found = []
         for learner in () if self.halted else self.generations[0].learners[model]:
             if learner:

@@ -64,7 +64,7 @@ def _whiten(store: Store, given: Inequalities, at: int, slab: Floats) -> None:
 
 @leaf
 def extent(block: Block, slab: Floats) -> tuple[float, float]:
-    """The range of a slab's function over the box, without rounding: good for deciding only what to skip."""
+    """Return the range of a slab's function over the box, without rounding: good for deciding only what to skip."""
     least, most = 0.0, 0.0
     for k in range(block.axes):
         a, b = slab[k] * block.box[0, k], slab[k] * block.box[1, k]
@@ -79,7 +79,7 @@ def load(block: Block, work: Walk) -> None:
 
 @leaf
 def reach(block: Block, work: Walk, slab: Floats, sign: float, enough: float) -> float:
-    """A guaranteed bound on the slab's function over the loaded polytope: the upper for sign 1, else the lower.
+    """Return a guaranteed bound on the slab's function over the loaded polytope: the upper for sign 1, else the lower.
 
     The search ends early once the bound is within `enough`.
     """
@@ -124,7 +124,9 @@ def _survey(block: Block, work: Walk) -> tuple[bool, int]:
 
 @leaf
 def _surely_meets(block: Block, work: Walk, slab: Floats) -> bool:
-    """Whether a known point lies in both the polytope and the slab, which spares the search for a contradiction."""
+    """Return whether a known point lies in both the polytope and the slab, which spares the search for a
+    contradiction.
+    """
     for face in range(2 * block.axes):
         if not block.stale[face] and _holds(slab, block.corners[face], block.axes):
             return True
@@ -133,7 +135,7 @@ def _surely_meets(block: Block, work: Walk, slab: Floats) -> bool:
 
 @leaf
 def _guessed_depth(block: Block, slab: Floats) -> float:
-    """How deep a slab may cut, going by the corners alone. Infinite if some are unknown.
+    """Return how deep a slab may cut, going by the corners alone. Infinite if some are unknown.
 
     With more axes, the corners show less of how far the polytope reaches in other directions.
     """
@@ -183,7 +185,9 @@ def _insert(block: Block, kept: Inequalities, work: Walk, slab: Floats) -> int:
 
 @leaf
 def _measured_depth(block: Block, work: Walk, slab: Floats, graze: float) -> tuple[float, float]:
-    """By linear programs: how deep a slab cuts, and a positive gap if it is proved to miss the polytope."""
+    """Return how deep a slab cuts, found by linear programs, and a positive gap if it is proved to miss
+    the polytope.
+    """
     (least, most), lo, hi = extent(block, slab), slab[block.axes], slab[block.axes + 1]
     load(block, work)
     upper = reach(block, work, slab, 1.0, hi + graze) if hi < most else np.inf
@@ -232,7 +236,7 @@ def cut(
 
 @leaf
 def renew(store: Store, work: Walk, given: Inequalities, f: int, slab: Floats) -> int:
-    """As `cut`, for an inequality that takes the place of slab f if it is clearly narrower."""
+    """Intersect as `cut` does, with an inequality that takes the place of slab f if it is clearly narrower."""
     note = given.notes[0]
     block = block_of(store, note["block"])
     old = store.kept.notes[block.first + f]
@@ -244,7 +248,7 @@ def renew(store: Store, work: Walk, given: Inequalities, f: int, slab: Floats) -
 
 @kernel
 def workspace(store: Store) -> tuple[Walk, Floats]:
-    """And room for one slab."""
+    """Return a solver's workspace, and room for one slab."""
     stack = vertices.walks(1, store.box.shape[2], store.slabs.shape[2])
     return Walk(stack.table[0], stack.basis[0], stack.names[0], stack.counters[0]), np.empty(store.slabs.shape[1])
 

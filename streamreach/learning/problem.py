@@ -52,7 +52,9 @@ class Problem:
 
     @cached_property
     def with_dense_rows(self) -> "Problem":
-        """The same models as saved state of version 1 holds them: all terms in each row, some known to be zero."""
+        """Return the same models as saved state of version 1 holds them: all terms in each row, some
+        known to be zero.
+        """
         zeros = tuple(Fact(np.eye(self.states)[row], j, 0.0, 0.0) for row, j in np.argwhere(~self.term_mask).tolist())
         if not zeros and not self.facts:
             return self
@@ -64,17 +66,17 @@ class Problem:
 
     @cached_property
     def size(self) -> int:
-        """The most coefficients in one row."""
+        """Return the most coefficients in one row."""
         return int(self.term_mask.sum(axis=1).max())
 
     @property
     def width(self) -> int:
-        """Of a transition: the variables of the basis, then the state that came of them."""
+        """Return the length of a transition, which holds the variables of the basis and then the next state."""
         return len(self.basis.variables) + self.states
 
     @cached_property
     def alike(self) -> bool:
-        """Whether all that is known of one row holds for the others too."""
+        """Return whether all that is known of one row holds for the others too."""
         return not self.facts and bool((self.term_mask == self.term_mask[0]).all())
 
     @cached_property
@@ -84,7 +86,7 @@ class Problem:
 
     @cached_property
     def joint(self) -> bool:
-        """Whether all rows share one polytope, as faces of the noise or facts that span rows demand."""
+        """Return whether all rows share one polytope, as faces of the noise or facts that span rows demand."""
         coefficients = int(self.term_mask.sum())
         coupled = any(np.count_nonzero(fact.weights @ self.noise.mix) > 1 for fact in self.facts)
         if coupled and coefficients > JOINT:
@@ -108,25 +110,25 @@ class Problem:
 
     @cached_property
     def columns(self) -> list[Ints]:
-        """For each row, the positions of its terms in the basis."""
+        """Return the positions of each row's terms in the basis."""
         return [np.flatnonzero(used) for used in self.term_mask]
 
     @cached_property
     def orders(self) -> Ints:
-        """For each row, the places of its terms by rising degree, and then the places that it does not use."""
+        """Return the places of each row's terms by rising degree, and then the places that it does not use."""
         degrees = self.packed(np.tile(self.basis.degrees + 1, (self.states, 1)))
         return np.argsort(np.where(degrees > 0, degrees, 1 << 30), axis=1, kind="stable")
 
     @cached_property
     def slight(self) -> float:
-        """Correlations of regressors that a frame leaves alone.
+        """Return correlations of regressors that a frame leaves alone.
 
         Sensor errors act through single coefficients. Many slight correlations would double the box's bound on those.
         """
         return min(max(self.size - 6, 0) / 50, 0.2) if self.sensor.any() else 0.0
 
     def packed(self, matrix: Floats) -> Floats:
-        """Of a matrix shaped like Theta, each row's own entries, moved to the left."""
+        """Return the entries that each row uses in a matrix shaped like Theta, moved to the left."""
         packed = np.zeros((self.states, self.size), matrix.dtype)
         packed[np.arange(self.size) < self.rows["size"][:, None]] = matrix[self.term_mask]
         return packed
@@ -138,12 +140,12 @@ class Problem:
 
     @cached_property
     def picks(self) -> Ints:
-        """For each row, the nodes of its terms."""
+        """Return the nodes of each row's terms."""
         return self.packed(np.tile(self.basis.picks, (self.states, 1)))
 
     @cached_property
     def ones(self) -> Floats:
-        """What carrying a state adds to Theta. The basis has each carried state as a term."""
+        """Return what carrying a state adds to Theta. The basis has each carried state as a term."""
         ones = np.zeros(self.term_mask.shape)
         for state in np.flatnonzero(self.carried).tolist():
             ones[state, self.basis.position(Term("", variable(state)))] = 1
@@ -154,21 +156,21 @@ class Problem:
         return self.basis.movable(self.term_mask if self.theta is None else self.theta != 0)
 
     def for_variables(self, values: Floats) -> Floats:
-        """A value for each state, given to each variable that is one; zero for inputs."""
+        """Return a value for each state, given to each variable that is one; zero for inputs."""
         return np.r_[values, np.zeros(len(self.basis.signals) - self.states)][self.basis.graph.variables[:, 1]]
 
     @cached_property
     def grain(self) -> Floats:
-        """For each variable, how far off the unwrapping of angles may leave it."""
+        """Return how far off the unwrapping of angles may leave each variable."""
         return self.for_variables(GRAIN * self.angles)
 
     @cached_property
     def errors(self) -> Floats:
-        """For each variable, how far its true value may be from a sample's."""
+        """Return how far each variable's true value may be from a sample's."""
         return (self.for_variables(self.sensor) + self.grain) * (1 + gamma(0))
 
     def usable(self, transition: Floats) -> bool:
-        """Whether every term is defined, also within the measurement noise, and nothing is huge."""
+        """Return whether every term is defined, also within the measurement noise, and nothing is huge."""
         values = transition[: -self.states]
         sizes = np.abs(np.r_[transition, self.basis(values)])
         return bool(sizes.max() < HUGE / 1e10) and not self.basis.undefined(values, self.errors)
@@ -178,19 +180,22 @@ class Problem:
 
     @cached_property
     def blocks(self) -> tuple[int, int]:
-        """How many polytopes hold the model, and the dimension of the largest."""
+        """Return how many polytopes hold the model, and the dimension of the largest."""
         return 1 if self.joint else self.states, int(self.rows["axes"].max())
 
     @cached_property
     def capacity(self) -> int:
-        """The most slabs that one polytope keeps. With under three for each axis it would forget as it learns."""
+        """Return the most slabs that one polytope keeps.
+
+        With under three for each axis it would forget as it learns.
+        """
         d = max(self.blocks[1], 1)
         affordable = max(2400 // d, 6 * d) * (3 if self.thorough else 1)
         return 1 if self.theta is not None else max(self.facets or max(min(24 * d, affordable), 64), 3 * d)
 
     @cached_property
     def buffer(self) -> int:
-        """The most transitions that wait for the rank condition."""
+        """Return the most transitions that wait for the rank condition."""
         return max(self.batch, 8 * self.size, 512, 0 if self.alike else 2 * int(self.term_mask.sum()))
 
     @cached_property
@@ -201,7 +206,7 @@ class Problem:
 
     @cached_property
     def burst(self) -> int:
-        """Times its budget, the most that one sample may spend. Models that share one would all do so at once."""
+        """Return the most budgets that one sample may spend. Models that share a budget would all do so at once."""
         return max(24 // self.share, 2)
 
     @cached_property
@@ -211,7 +216,7 @@ class Problem:
 
     @cached_property
     def renewal(self) -> int:
-        """The most samples between two model sets that forecasts get, for the cost of making one."""
+        """Return the most samples between two model sets that forecasts get, for the cost of making one."""
         entries = self.blocks[0] * self.blocks[1] * self.capacity
         dearer = 8 if self.sensor.any() else 1  # each new one then has to be loaded into the forecast's solvers
         return min(dearer * entries // 6000, 12)

@@ -67,7 +67,7 @@ class Store(NamedTuple):
     stale: Ints  # (blocks, 2 axes): for each face, the cuts since its corner was cut off; from UNSET if it has none
 
     def row_box(self, row: int) -> Floats:
-        """A view, with shape (2, size)."""
+        """Return a view of one row's box, with the shape (2, size)."""
         layout = self.rows[row]
         return self.box[layout["block"], :, layout["offset"] : layout["offset"] + layout["size"]]
 
@@ -76,33 +76,33 @@ class Store(NamedTuple):
         return self.frames[layout["frame"], : layout["size"], : layout["size"]]
 
     def _places(self) -> tuple[Ints, Ints, Ints, Ints]:
-        """For each coefficient: its row and place in `center`, and its block and axis."""
+        """Return each coefficient's row and place in `center`, and its block and axis."""
         row, place = np.nonzero(np.arange(self.center.shape[1]) < self.rows["size"][:, None])
         return row, place, self.rows["block"][row], self.rows["offset"][row] + place
 
     def by_block(self, values: Floats) -> Floats:
-        """Values shaped like `center`, laid along the axes of the blocks."""
+        """Return values shaped like `center`, laid along the axes of the blocks."""
         laid, (row, place, block, axis) = np.zeros((len(self.box), self.box.shape[2])), self._places()
         laid[block, axis] = values[row, place]
         return laid
 
     def by_row(self) -> Floats:
-        """The two sides of the box, each shaped like `center`."""
+        """Return the two sides of the box, each shaped like `center`."""
         sides, (row, place, block, axis) = np.zeros((2, *self.center.shape)), self._places()
         sides[:, row, place] = self.box[block, :, axis].T
         return sides
 
     def coefficient_sizes(self) -> Floats:
-        """An entrywise bound on |Phi|, up to rounding."""
+        """Return an entrywise bound on |Phi|, up to rounding."""
         return np.abs(self.center) + (np.abs(self.by_row()).max(axis=0)[:, None] @ np.abs(self.frames))[:, 0]
 
     def entries(self, block: int) -> slice:
-        """Of `kept`, those in use."""
+        """Return the entries of `kept` that are in use."""
         first = block * self.slabs.shape[2]
         return slice(first, first + int(self.tallies["count"][block]))
 
     def behind(self, block: int) -> Floats:
-        """The transitions behind a polytope's slabs."""
+        """Return the transitions behind a polytope's slabs."""
         data = self.kept.sources[self.entries(block)]
         return np.unique(data[np.isfinite(data[:, 0])], axis=0)
 
@@ -126,7 +126,7 @@ def picked(inequalities: Inequalities, which: slice | Ints | Table) -> Inequalit
 
 
 def blank(rows: Table, center: Floats, frames: Floats, capacity: int, width: int) -> Store:
-    """A store without slabs, whose box is still to be set. A transition has `width` entries."""
+    """Return a store without slabs, whose box is still to be set. A transition has `width` entries."""
     blocks, axes = int(rows["block"].max()) + 1, int(rows["axes"].max())
     store = Store(
         rows=rows,

@@ -44,7 +44,8 @@ class Reading(NamedTuple):
 
 @leaf
 def allowance(n: int, m: int) -> float:
-    """The relative rounding error of a row of m terms among n states, in our hands and in a plant computed in doubles.
+    """Return the relative rounding error of a row of m terms among n states, in our hands and in a plant computed in
+    doubles.
 
     Each of the two takes m operations for the row, n to mix the rows, and at most 12 more to evaluate a term.
     """
@@ -61,7 +62,7 @@ def _dot(weights: Floats, values: Floats, picks: Ints, size: int) -> float:
 
 @leaf
 def _by_spans(store: Store, row: int, picks: Ints, effects: Floats, offset: float) -> float:
-    """A bound on |offset + Phi[row] @ effects[picks]|.
+    """Return a bound on |offset + Phi[row] @ effects[picks]|.
 
     It is sound while the spans hold every model that is still possible. Cuts keep that true, and `Store.reopen`, the
     one way by which models become possible again, makes them unbounded.
@@ -153,7 +154,7 @@ def read(law: Law, store: Store, transition: Floats) -> Reading:
 
 @kernel
 def readings(law: Law, store: Store, data: Floats) -> Reading:
-    """Of each of these usable transitions, stacked along a further dimension."""
+    """Return the reading of each of these usable transitions, stacked along a further dimension."""
     (n, m), count, frames = store.center.shape, len(data), len(store.frames)
     h, gains = np.empty((count, len(law.graph.nodes))), np.empty((count, frames, m))
     targets, base = np.empty((count, n)), np.empty((count, n))
@@ -170,7 +171,7 @@ def readings(law: Law, store: Store, data: Floats) -> Reading:
 
 @leaf
 def write(law: Law, store: Store, reading: Reading, face: int, transition: Floats, out: Inequalities, at: int) -> None:
-    """The bounds that one face of the noise puts on Phi."""
+    """Write the bounds that one face of the noise puts on Phi."""
     (n, m), note = store.center.shape, out.notes[at]
     block, end = (0, n) if len(store.box) == 1 else (face, face + 1)
     box, target, slack, finest = store.box[block], 0.0, 0.0, 0.0
@@ -201,7 +202,7 @@ def room(count: int, store: Store) -> Inequalities:
 
 @kernel
 def inequalities_of(law: Law, store: Store, transitions: Floats) -> Inequalities:
-    """One for each face of the noise, for each of these usable transitions in turn."""
+    """Return one inequality for each face of the noise, for each of these usable transitions in turn."""
     faces = len(law.normals)
     out = room(len(transitions) * faces, store)
     for t in range(len(transitions)):

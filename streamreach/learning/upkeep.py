@@ -15,7 +15,10 @@ PATIENCE = 12  # cuts for which a face may go stale before it earns one more bud
 
 @leaf
 def _tighten_face(block: Block, face: int, work: Walk, slab: Floats) -> float:
-    """Of the loaded polytope. Returns the share of the axis that is left, which is negative if it is proved empty."""
+    """Tighten one face of the loaded polytope's box.
+
+    Return the share of the axis that is left, which is negative if the polytope is proved empty.
+    """
     d, box, axis, side = block.axes, block.box, face // 2, face % 2
     for k in range(d):
         slab[k] = 1.0 if k == axis else 0.0
@@ -33,7 +36,10 @@ def _tighten_face(block: Block, face: int, work: Walk, slab: Floats) -> float:
 
 @leaf
 def _tighten(block: Block, work: Walk, slab: Floats, stalest: int, end: int) -> bool:
-    """The faces that are at least half as stale as the stalest, until the work is at its end. False if empty."""
+    """Tighten the faces that are at least half as stale as the stalest, until the work is at its end.
+
+    Return False if the polytope is empty.
+    """
     left = 0.0
     for face in range(2 * block.axes):
         if 2 * block.stale[face] >= stalest:

@@ -17,7 +17,7 @@ RANK = 1e-11  # a regressor this close to the span of the earlier ones, relative
 
 @leaf
 def _invert(triangle: Floats, size: int, out: Floats) -> None:
-    """Of an upper triangle."""
+    """Invert an upper triangle."""
     for j in range(size):
         for i in range(j, -1, -1):
             later = 0.0
@@ -28,7 +28,7 @@ def _invert(triangle: Floats, size: int, out: Floats) -> None:
 
 @kernel
 def whiten(stack: Floats, orders: Ints, rows: Table, slight: float) -> tuple[Floats, Floats, bool]:
-    """A frame for each matrix of regressors, the transpose of about its inverse, and whether all have full rank.
+    """Return a frame for each matrix of regressors, the transpose of about its inverse, and whether all have full rank.
 
     With the columns in their order and R their triangular factor, the frame is the transpose of R's inverse. Entries
     that add less than `slight` to a whitened regressor, of length one, are left out.
@@ -61,7 +61,7 @@ def whiten(stack: Floats, orders: Ints, rows: Table, slight: float) -> tuple[Flo
 
 @leaf
 def _dominate(base: Floats, gain: Floats, bound: Floats, m: int) -> bool:
-    """As `rounding.dominate`, for a gain that is small."""
+    """Bound a fixed point as `rounding.dominate` does, for a gain that is small."""
     for j in range(m):
         bound[j] = base[j] * (1 + 2**-20)
     for _ in range(40):

@@ -73,7 +73,7 @@ BLEND, NOVELTY, SCALE = 2, 3, 4  # rows of a guess, after the fits'
 
 @leaf
 def _fill(memory: Memory, slot: int, step: int, row: Floats) -> int:
-    """The features of a pending forecast, followed by zeros. Returns how many there are."""
+    """Write the features of a pending forecast, followed by zeros, and return how many there are."""
     given, plan = memory.pending.features[slot], memory.pending.plans[slot]
     count, blocks = len(given), min(step, BLOCKS) if memory.pending.planned[slot] > step else 0
     for k in range(len(row)):
@@ -191,7 +191,7 @@ def _take(memory: Memory, z: Floats) -> None:
 
 @leaf
 def _describe(memory: Memory, slot: int, z: Floats, terms: Floats, plan: Floats) -> None:
-    """The features: one, the signals, how they differed at each lag, and the model's curved terms."""
+    """Write the features: one, the signals, how they differed at each lag, and the model's curved terms."""
     pending, recent, now = memory.pending, memory.recent, memory.recent[len(memory.recent) - 1]
     (horizon, n), features, signals = pending.starts.shape, pending.features[slot], len(z)
     features[0] = 1.0

@@ -75,7 +75,7 @@ class Tracker:
         self._no_terms, self._no_plan = np.zeros(0), np.zeros((0, signals - problem.states))
 
     def arrays(self) -> dict[str, Floats]:
-        """All that it has learnt or waits for, by name. They are live."""
+        """Return all that it has learnt or waits for, by name. They are live."""
         memory = self.memory
         rest = {"origin": memory.origin, "recent": memory.recent, "clock": memory.clock, "peaks": memory.peaks}
         return rest | memory.predictors._asdict() | memory.pending._asdict()
@@ -100,7 +100,7 @@ class Tracker:
         self.advance(z, self._no_terms, plan)
 
     def box(self) -> dict[str, Any] | None:
-        """For the newest sample."""
+        """Return the likely box for the newest sample."""
         if self._slot < 0:
             return None
         lo, hi = self.memory.pending.boxes[self._slot].copy()

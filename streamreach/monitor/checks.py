@@ -10,7 +10,7 @@ from streamreach.terms.angles import GRAIN, whole_turns
 
 
 def input_faces(inputs: CPZ | None) -> Floats:
-    """Rows (normal, lo, hi) of a polytope around the input set, which for a zonotope is the set itself."""
+    """Return rows (normal, lo, hi) of a polytope around the input set, which for a zonotope is the set itself."""
     if inputs is None:
         return np.zeros((0, 2))
     mix, _, faces = coordinates(np.array(inputs.generators))
@@ -20,7 +20,8 @@ def input_faces(inputs: CPZ | None) -> Floats:
 
 @leaf
 def inspect(expected: Floats, slot: int, sensor: Floats, faces: Floats, rates: Floats, z: Floats) -> tuple[int, bool]:
-    """The first state that is outside what was forecast for this slot, or -1; and whether the input is outside its set.
+    """Return the first state that is outside what was forecast for this slot, or -1; and whether the input is outside
+    its set.
 
     The slot is cleared for its next use. `rates` has the limit on each input's change, and then its last value.
     """
@@ -80,7 +81,7 @@ class Checker:
         self._expected[:, :, self._angles] += shift
 
     def check(self, z: Floats, start: Floats | None) -> tuple[int, bool]:
-        """As `inspect`, for the next sample. `start` is the box of the initial set, if an episode starts here."""
+        """Check the next sample as `inspect` does. `start` is the box of the initial set, if an episode starts here."""
         self._slot = slot = (self._slot + 1) % self._expected.shape[1]
         if start is not None:
             self._expected[:, slot], angles = start, self._angles
@@ -93,7 +94,7 @@ class Checker:
         return left, outside
 
     def check_input(self, z: Floats) -> bool:
-        """Of the last sample, whose input has become known only now. True if it is outside its set or rate."""
+        """Return whether the last sample's input, which has become known only now, is outside its set or rate."""
         self._rates[1] = self._before
         outside = inspect(self._unexpected, 0, self._slack, self._faces, self._rates, z)[1]
         self.input_left |= outside

@@ -10,7 +10,7 @@ from streamreach.errors import MessageError
 
 
 def _labelled(value: Any) -> Mapping[Any, Any] | None:
-    """A mapping, or anything like a pandas Series whose labels are names."""
+    """Return whether this is a mapping, or anything like a pandas Series whose labels are names."""
     if isinstance(value, Mapping):
         return value
     named = (
@@ -26,7 +26,7 @@ def has_names(value: Any, names: list[str]) -> bool:
 
 
 def values_of(key: str, value: Any, names: list[str]) -> Any:
-    """By name where the values have names, else in order. Booleans are zero and one."""
+    """Read values by name where they have names, and else in order. Booleans are zero and one."""
     if hasattr(value, "columns") and len(value) == 1:  # a table of one row
         value = value.iloc[0]
     labelled = _labelled(value)

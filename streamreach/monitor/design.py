@@ -118,7 +118,7 @@ class Design:
         return predictor
 
     def may_start(self, z: Floats) -> bool:
-        """Whether a sample's state may lie in the initial set."""
+        """Return whether a sample's state may lie in the initial set."""
         assert self.initial is not None
         x, (lo, hi) = z[: self.states].copy(), self.initial_box
         x[self.angles] -= whole_turns((x - (lo + hi) / 2)[self.angles])
@@ -137,7 +137,7 @@ class Design:
         return np.zeros(self.inputs) + rate
 
     def _sensor_errors(self) -> Shape:
-        """The start of a forecast from a sample: a factor for each noisy reading that some model looks at."""
+        """Return the start of a forecast from a sample: a factor for each noisy reading that some model looks at."""
         n = self.states
         variables = {
             variable for problem in self.problems for variable in problem.basis.variables if variable.signal < n

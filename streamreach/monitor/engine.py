@@ -156,7 +156,10 @@ class Engine:
         return arrival
 
     def _learn_applied(self, head: Sample, applied: Floats | None) -> None:
-        """The last sample's input, as the next one reports it. Without a report it stays as it is, if it is known."""
+        """Take in the last sample's input, as the next one reports it.
+
+        Without a report it stays as it is, if it is known.
+        """
         last = self.history.rows[-1]
         if applied is not None and self.history.length:
             if self._commanded is None or (applied != self._commanded).any():
@@ -251,7 +254,7 @@ class Engine:
                 self.memory.retire(self.history.present())
 
     def forecast(self) -> Forecast:
-        """The forecast from the last sample, with the events since the last forecast."""
+        """Return the forecast from the last sample, with the events since the last forecast."""
         head, model_sets = self.sequencer.head, self.supervisor.model_sets()
         assert head is not None, "observe a sample first"
         self.memory.latest = model_sets
@@ -328,7 +331,7 @@ class Engine:
         return forecast
 
     def preview(self, sample: Sample) -> Forecast:
-        """The forecast from a sample that is only supposed. Nothing changes."""
+        """Return the forecast from a sample that is only supposed. Nothing changes."""
         assert sample.z is not None
         model_sets = self.supervisor.model_sets()
         reach = self._hindrance(model_sets, None) or self._supposed(model_sets, sample.z, sample.plan)
@@ -336,7 +339,7 @@ class Engine:
         return self._reporter.preview(sample._replace(k=head.k, episode=head.episode), model_sets, reach)
 
     def _hindrance(self, model_sets: list[ModelSet], unusable: str | None) -> str | None:
-        """Why there is no forecast."""
+        """Return why there is no forecast."""
         if model_sets or self.journal.halt or unusable:
             return self.journal.halt or unusable
         if self.design.guard_only:

@@ -68,18 +68,20 @@ class Forecast:
 
     @classmethod
     def _of(cls, fields: dict[str, Any]) -> "Forecast":
-        """Takes the dictionary itself."""
+        """Make a forecast that keeps this dictionary itself, without a copy."""
         forecast = object.__new__(cls)
         object.__setattr__(forecast, "__dict__", fields)
         return forecast
 
     def _stamp(self, **fields: Any) -> None:
-        """For whoever carries it, before any user sees it."""
+        """Set fields on the forecast's way to a user, before any user sees it."""
         self.__dict__.update(fields)
 
     @property
     def beyond_data(self) -> dict[str, Any] | None:
-        """The first `step` at which the forecast may leave the range of the data, and the `signals` that may do so."""
+        """Return the first `step` at which the forecast may leave the range of the data, and the `signals` that may do
+        so.
+        """
         if type(self._beyond) is tuple:
             self._stamp(_beyond=self._beyond[0](*self._beyond[1:]))
         found: dict[str, Any] | None = self._beyond
@@ -87,5 +89,8 @@ class Forecast:
 
     @property
     def sets(self) -> Sequence[CPZ] | None:
-        """None also where a message was sent without its sets."""
+        """Return the set of each step.
+
+        This is None without a forecast, and where a message was sent without its sets.
+        """
         return self._tube() if self._tube else None

@@ -69,7 +69,8 @@ class Forecaster:
         supposed: History | None = None,
         split: bool = True,
     ) -> Reach | str:
-        """From the newest sample, `elapsed` steps into its episode; or the reason why there is no forecast.
+        """Forecast from the newest sample, which is `elapsed` steps into its episode; or return why there is no
+        forecast.
 
         With a `supposed` history it starts from the newest state of that, even where there is an initial set.
         Without `split` the set is carried whole, as a guard cannot wait for its pieces.
@@ -104,7 +105,7 @@ class Forecaster:
         return reach
 
     def _jobs_for(self, model: int, model_sets: list[ModelSet]) -> list[Job]:
-        """One for each lane. They serve until a model set changes."""
+        """Return a job for each model set. The jobs serve until a model set changes."""
         known, jobs = self._jobs[model]
         if known != model_sets:
             design, steps = self._design, 1 if model else self._design.horizon
@@ -182,7 +183,7 @@ class Forecaster:
         return split.box if split else box
 
     def _turned(self, jobs: list[Job], known: Floats, reported: Floats) -> Reach:
-        """From an initial set, in the turn from which the bounds run on from the `reported` angles.
+        """Move a forecast from an initial set by whole turns, so that its bounds run on from the `reported` angles.
 
         Where the set is so wide that several turns fit, the boxes cover them all.
         """

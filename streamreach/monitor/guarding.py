@@ -107,7 +107,7 @@ def names_only_the_pose(regions: Sequence[Region], settings: Settings) -> bool:
 
 
 def stop_monitor_of(design: Design) -> StopMonitor | None:
-    """Raises ConfigError."""
+    """Return the monitor of a body's stops, if the config calls for one. Raise ConfigError for a bad config."""
     settings = design.settings
     if not (settings.body and settings.body.stop and settings.stream.period):
         return None
@@ -119,7 +119,7 @@ def stop_monitor_of(design: Design) -> StopMonitor | None:
 
 
 def filter_spec_of(design: Design, precision: type = np.float64) -> FilterSpec:
-    """Raises ConfigError for a config that no guard can serve."""
+    """Return what the guard needs to know of a config. Raise ConfigError for a config that no guard can serve."""
     (allowed, fallback), guard = allowed_of(design.settings, design.rate, precision), design.settings.guard
     if design.initial:
         raise ConfigError("the guard cannot go with forecast.initial, whose forecasts do not depend on the input")

@@ -33,7 +33,7 @@ class History:
         self._transitions = [np.r_[self._places(problem, problem.step), states] for problem in problems]
 
     def _places(self, problem: Problem, ago: int) -> Ints:
-        """Where a model's variables stand in `rows`, as of some samples ago."""
+        """Return where a model's variables stand in `rows`, as of some samples ago."""
         offsets, signals = problem.basis.graph.variables.T
         return (len(self.rows) - 1 - ago + offsets) * self.rows.shape[1] + signals
 
@@ -41,7 +41,7 @@ class History:
         self.rows[:], self.length = np.nan, 0
 
     def append(self, z: Floats) -> Floats | None:
-        """Returns what was added to the earlier values of the angles, if one of them wrapped around."""
+        """Return what was added to the earlier values of the angles, if one of them wrapped around."""
         rows, shift = self.rows, None
         if len(self._angles) and self.length and (turns := whole_turns((z - rows[-1])[self._angles])).any():
             rows[:, self._angles] += turns
@@ -53,7 +53,9 @@ class History:
         return shift
 
     def supposing(self, z: Floats) -> "History":
-        """A copy that ends with these signals: in place of the newest sample if that has their state, else after it."""
+        """Return a copy that ends with these signals: in place of the newest sample if that has their state, else after
+        it.
+        """
         other, n = copy(self), self._states
         other.rows = self.rows.copy()
         if self.length and (self.rows[-1, :n] == z[:n]).all():
@@ -63,17 +65,19 @@ class History:
         return other
 
     def filled_with(self, z: Floats) -> "History":
-        """A copy in which these signals stand in for all that are not known."""
+        """Return a copy in which these signals stand in for all that are not known."""
         other = copy(self)
         other.rows, other.length = np.where(np.isnan(self.rows), z, self.rows), len(self.rows)
         return other
 
     def present(self) -> Floats:
-        """The one-step model's variables."""
+        """Return the one-step model's variables."""
         return self.rows.take(self._present)
 
     def transitions(self) -> list[Floats | None] | None:
-        """For each model, the one that the newest sample completes. None if the one-step model has none."""
+        """Return the transition that the newest sample completes for each model, or None if the one-step model has
+        none.
+        """
         if self.length < self._needs[0]:
             return None
         if len(self._needs) == 1:

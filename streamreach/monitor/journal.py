@@ -52,7 +52,7 @@ class Journal:
             self.halt = f"at k = {sample.k}, {what}"
 
     def hand_over(self) -> tuple[tuple[Event, ...], int]:
-        """For a forecast: the events since the last, and how many samples were skipped."""
+        """Return the events since the last forecast, and how many samples were skipped."""
         events, skipped, self.unanswered = tuple(self.events), max(self.unanswered - 1, 0), 0
         if events:
             self.events.clear()

@@ -27,7 +27,7 @@ class Monitor:
     _precision: type = np.float64  # of the numbers that the plant takes as inputs
 
     def __init__(self, config: Settings) -> None:
-        """Compiles the kernels that this config needs, unless they are in the cache, so that no step has to."""
+        """Compile the kernels that this config needs, unless they are in the cache, so that no step has to."""
         if not isinstance(config, Settings):
             raise ConfigError(f"Monitor takes one plant's config from load_config, not a {type(config).__name__}")
         design = Design(config)
@@ -82,7 +82,7 @@ class Monitor:
         return self._engine.command(sample, self._precision)
 
     def predict(self, x: Signals, plan: ArrayLike) -> Forecast:
-        """What would follow from the state `x` under `plan`, whose first row is the input now. Nothing changes.
+        """Return what would follow from the state `x` under `plan`, whose first row is the input now. Nothing changes.
 
         Past values come from the samples so far: `x` stands for the last one if it has that state, and else follows it.
         """
@@ -135,15 +135,15 @@ class Monitor:
 
     @property
     def monomials(self) -> list[str]:
-        """The basis: what each column of the model multiplies."""
+        """Return the basis: what each column of the model multiplies."""
         return self._engine.terms()
 
     @property
     def model_set(self) -> CPMZ | None:
-        """All models that explain the data so far; None while learning or once falsified."""
+        """Return all models that explain the data so far; None while learning or once falsified."""
         return self._engine.model_set()
 
     @property
     def counts(self) -> dict[str, int]:
-        """How many samples, transitions and events of each kind there have been."""
+        """Return how many samples, transitions and events of each kind there have been."""
         return dict(self._engine.counts)

@@ -61,18 +61,18 @@ def _with_carried(basis: Basis, plant: Plant, change: bool) -> Basis:
 
 
 def basis_of(settings: Settings) -> Basis:
-    """The terms of the one-step model."""
+    """Return the terms of the one-step model."""
     return _with_carried(_declared(settings), settings.plant, settings.model.change)
 
 
 def _periodic(basis: Basis, plant: Plant) -> Mask:
-    """The terms that a whole turn of any angle leaves as they are."""
+    """Return the terms that a whole turn of any angle leaves as they are."""
     angles = [plant.states.index(name) for name in plant.angles]
     return np.array([all(winding(term.expression, angle) == 0 for angle in angles) for term in basis.terms], bool)
 
 
 def _rows(basis: Basis, plant: Plant, default: Mask, listed: dict[int, list[Term]], change: bool) -> tuple[Mask, Mask]:
-    """Each state's own terms, and whether the state is carried."""
+    """Return each state's own terms, and whether the state is carried."""
     term_mask, carried = np.tile(default, (len(plant.states), 1)), np.zeros(len(plant.states), bool)
     for state, terms in listed.items():
         term_mask[state] = False
@@ -176,7 +176,7 @@ def signals_only(plant: Plant) -> Problem:
 
 
 def direct_problem(settings: Settings, first: Problem, direct: Direct) -> Problem:
-    """A state without terms of its own gets all of the one-step model's basis, and each later input."""
+    """Return a state without terms of its own gets all of the one-step model's basis, and each later input."""
     plant, key = settings.plant, f"the direct model of step {direct.step}"
     listed, usual = _parsed(plant, direct.terms, key), Basis(plant.signals, ())
     with _under(key):

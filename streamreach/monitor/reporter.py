@@ -40,7 +40,7 @@ class Reporter:
         self._extent = extent if design.problems[0].theta is None else None  # A known model rests on no data.
 
     def _broken(self, head: Sample) -> str | None:
-        """An assumption of this forecast that is known not to hold."""
+        """Return an assumption of this forecast that is known not to hold."""
         design, checker = self._design, self._checker
         if design.initial and (checker.input_left or checker.strayed):
             return f"{'an input' if checker.input_left else 'the state'} has left its set in this episode"
@@ -53,7 +53,9 @@ class Reporter:
     def _fields(
         self, head: Sample, model_sets: list[ModelSet], reach: Reach | str, broken: str | None, quick: bool = False
     ) -> dict[str, Any]:
-        """Those that do not tell what has happened. `reach` may be the reason why there are no sets.
+        """Return a forecast's fields, apart from those that tell what has happened.
+
+        `reach` may be the reason why there are no sets.
 
         If `quick`, regions are judged by the boxes alone.
         """
@@ -108,7 +110,7 @@ class Reporter:
         }
 
     def preview(self, head: Sample, model_sets: list[ModelSet], reach: Reach | str) -> Forecast:
-        """Of a sample that is only supposed."""
+        """Return the forecast from a sample that is only supposed."""
         return Forecast(
             **self._fields(head, model_sets, reach, None), state_left=False, input_left=False, skipped=0, events=()
         )

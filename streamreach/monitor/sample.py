@@ -34,7 +34,7 @@ def check_name(name: str) -> str:
 
 
 def vector(name: str, value: Any, length: int) -> list[float]:
-    """A list of that many finite numbers. A lone number will do for a list of one."""
+    """Return a list of that many finite numbers. A lone number will do for a list of one."""
     if type(value) is not list:
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         value = list(value) if isinstance(value, list | tuple) else [value]
@@ -54,7 +54,7 @@ def vector(name: str, value: Any, length: int) -> list[float]:
 
 
 def shown(value: Any) -> str:
-    """A peer's value, fit for a line of a log."""
+    """Return a peer's value, fit for a line of a log."""
     return (
         repr(value[:40] if isinstance(value, str) else value)
         if isinstance(value, str | float | bool | None)
@@ -81,7 +81,7 @@ def episode_of(value: Any) -> Episode:
 
 
 def make_sample(states: int, inputs: int, x: Any, u: Any, k: Any, episode: Any, t: Any, plan: Any) -> Sample:
-    """Raises MessageError for anything but well-formed, finite values. All but `x` may be None."""
+    """Raise MessageError for anything but well-formed, finite values. All but `x` may be None."""
     if type(x) is type(u) is np.ndarray and x.ndim == u.ndim == 1:
         x, u = x.tolist(), u.tolist()
     z = x + u if type(x) is type(u) is list and len(x) == states and len(u) == inputs else None

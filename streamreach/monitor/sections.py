@@ -320,7 +320,7 @@ class StopSection(Section):
 
     @property
     def axes(self) -> dict[str, StopAxis]:
-        """The axes that are given, with the usual names for the signals that they do not name."""
+        """Return the axes that are given, with the usual names for the signals that they do not name."""
         return {
             key: axis.model_copy(update={"speed": axis.speed or usual, "command": axis.command or f"{usual}_cmd"})
             for key, usual in USUAL_SPEEDS.items()
@@ -399,12 +399,12 @@ class Stream(Section):
 
     @property
     def in_parts(self) -> bool:
-        """Whether a message may hold some of the signals only."""
+        """Return whether a message may hold some of the signals only."""
         return bool(self.join or self.resample)
 
     @property
     def topics(self) -> list[str]:
-        """Those that the fields name."""
+        """Return the topics that the fields name."""
         return list(
             dict.fromkeys(
                 field.channel for field in self.fields.values() if isinstance(field, Signal) and field.channel

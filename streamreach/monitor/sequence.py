@@ -54,7 +54,7 @@ class Sequencer:
         self.late = False
 
     def place(self, sample: Sample) -> Arrival:
-        """How the sample relates to the last. It becomes the head."""
+        """Return how the sample relates to the last, and make it the head."""
         head, k = self.head, sample.k
         if head and head.k is not None and sample.episode == head.episode and not (self._period or self.late):
             if k is None and head.k < LAST:
@@ -70,7 +70,7 @@ class Sequencer:
         return arrival
 
     def relate(self, sample: Sample) -> tuple[Arrival, int]:
-        """As `place`, with the sample's k, but without changing anything."""
+        """Return what `place` would, with the sample's k, but change nothing."""
         head, k, steps = self.head, sample.k, 1
         if head is None or head.k is None or sample.episode != head.episode:
             arrival, k = Arrival.FIRST, k if k is not None else 0 if head is None else (head.k or 0) + 1

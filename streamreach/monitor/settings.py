@@ -174,14 +174,14 @@ class Settings(Section):
 
     @property
     def chosen(self) -> list[str]:
-        """The inputs that a guard commands."""
+        """Return the inputs that a guard commands."""
         return [name for name in self.plant.inputs if name not in self.guard.given]
 
     @property
     def stale(self) -> float:
-        """The seconds for which a relay uses a wish or a scan."""
+        """Return the seconds for which a relay uses a wish or a scan."""
         return self.guard.stale or max(STALE, 3 * (self.stream.period or 0))
 
     def offline_samples(self) -> Iterable[Sample]:
-        """The samples that give the first model set. Whoever can read files supplies them."""
+        """Return the samples that give the first model set. Whoever can read files supplies them."""
         return ()

@@ -170,7 +170,7 @@ def _start_helper(names: list[str]) -> "subprocess.Popen[bytes] | None":
 
 
 def warm_up(designs: Iterable[Design] | None = None) -> None:
-    """For these designs; without any, for all."""
+    """Compile the kernels for these designs, or without any for all."""
     designs = None if designs is None else list(designs)
     due = [
         name

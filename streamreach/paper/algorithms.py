@@ -32,7 +32,10 @@ class Data(NamedTuple):
 
 
 def _right_inverse(regressors: Floats) -> Floats | None:
-    """The pseudoinverse of a matrix of full row rank. Scaling the rows first changes it only by rounding less."""
+    """Return the pseudoinverse of a matrix of full row rank.
+
+    Scaling the rows first changes it only by rounding less.
+    """
     lengths = np.linalg.norm(regressors, axis=1)
     if not lengths.all():
         return None
@@ -43,7 +46,7 @@ def _right_inverse(regressors: Floats) -> Floats | None:
 
 
 def model_set(successors: ArrayLike, regressors: ArrayLike, noise: CPZ) -> CPMZ:
-    """(X+ - M_w) pinv(regressors), which holds every model that explains the data.
+    """Return (X+ - M_w) pinv(regressors), which holds every model that explains the data.
 
     Tiny further generators cover rounding. Without them, two such sets with flat noise would not meet.
     """
@@ -108,7 +111,7 @@ def _budgeted(region: CPZ, terms: int | None) -> CPZ:
 
 
 def _image(models: CPMZ, regressor: CPZ, terms: int | None) -> CPZ:
-    """models @ regressor; with a budget of terms, an enclosure of it that uses the models' constraints.
+    """Return models @ regressor; or with a budget of terms, an enclosure of it that uses the models' constraints.
 
     A refinement adds only constraints, and those say nothing of a product of a model's factor and another. So for the
     generators g whose products the budget has no room for, M g is bounded by linear programs over the constrained set.
@@ -145,7 +148,7 @@ def _values(powers: Ints, z: Floats) -> Floats:
 
 
 def monomials(joint: CPZ, powers: Ints) -> CPZ:
-    """h(Z), exactly. The paper's loop over monomials and coordinates, done for all monomials at once."""
+    """Return h(Z), exactly. The paper's loop over monomials and coordinates, done for all monomials at once."""
     if powers.shape[1] != joint.dimension:
         raise SetError(f"the exponents have {powers.shape[1]} columns, but state and input have {joint.dimension}")
     padded, ends = CPZ([1.0]).cartesian(joint), powers.cumsum(axis=1)

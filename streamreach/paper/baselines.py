@@ -10,7 +10,7 @@ from streamreach.sets.rounding import Floats, Ints
 
 
 def matrix_zonotope(successors: Floats, regressors: Floats, noise: Floats) -> Floats:
-    """(X+ - M_w) pinv(regressors): the centre, then a generator for each noise generator and sample."""
+    """Return (X+ - M_w) pinv(regressors): the centre, then a generator for each noise generator and sample."""
     inverse = np.linalg.pinv(regressors)
     generators = -np.einsum("ig,tj->gtij", noise[:, 1:], inverse).reshape(-1, len(noise), len(regressors))
     return np.concatenate([((successors - noise[:, :1]) @ inverse)[None], generators])
@@ -56,7 +56,7 @@ def interval_step(models: Floats, powers: Ints, state: Floats, inputs: Floats, n
 
 
 def girard(zonotope: Floats, terms: int) -> Floats:
-    """At most this many generators."""
+    """Reduce a zonotope to at most this many generators, by Girard's method."""
     sizes, kept = np.abs(zonotope[:, 1:]), terms - len(zonotope)
     if sizes.shape[1] <= terms:
         return zonotope

@@ -45,7 +45,7 @@ def _frame(family: Family, bend: Floats, widths: Floats) -> Floats:
 
 
 def _lines(family: Family, frame: Floats, fan: Floats, owners: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each piece: its span of the first coordinate, and the slopes and heights of lines above `owners` @ y."""
+    """Return each piece's span of the first coordinate, and the slopes and heights of lines above `owners` @ y."""
     rows, way = family.rows, family.ways @ frame.T
     angles = np.arctan(way @ owners.T / (way[:, :1] + 1e-9 * np.abs(way).sum(axis=1, keepdims=True) + 1e-300))
     slopes = np.tan((angles.clip(-1.2, 1.2) + fan).clip(-1.53, 1.53))
@@ -61,7 +61,9 @@ def _lines(family: Family, frame: Floats, fan: Floats, owners: Floats) -> tuple[
 
 @cache
 def _outline(n: int, degrees: tuple[int, int]) -> tuple[Floats, Floats, list[tuple[slice, int]], list[Term]]:
-    """The angle and the signed coordinate of every line; the lines and the degree of each envelope; the terms."""
+    """Return the angle and the signed coordinate of every line; the lines and the degree of each
+    envelope; the terms.
+    """
     fans, envelopes = list[float](), []
     owners: list[Floats] = []
     terms: list[Term] = [[0] * power for power in range(1, degrees[0] + 1)]
@@ -75,7 +77,7 @@ def _outline(n: int, degrees: tuple[int, int]) -> tuple[Floats, Floats, list[tup
 
 
 def _coefficients(families: list[Family], frame: Floats, degrees: tuple[int, int]) -> Floats:
-    """Of y, on the constant and the terms of `_outline`, but for the last n."""
+    """Return the coefficients of y, on the constant and the terms of `_outline`, but for the last n."""
     n = len(frame)
     fan, owners, envelopes, terms = _outline(n, degrees)
     parts = [_lines(family, frame, fan, owners) for family in families]
@@ -96,7 +98,7 @@ def _coefficients(families: list[Family], frame: Floats, degrees: tuple[int, int
 
 
 def _area(generators: Floats) -> float:
-    """Of a zonotope in the plane."""
+    """Return the area of a zonotope in the plane."""
     upward = generators * np.where(generators[1] < 0, -1, 1)
     x, y = upward[:, np.argsort(np.arctan2(upward[1], upward[0]))]
     return float(4 * abs(np.cumsum(x) @ y - np.cumsum(y) @ x))
@@ -128,7 +130,7 @@ class Bent(Sequence[CPZ]):
         return self._forms[step]
 
     def _new_form(self, step: int) -> Floats | None:
-        """The coefficients of a step's bent set; None if the plain one is to stay."""
+        """Return the coefficients of a step's bent set; None if the plain one is to stay."""
         box = self._plain.box[:, step]
         if step + 1 < len(self) and not self._bends[step].max() > BENT:
             return None
@@ -151,7 +153,10 @@ class Bent(Sequence[CPZ]):
 
     @cached_property
     def _shares(self) -> Floats:
-        """How much each plain term counts. Products and the model's constraints make a set smaller than its terms."""
+        """Return how much each plain term counts.
+
+        Products and the model's constraints make a set smaller than its terms.
+        """
         shares = np.array([len(term) == 1 for term in self._plain.terms[1:]], float)
         shares[: self._model] = 0.5
         return shares
@@ -177,7 +182,7 @@ class Bent(Sequence[CPZ]):
 
     @cached_property
     def whole(self) -> Tube:
-        """All steps, as they are sent."""
+        """Return all steps, as they are sent."""
         return (
             self._tube(range(len(self)))
             if any(self._form(step) is not None for step in range(len(self)))

@@ -79,7 +79,7 @@ class Pieces:
 
     @cached_property
     def _rows(self) -> Floats:
-        """The zonotope of each piece at each step. From the step at which a piece overflows, that is its box."""
+        """Return the zonotope of each piece at each step. From the step at which a piece overflows, that is its box."""
         count, _, steps, n = self._boxes.shape
         found = np.zeros((count, steps, n, 1 + (KEPT + 2) * n))
         for job, box, rows in zip(self._jobs, self._boxes, found, strict=True):

@@ -33,7 +33,9 @@ def _value(coefficients: Floats, s: float) -> float:
 
 @leaf
 def _excess(pieces: Pieces, middle: float, radius: float, curve: Floats, out: Floats) -> None:
-    """For each bin, by how much the set may lie above the chord of the curve in s, where t = middle + radius s."""
+    """Return, for each bin, by how much the set may lie above the chord of the curve in s, where t =
+    middle + radius s.
+    """
     fuzz = gamma(2) * (abs(middle) + radius)
     for at in range(BINS):
         first, last = 2 * at / BINS - 1, 2 * (at + 1) / BINS - 1
@@ -111,7 +113,10 @@ def _press(work: Floats, system: Floats, change: Floats, curve: Floats) -> None:
 
 @leaf
 def _curvature(curve: Floats, s: float, shifted: Floats) -> float:
-    """The most, or zero, over the bin about s: from the curve's coefficients about s, where they no longer cancel."""
+    """Return the most curvature, or zero, over the bin about s.
+
+    It uses the curve's coefficients about s, where they no longer cancel.
+    """
     for power in range(len(curve)):
         shifted[power] = curve[power]
     for done in range(len(curve)):
@@ -125,7 +130,7 @@ def _curvature(curve: Floats, s: float, shifted: Floats) -> float:
 
 @kernel
 def envelope(pieces: Pieces, middle: float, radius: float, degree: int) -> Floats:
-    """The coefficients of a polynomial in s that lies above the set, wherever t = middle + radius s, |s| <= 1.
+    """Return the coefficients of a polynomial in s that lies above the set, wherever t = middle + radius s, |s| <= 1.
 
     However it is fitted, it is then raised by the most that it falls short; between the ends of a bin of length h, a
     curve with curvature c lies at most c h^2 / 8 below its chord.

@@ -47,7 +47,7 @@ def solvers_of(models: Models) -> Solvers:
 
 @leaf
 def upper(models: Models, solvers: Solvers, row: Floats, even: Ints, sign: float) -> float:
-    """A guaranteed upper bound on sign * row."""
+    """Return a guaranteed upper bound on sign * row."""
     objective, first, total, size = solvers.objective, MODEL, 0.0, 0.0
     for k in range(1, len(row)):
         size += abs(row[k])

@@ -62,7 +62,7 @@ class Ring(NamedTuple):
 
 @leaf
 def _slot(ring: Ring, time: int, entry: int) -> int:
-    """Of an entry of the window at that time."""
+    """Return the slot of an entry of the window at that time."""
     return (time * ring.signals + entry) % len(ring.rows)
 
 
@@ -73,7 +73,7 @@ def _present(ring: Ring, time: int, signal: int) -> int:
 
 @leaf
 def _error_at(layout: Layout, loop: Loop, ring: Ring, time: int) -> int:
-    """The column of the first error of the readings at that time."""
+    """Return the column of the first error of the readings at that time."""
     if time > 0:
         return input_at(layout, time) + ring.signals - layout.fresh
     return start_at(layout) + (time + len(ring.rows) // ring.signals - 1) * len(loop.noisy)
@@ -125,7 +125,7 @@ def _start(layout: Layout, loop: Loop, run: Run, ring: Ring) -> None:
 
 @leaf
 def _trimmed(loop: Loop, ring: Ring, j: int, time: int, row: Floats, wanted: float) -> float:
-    """The centre nearest to that wanted at which an input with this row keeps to its range and its rate."""
+    """Return the centre nearest to that wanted at which an input with this row keeps to its range and its rate."""
     lo, hi, rate = loop.limits[0, j], loop.limits[1, j], loop.limits[2, j]
     clear = CLEAR * max(abs(lo), abs(hi))
     if rate < np.inf:
@@ -223,7 +223,7 @@ def _distrust(task: Task, loop: Loop, ring: Ring, time: int, stated: Task) -> No
 
 @leaf
 def _step(task: Task, layout: Layout, trace: Trace, room: Room, ring: Ring, time: int) -> bool:
-    """False if a term may be outside its domain, or a state has overflowed."""
+    """Advance by one step. Return False if a term may be outside its domain, or a state has overflowed."""
     sheet = Sheet(room.forms, room.bounds, room.ranges, noise_at(layout, time), room.kept, room.places)
     forms.clear(sheet.forms, 0, sheet.width)
     sheet.forms[0, 0] = 1.0
@@ -277,7 +277,8 @@ def _run(
 
 @kernel
 def close_loop(handle: Handle[Task], loop: Loop, run: Run) -> tuple[Floats, int, bool, Floats, int]:
-    """The ranges (2, times, probes) of the probes, the last time that has any, and whether the goal was met then.
+    """Return the ranges (2, times, probes) of the probes, the last time that has any, and whether the goal was met
+    then.
 
     Last come the rows of the true window at that time, each in the slot that `_slot` gives, and the column at
     which the factors of `run.shape` start in them. Of the task only the model and its noise count.
@@ -315,7 +316,7 @@ def _boxed(generators: Floats) -> Floats:
 
 
 def close_loop_in_segments(handle: Handle[Task], loop: Loop, run: Run, length: int) -> tuple[Floats, int, bool]:
-    """As `close_loop`, at a cost that grows about linearly with the steps, where that one's grows with their square.
+    """Do as `close_loop` does, at a cost that grows about linearly with the steps and not with their square.
 
     Each segment starts from a zonotope around the window at which the one before it ended. That keeps the generators
     that the segment started with, and boxes those that it added. Treating a factor as new at each start only adds

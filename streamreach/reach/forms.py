@@ -40,7 +40,7 @@ class Sheet(NamedTuple):
 
 @leaf
 def spread_of(row: Floats) -> float:
-    """A bound on the sum of the sizes of all but the first entry."""
+    """Return a bound on the sum of the sizes of all but the first entry."""
     spread = 0.0
     for k in range(1, len(row)):
         spread += abs(row[k])
@@ -109,7 +109,7 @@ def combine(weights: Floats, picks: Ints, forms: Floats, width: int, out: Floats
 
 @leaf
 def spread_in(rows: Floats, row: int, width: int) -> float:
-    """As `spread_of`, for a row that is zero up to a padded length."""
+    """Return what `spread_of` does, for a row that is zero up to a padded length."""
     first, second = sizes(but_first(load(rows, row, 0))), sizes(load(rows, row, LANES))
     for k in range(2 * LANES, padded(width), 2 * LANES):
         first, second = first + sizes(load(rows, row, k)), second + sizes(load(rows, row, k + LANES))
@@ -141,7 +141,7 @@ def _blend(sheet: Sheet, node: int, a: int, weight_a: float, b: int, weight_b: f
 
 @leaf
 def _split(sheet: Sheet, node: int) -> tuple[float, float]:
-    """Bounds on a form's kept terms, and on all else but its constant."""
+    """Return bounds on a form's kept terms, and on all else but its constant."""
     kept = 0.0
     for column in sheet.kept:
         kept += abs(sheet.forms[node, column])

@@ -25,7 +25,7 @@ def _range(terms: Terms, row: int) -> Interval:
 
 @leaf
 def write_variables(task: Task, box: Floats, step: int, ranges: Floats) -> None:
-    """The range of each variable at a step, from the boxes of the steps before."""
+    """Write the range of each variable at a step, from the boxes of the steps before."""
     course, n = task.course, box.shape[2]
     graph.write(ranges, 0, point(1.0))
     for v in range(len(task.graph.variables)):
@@ -45,7 +45,7 @@ def write_variables(task: Task, box: Floats, step: int, ranges: Floats) -> None:
 
 @leaf
 def _write_doubts(models: Models, fresh: Floats, h: Floats, scratch: Floats) -> None:
-    """Into scratch[0]: what the model's box and the noise add along each column of `mix`."""
+    """Write into scratch[0] what the model's box and the noise add along each column of `mix`."""
     doubts, white = scratch[0], scratch[1]
     for row in range(len(models.rows)):
         layout, picks, doubts[row] = models.rows[row], models.picks[row], fresh[row]

@@ -44,7 +44,10 @@ def start_at(layout: Layout) -> int:
 
 @leaf
 def width_before(layout: Layout, step: int) -> int:
-    """The columns in use before a step, counted from zero. The states that it leads to have those of the next."""
+    """Return the columns in use before a step, counted from zero.
+
+    The states that it leads to have those of the next.
+    """
     growth = layout.stride * layout.inputs + layout.products + layout.noise + layout.fresh
     return start_at(layout) + layout.start + step * growth
 
@@ -71,13 +74,13 @@ def fresh_at(layout: Layout, step: int) -> int:
 
 @leaf
 def values_before(layout: Layout, step: int) -> int:
-    """How many coefficients the states of all earlier steps have."""
+    """Return how many coefficients the states of all earlier steps have."""
     return layout.fresh * step * (width_before(layout, 1) + width_before(layout, step)) // 2
 
 
 @leaf
 def state_at(layout: Layout, step: int, state: int) -> slice:
-    """Among a trace's values, the coefficients of a state after a step."""
+    """Return where a trace's values have the coefficients of a state after a step."""
     width = width_before(layout, step + 1)
     first = values_before(layout, step) + state * width
     return slice(first, first + width)

@@ -122,7 +122,7 @@ class Predictor:
         self._skeletons: dict[tuple[Shape, Shape, int, int], Skeleton] = {}
 
     def size(self, start: Shape, steps: int) -> int:
-        """How many numbers the kernels hold for one forecast."""
+        """Return how many numbers the kernels hold for one forecast."""
         problem, products = self._problem, self._keep * (self._keep + 1) // 2
         counts = (
             len(start.terms),
@@ -188,7 +188,7 @@ class Predictor:
         return trace, solvers
 
     def rough(self, job: Job) -> Trace | None:
-        """For a large model, a trace without values at a fraction of the cost, if its boxes are nearly as narrow."""
+        """Return a large model's trace without values, at a fraction of the cost, if its boxes are nearly as narrow."""
         if not self.large or job.twin:
             return None
         box, lost = roughly(job.task.handle)
@@ -211,7 +211,7 @@ class Predictor:
         return Skeleton(count, terms, constraints, [columns.width_before(layout, step + 1) for step in range(steps)])
 
     def tube(self, facets: list[Constraint], job: Job, trace: Trace, box: Floats) -> Tube:
-        """The last steps of a one-step model's trace, as many as `box` has."""
+        """Return the last steps of a one-step model's trace, as many as `box` has."""
         steps = trace.box.shape[1]
         key = job.start, job.noise, len(trace.even), steps
         if key not in self._skeletons:
@@ -256,7 +256,7 @@ def _shifted(terms: list[Term], offset: int) -> list[Term]:
 
 
 def facets_of(models: Models) -> list[Constraint]:
-    """The model set's slabs, as constraints on the first factors of a tube."""
+    """Return the model set's slabs, as constraints on the first factors of a tube."""
     blocks = zip(models.rows[["first", "axes"]].tolist(), models.slabs, models.counts.tolist(), strict=False)
     return [
         Constraint([[first + k] for k in range(d)], slabs[:d, :count].T.ravel(), slabs[d, :count], slabs[d + 1, :count])

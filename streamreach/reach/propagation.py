@@ -109,7 +109,10 @@ def load_variables(task: Task, layout: Layout, trace: Trace, room: Room, step: i
 
 @leaf
 def _is_still(task: Task, sheet: Sheet) -> bool:
-    """Whether every variable is a point but for rounding, as at the first step from a sample. Then so is each node."""
+    """Return whether every variable is a point but for rounding, as at the first step from a sample.
+
+    Then so is each node.
+    """
     for v in range(len(task.graph.variables)):  # noqa: SIM110 (Numba has no generators)
         if sheet.bounds[1 + v]["spread"] != 0:
             return False
@@ -142,7 +145,9 @@ def _choose(task: Task, layout: Layout, trace: Trace, sheet: Sheet, lines: Float
 
 @leaf
 def _place_products(trace: Trace, sheet: Sheet, free: int) -> None:
-    """The column of each product of two kept terms: the one it had at an earlier step, or the next from `free` on."""
+    """Return the column of each product of two kept terms: the one it had at an earlier step, or the next from `free`
+    on.
+    """
     for a in range(len(sheet.kept)):
         for b in range(a + 1):
             low, high = min(sheet.kept[a], sheet.kept[b]), max(sheet.kept[a], sheet.kept[b])
@@ -217,7 +222,7 @@ def _apply_doubt(task: Task, layout: Layout, sheet: Sheet, room: Room) -> None:
 
 @leaf
 def _add_noise(task: Task, layout: Layout, step: int, out: Floats, fresh: Floats, rounding: Floats) -> None:
-    """The noise's own terms, and the fresh ones, which take in the rounding too."""
+    """Add the noise's own terms, and the fresh ones, which take in the rounding too."""
     models, tolerance, n = task.models, _tolerance(task), len(out)
     for i in range(n):
         _place(task.noise, i, noise_at(layout, step), out[i])
@@ -271,7 +276,7 @@ def box_states(task: Task, layout: Layout, trace: Trace, room: Room, step: int, 
 
 @leaf
 def write_states(layout: Layout, trace: Trace, room: Room, step: int) -> bool:
-    """False if they have overflowed."""
+    """Write the next states, and return False if they have overflowed."""
     finite = True
     for i in range(layout.fresh):
         place = state_at(layout, step, i)
@@ -284,7 +289,7 @@ def write_states(layout: Layout, trace: Trace, room: Room, step: int) -> bool:
 
 @leaf
 def run(task: Task, layout: Layout, trace: Trace, room: Room) -> tuple[int, int]:
-    """Returns how many steps could be bounded, and the node that left its domain or -1."""
+    """Run the forecast. Return how many steps could be bounded, and the node that left its domain or -1."""
     nodes, first_operation, curved, mixed = task.graph.nodes, 1 + len(task.graph.variables), False, task.keep > 0
     for node in range(first_operation, len(nodes)):
         curved |= nodes[node]["curved"] != 0
@@ -368,7 +373,7 @@ def propagate(handle: Handle[Task], whole: bool) -> tuple[Floats, int, int, tupl
 
 @kernel
 def roughly(handle: Handle[Task]) -> tuple[Floats, float]:
-    """The boxes without the model's factors, which are most of a large model's columns.
+    """Return the boxes without the model's factors, which are most of a large model's columns.
 
     With them, the largest share of a last radius that comes from boxing those factors: an estimate of what is lost.
     """

@@ -21,7 +21,7 @@ COPIES = 100  # of a region with angles, whole turns apart, that one forecast is
 
 @leaf
 def first_doubt(normals: Floats, offsets: Floats, keep_out: bool, box: Floats, first: int) -> int:
-    """The first step from `first` on whose box is not proved safe; the number of steps if there is none."""
+    """Return the first step from `first` on whose box is not proved safe; the number of steps if there is none."""
     n, side = box.shape[2], -1.0 if keep_out else 1.0
     for step in range(first, box.shape[1]):
         cleared = 0
@@ -47,7 +47,7 @@ class Region:
     arcs: dict[int, tuple[float, float]] = field(default_factory=dict)  # its extent along each angle that it names
 
     def first_risk(self, box: Floats, sets: Sets = None) -> int | None:
-        """The first step, counted from one, at which the region may be violated; None if it is proved safe.
+        """Return the first step, counted from one, at which the region may be violated; None if it is proved safe.
 
         Without `sets`, by the boxes alone.
         """
@@ -72,7 +72,9 @@ class Region:
         return step
 
     def copies(self, lo: Floats, hi: Floats) -> list[Polytope] | None:
-        """The region turned by each number of whole turns that brings it near a box; None if there are too many."""
+        """Return the region turned by each number of whole turns that brings it near a box; None if
+        there are too many.
+        """
         spans = [
             ((lo[i] - last) / TURN - 0.01, (hi[i] - first) / TURN + 0.01) for i, (first, last) in self.arcs.items()
         ]

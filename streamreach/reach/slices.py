@@ -32,7 +32,7 @@ class Direction(NamedTuple):
 
 @leaf
 def _at_price(row: Floats, direction: Direction, sign: float, price: float) -> tuple[float, float]:
-    """At the corner that is best for sign * row - price * weights: the row's part, and the weights'."""
+    """Return the row's part and the weights' part, at the corner that is best for sign * row - price * weights."""
     gain, use = 0.0, 0.0
     for k in range(len(direction.columns)):
         value = sign * row[direction.columns[k]] if direction.columns[k] < len(row) else 0.0
@@ -43,7 +43,7 @@ def _at_price(row: Floats, direction: Direction, sign: float, price: float) -> t
 
 @leaf
 def support(row: Floats, direction: Direction, piece: int, sign: float) -> float:
-    """A guaranteed upper bound on sign * row over a slice.
+    """Return a guaranteed upper bound on sign * row over a slice.
 
     For any price p, c a = (c - p d) a + p d a <= |c - p d|_1 + max(p lo, p hi). That is convex in p and made of lines,
     so the next price to try is where the best lines from the left and from the right meet.
@@ -83,7 +83,10 @@ def _confine(sheet: Sheet, node: int, direction: Direction, piece: int) -> None:
 
 @leaf
 def _run(task: Task, trace: Trace, room: Room, outer: Floats, direction: Direction, piece: int, done: Ints) -> bool:
-    """False if a step overflows, or may leave a domain. `outer` are boxes that are known to hold."""
+    """Forecast one slice, and return False if a step overflows, or may leave a domain.
+
+    `outer` are boxes that are known to hold.
+    """
     layout, nodes = layout_of(task), task.graph.nodes
     for i in range(layout.fresh):
         forms.clear(room.out, i, width_before(layout, task.course.steps))
@@ -115,7 +118,7 @@ def _run(task: Task, trace: Trace, room: Room, outer: Floats, direction: Directi
 
 @kernel
 def slice_up(handle: Handle[Task], outer: Floats, direction: Direction) -> tuple[Floats, Floats, bool]:
-    """The values and the boxes of each slice, and whether all could be bounded. The task keeps no products."""
+    """Return the values and the boxes of each slice, and whether all could be bounded. The task keeps no products."""
     task, count = handle.record, len(direction.edges) - 1
     (trace, room), done = room_for(task, True), np.empty(len(task.graph.nodes), np.int64)
     values, boxes = np.empty((count, len(trace.values))), np.empty((count, 2, task.course.steps, outer.shape[2]))

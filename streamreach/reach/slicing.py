@@ -27,7 +27,7 @@ def curved_uses(task: Task) -> Floats:
 
 
 def _sliceable(task: Task) -> Task:
-    """Without products, and with factors of its own for the noise."""
+    """Return the task without products, and with separate factors for the noise."""
     box, nodes = task.models.mix * task.course.fresh, task.graph.nodes.copy()
     noise = Terms(np.hstack([task.noise.coefficients, box]), np.append(task.noise.even, [0] * len(box)))
     course = task.course._replace(
@@ -39,7 +39,7 @@ def _sliceable(task: Task) -> Task:
 
 @lru_cache(64)
 def _places(layout: Layout, steps: int) -> tuple[Ints, Ints, Ints, Floats]:
-    """The columns that mean the same in every slice, and the steps to look at.
+    """Return the columns that mean the same in every slice, and the steps to look at.
 
     Then, for the states before those steps, where each of those columns stands among the values, and whether it does.
     """
@@ -57,7 +57,7 @@ def _places(layout: Layout, steps: int) -> tuple[Ints, Ints, Ints, Floats]:
 
 
 def _principal(rows: Floats) -> list[Floats]:
-    """The direction in which these rows vary most, if they do."""
+    """Return the direction in which these rows vary most, if they do."""
     if not rows.any() or not np.isfinite(rows).all():
         return []
     rows = rows / np.abs(rows).max()

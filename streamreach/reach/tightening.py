@@ -72,7 +72,7 @@ def _is_free(course: Course, n: int, time: int) -> bool:
 
 @kernel
 def _jacobians(task: Task, solvers: Solvers, box: Floats, steps: int) -> Floats:
-    """For each step and variable, an interval that holds the derivative everywhere in the reachable set."""
+    """Bound the derivative by each variable at each step, everywhere in the reachable set."""
     graph, n = task.graph, len(task.models.rows)
     jacobians, curved = np.zeros((steps, len(graph.variables), 2, n)), False
     ranges, slopes = np.empty((len(graph.nodes), 2)), np.empty((len(graph.nodes), 2))
@@ -175,7 +175,7 @@ def _steer(task: Task, noise: Terms, jacobians: Floats, state: int, sign: float,
 
 @leaf
 def _add_pin_errors(task: Task, terms: Terms, errors: Floats) -> None:
-    """How far off a pinned point may be. Rows beyond `errors` are the same signals at earlier times."""
+    """Add how far off a pinned point may be. Rows beyond `errors` are the same signals at earlier times."""
     n, m = task.models.nominal.shape
     for row in range(len(terms.coefficients)):
         for k in range(len(terms.even)):
@@ -184,7 +184,7 @@ def _add_pin_errors(task: Task, terms: Terms, errors: Floats) -> None:
 
 @leaf
 def _bound_along(along: Task, solvers: Solvers, path: Trace, room: Room, last: int, state: int, sign: float) -> float:
-    """An upper bound on sign * state after the `last` step of a course that leaves only the model open."""
+    """Return an upper bound on sign * state after the `last` step of a course that leaves only the model open."""
     known, now, _, stride, blur, offsets, slop, fresh = along.course
     course = Course(known, now, last + 1, stride, blur, offsets, slop, fresh)
     task = Task(along.graph, along.models, along.start, along.inputs, along.noise, course, along.keep)

@@ -94,7 +94,9 @@ class Tube(Sequence[CPZ]):
         return self.values[n * first : n * (first + self.widths[step])].reshape(n, -1)
 
     def clears(self, step: int, region: Polytope, keep_out: bool, cells: int) -> bool:
-        """Whether a step's set is proved to keep out of a region, or within it, by that many cells of its factors."""
+        """Return whether a step's set is proved to keep out of a region, or within it, by that many cells of its
+        factors.
+        """
         try:
             return (
                 self[step].intersects(region, cells) is False if keep_out else self[step].within(region, cells) is True

@@ -65,12 +65,12 @@ class Filters:
 
     @cached_property
     def each(self) -> int:
-        """The number of linear terms for each input."""
+        """Return the number of linear terms for each input."""
         return self.order + self.integrates + self.immediate
 
     @cached_property
     def factors(self) -> Ints:
-        """The places among the terms of the stages that are multiplied."""
+        """Return the places among the terms of the stages that are multiplied."""
         return (self.each * np.arange(len(self.delays))[:, None] + np.arange(self.curved)).ravel()
 
     @cached_property
@@ -83,7 +83,7 @@ class Filters:
 
     @cached_property
     def sums(self) -> Ints:
-        """The places of the running sums among the terms."""
+        """Return the places of the running sums among the terms."""
         return np.arange(self.order, self.linear if self.integrates else 0, self.each)
 
     @cached_property

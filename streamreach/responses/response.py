@@ -53,7 +53,7 @@ class Response:
 
     @property
     def rows(self) -> Floats:
-        """The latest rows, with the newest last. The array is live."""
+        """Return the latest rows, with the newest last. The array is live."""
         return self._rows[self._end - self._kept : self._end]
 
     @property

@@ -41,12 +41,12 @@ class ResponseSpec:
 
     @cached_property
     def past(self) -> int:
-        """The number of samples that a forecast looks at, with the present one."""
+        """Return the number of samples that a forecast looks at, with the present one."""
         return int(self.spans[-1])
 
     @cached_property
     def sizes(self) -> Floats:
-        """A bound on the size of each weight."""
+        """Return a bound on the size of each weight."""
         return (np.abs(self.weights) + np.abs(self.generators).sum(axis=0)) * (1 + gamma(len(self.weights)))
 
     def settled(self, planned: int) -> int:
@@ -66,7 +66,7 @@ class ResponseSpec:
 
     @cached_property
     def bounds(self) -> Floats:
-        """The bound at each step from one on, for as many as a guard looks at."""
+        """Return the bound at each step from one on, for as many as a guard looks at."""
         later = np.minimum((self.drift or 0) * np.arange(1, self.settled(self.last) - self.last + 1), self.load)
         return np.r_[self.curve, self.curve[-1] + later]
 

@@ -21,13 +21,13 @@ class Cadence:
         self.doubtful = False  # whether the last sample is the first after a silence
 
     def _steady_pace(self) -> float:
-        """The mean of the latest intervals, if most are near it."""
+        """Return the mean of the latest intervals, if most are near it."""
         mean = sum(self._intervals) / max(len(self._intervals), 1)
         near = sum(mean / 2 <= interval <= 2 * mean for interval in self._intervals)
         return mean if near >= max(STEADY, 0.6 * len(self._intervals)) else 0.0
 
     def born(self, now: float) -> float:
-        """For a state that arrives now."""
+        """Return when a state that arrives now was measured."""
         interval, self._arrived, self.doubtful = now - self._arrived, now, False
         if not self._pace and interval > HOLD and 0 < (pace := self._steady_pace()) < (interval - HOLD) / 2:
             self._pace, self._regular, self.doubtful = pace, 0, True

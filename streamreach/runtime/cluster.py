@@ -70,7 +70,7 @@ class Worker:
         self._stopping.set()
 
     async def run(self) -> None:
-        """Until `stop`. Then each partition is saved and handed back."""
+        """Work until `stop`. Then each partition is saved and handed back."""
         lease = self._cluster.lease
         async with asyncio.TaskGroup() as group:
             while not await happens(self._stopping, lease / BEATS):

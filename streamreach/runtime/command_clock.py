@@ -26,7 +26,7 @@ class CommandClock:
         self.due = -math.inf  # when the stop leaves, unless a sample comes
 
     def arrive(self, t: float, now: float) -> None:
-        """A sample with this stamp. The usual delay is the lower quartile, and grows no faster than clocks drift.
+        """Note a sample with this stamp. The usual delay is the lower quartile, and grows no faster than clocks drift.
 
         So no backlog becomes usual, however long it lasts. Stamps that go back are of a new clock.
         """
@@ -48,7 +48,10 @@ class CommandClock:
             self._changes.append((self._sent + self._timeout, None))
 
     def leave(self, u: Floats | None, now: float, t: float | None) -> None:
-        """A command, or None if it is not known to have left. It answers the sample stamped `t`, or else is a stop."""
+        """Note a command, or None if it is not known to have left.
+
+        It answers the sample stamped `t`, or else is a stop.
+        """
         self._lapse(now)
         self._sent, last = now, self._changes[-1][1] if self._changes else None
         if u is None or last is None or (u != last).any():

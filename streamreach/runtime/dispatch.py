@@ -140,7 +140,7 @@ class Dispatcher:
             self._ready[plant.name] = plant
 
     def _set_timer(self, plant: Plant) -> None:
-        """For a sample that waits: for its other signals, or to see whether it heads a backlog."""
+        """Set a timer for a sample that waits: for its other signals, or to see whether it heads a backlog."""
         if plant.timer:
             plant.timer.cancel()
         wait = HOLD if plant.cadence.doubtful else plant.joiner.due - time.time() if plant.joiner else inf
@@ -228,7 +228,7 @@ class Dispatcher:
                 self._throttle.warn(event["kind"], f"{plant.name}: {describe(event)}", plant=plant.name, k=event["k"])
 
     def status(self, plant: Plant | None, state: str) -> payloads.Document:
-        """The heartbeat of a plant, or of a fleet as a whole."""
+        """Return the heartbeat of a plant, or of a fleet as a whole."""
         document = {
             "v": VERSION,
             "plant": plant.name if plant else self.plants.name,
@@ -251,7 +251,7 @@ class Dispatcher:
 
 
 def describe(event: dict[str, Any]) -> str:
-    """An event in words."""
+    """Return an event in words."""
     kind = str(event.get("kind"))
     text = event.get("text") or {
         "state_left": f"{event.get('state')} left an earlier forecast",

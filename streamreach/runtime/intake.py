@@ -27,12 +27,12 @@ def opened(payload: bytes | Document, named: bool) -> Document:
 
 
 def is_held(settings: Settings, z: Floats | None) -> bool:
-    """Whether a part holds inputs alone, which stay valid however old the message is."""
+    """Return whether a part holds inputs alone, which stay valid however old the message is."""
     return settings.stream.resample and z is not None and bool(np.isnan(z[: len(settings.plant.states)]).all())
 
 
 def filters_of(source: Source, plant: str | None, kinds: list[Settings]) -> list[str]:
-    """Its own topics or else the standard one, and those that the fields name for this kind of source."""
+    """Return a source's topics or else the standard one, and those that the fields name for this kind of source."""
     specs = [field for kind in kinds for field in kind.stream.fields.values() if isinstance(field, Signal)]
     named = [name for spec in specs if (name := spec.node if source.opcua else spec.topic)]
     listed = [source.topic] if isinstance(source.topic, str) else source.topic or [topics.topic(plant, "samples")]

@@ -138,7 +138,7 @@ class Mailbox:
                 self._wakers.remove(wake)
 
     def _opened(self, letter: Letter) -> Forecast | None:
-        """With its age as of now. That is infinite where it cannot be told."""
+        """Return the forecast with its age as of now. That is infinite where it cannot be told."""
         try:
             forecast = decode_forecast(letter.payload)
         except MessageError as error:
@@ -156,7 +156,7 @@ class Mailbox:
         return forecast
 
     def take(self, max_age: float | None) -> Forecast | None:
-        """The oldest unread forecast; or with `max_age` the newest, if it is fresh, after which none is left."""
+        """Return the oldest unread forecast; or with `max_age` the newest, if it is fresh, after which none is left."""
         while self._letters:
             with self._changed:
                 count = min(len(self._letters), 1 if max_age is None else QUEUE)

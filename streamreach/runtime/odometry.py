@@ -55,7 +55,7 @@ class Odometry:
 
     @property
     def since(self) -> float:
-        """The time of the oldest pose."""
+        """Return the time of the oldest pose."""
         return float(self._rows[0][0])
 
     def at(self, times: Floats) -> tuple[Floats, Floats]:

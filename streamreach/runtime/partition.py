@@ -74,7 +74,7 @@ class Partition:
         return True
 
     async def _write(self, **changes: Any) -> None:
-        """Raises Overtaken if the partition now belongs to another worker."""
+        """Raise Overtaken if the partition now belongs to another worker."""
         record = self._record | changes
         try:
             self._revision = await self._stream.owners.swap(self._key, orjson.dumps(record), self._revision)
@@ -87,7 +87,10 @@ class Partition:
         self._record = record
 
     async def consume(self) -> None:
-        """For ever. After any doubt about the order of messages, a new consumer goes on from the last one taken."""
+        """Take messages for ever.
+
+        After any doubt about the order of messages, a new consumer goes on from the last one taken.
+        """
         async with asyncio.TaskGroup() as chores:
             while True:
                 if self._consumer:

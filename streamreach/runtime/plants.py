@@ -56,7 +56,7 @@ class Plant:
         self.life = self.sequence = self.revision = 0  # in a cluster: its last message's place, and its state's
 
     def born_of(self, sample: Sample, now: float) -> float:
-        """When a sample that has just arrived was measured."""
+        """Return when a sample that has just arrived was measured."""
         if self.stamped and sample.t is not None:
             return min(sample.t, now)
         return now if sample.z is None or sample.wish is not None or isnan(sample.z[0]) else self.cadence.born(now)
@@ -90,7 +90,7 @@ class Plants(dict[str, Plant]):
         return cls(config.fleet.name, kinds, config.fleet.max_plants, sole=False)
 
     def kind_for(self, name: object) -> Kind:
-        """The kind of a plant that is not here yet. Raises Refused if it may not be added."""
+        """Return the kind of a plant that is not here yet. Raise Refused if it may not be added."""
         try:
             name = check_name(name if isinstance(name, str) else "")
         except ValueError as error:

@@ -144,7 +144,7 @@ class Relay:
         return Timing(t, now - age, math.floor(age / self._period + 0.5) + 1 if age <= stale else 0)
 
     def completed(self, sample: Sample) -> Sample:
-        """A sample of `joiner`, with its wish, its obstacles and the input before it."""
+        """Return a sample of `joiner`, with its wish, its obstacles and the input before it."""
         now, last, self._last, self._troubles = self.commander.now(), self._last, None, []
         if sample.z is None or sample.t is None:
             return sample

@@ -48,7 +48,7 @@ class RemoteGuard:
         self._subscriber.__exit__()
 
     def wait(self, timeout: float) -> None:
-        """Until the runtime is heard. Raises TimeoutError."""
+        """Wait until a heartbeat comes from the runtime. Raise TimeoutError if none does."""
         end = time.monotonic() + timeout
         while self.__enter__()._subscriber.liveness() == "offline" or not self._sender.up.is_set():
             if time.monotonic() > end:

@@ -74,7 +74,7 @@ class Saver:
         return fault
 
     async def run(self) -> None:
-        """Until `stop`, and one round more."""
+        """Save in rounds until `stop`, and then once more."""
         last = False
         while not last:
             last, began = self._stopping.is_set(), time.monotonic()

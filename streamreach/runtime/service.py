@@ -30,7 +30,7 @@ class Keeper(Protocol):
 
     @property
     def hindrance(self) -> str | None:
-        """Why samples cannot be taken."""
+        """Return why samples cannot be taken."""
 
     async def run(self) -> None: ...
     def stop(self) -> None: ...
@@ -86,7 +86,7 @@ class Service(ExitStack):
 
     @property
     def hindrances(self) -> list[str]:
-        """Why samples cannot be taken and answered now."""
+        """Return why samples cannot be taken and answered now."""
         found = [f"{link.address}: {why}" for link in self.links if (why := link.hindrance)]
         if self.keeper and self.keeper.hindrance:
             found.append(self.keeper.hindrance)
@@ -97,7 +97,10 @@ class Service(ExitStack):
         return found
 
     async def run(self) -> None:
-        """Until `stopping` is set. Then what is queued is learnt from, state is saved, and subscribers are told."""
+        """Serve until `stopping` is set.
+
+        Then what is queued is learnt from, state is saved, and subscribers are told.
+        """
         dispatcher = self.dispatcher
         async with alongside(*(outlet.run() for outlet, _, _ in dispatcher.outlets)):
             async with asyncio.TaskGroup() as keeping:
@@ -129,7 +132,7 @@ class Service(ExitStack):
         self.log(f"ready on {addresses}" + "".join(f"; subscribed to {topic}" for topic in self._topics), event="ready")
 
     async def _send_heartbeats(self) -> None:
-        """Each plant's state once a heartbeat, and at once when it changes."""
+        """Send each plant's state once a heartbeat, and at once when it changes."""
         told, throttle = dict[str, tuple[str, float]](), Throttle()
         while True:
             for count, plant in enumerate([*self.plants.values(), *([] if self.plants.sole else [None])]):

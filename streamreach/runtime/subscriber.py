@@ -40,11 +40,12 @@ class Subscriber:
 
     @property
     def dropped(self) -> int:
-        """How many forecasts were lost because they were not read in time."""
+        """Return how many forecasts were lost because they were not read in time."""
         return self._box.dropped
 
     def liveness(self, plant: str | None = None) -> str:
-        """One of "live", "waiting" for a first sample, "silent" if the plant stopped, "offline" if the runtime did.
+        """Return one of "live", "waiting" for a first sample, "silent" if the plant stopped, "offline" if the runtime
+        did.
 
         It says nothing of a forecast in hand; `latest` does.
         """
@@ -105,11 +106,11 @@ class Subscriber:
         return forecast
 
     def receive(self, timeout: float | None = None) -> Forecast:
-        """The next forecast, however old. Raises TimeoutError, or TransportError if the login is refused."""
+        """Return the next forecast, however old. Raise TimeoutError, or TransportError if the login is refused."""
         return self._wait(None, timeout)
 
     def latest(self, max_age: float, timeout: float | None = None) -> Forecast:
-        """The newest unread forecast, if its state is at most `max_age` seconds old. All older ones are dropped.
+        """Return the newest unread forecast, if its state is at most `max_age` seconds old. All older ones are dropped.
 
         Raises TimeoutError if none comes in time. The age rests on this machine's clock and the runtime's; where they
         are seen to disagree, no forecast is fresh.
@@ -117,7 +118,7 @@ class Subscriber:
         return self._wait(float(max_age), timeout)
 
     async def latest_async(self, max_age: float, timeout: float | None = None) -> Forecast:
-        """As `latest`."""
+        """Return what `latest` does, without blocking the event loop."""
         return await self._await(float(max_age), timeout)
 
     def __iter__(self) -> Self:

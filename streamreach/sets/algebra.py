@@ -41,7 +41,7 @@ def finite(points: Polynomial) -> Polynomial:
 
 
 def combined(first: Body, second: Body, points: Polynomial) -> Body:
-    """The set with these points, over the factors and under the constraints of both operands."""
+    """Return the set with these points, over the factors and under the constraints of both operands."""
     ids, constraints = mono.merge_ids(first.ids, second.ids), first.constraints + second.constraints
     if len(ids) < len(first.ids) + len(second.ids):
         points, constraints = points.merged(), distinct(constraints)
@@ -71,7 +71,7 @@ def recoefficient(body: Body, coefficients: Floats) -> Body:
 
 
 def independent(body: Body) -> Body:
-    """The same set over fresh factors."""
+    """Return the same set over fresh factors."""
     ordered, first = np.sort(body.ids) if len(body.ids) > 1 else body.ids, mono.fresh_ids.reserve(len(body.ids))
     monomials, ids = mono.renamed(body.points.monomials, body.ids, ordered, first)
     constraints: tuple[Polynomial, ...] = ()
@@ -81,7 +81,7 @@ def independent(body: Body) -> Body:
 
 
 def columns(body: Body, count: int) -> Body:
-    """The entries, row by row, of matrices whose `count` columns are independent points of the set."""
+    """Return the entries, row by row, of matrices whose `count` columns are independent points of the set."""
     coefficients, n = body.points.coefficients, body.points.dimension
     afford(count * len(coefficients), count * n, "the matrix set")
     copies = [independent(body) for _ in range(count)]
@@ -93,13 +93,13 @@ def columns(body: Body, count: int) -> Body:
 
 
 def apart(first: Body, second: Body) -> Body:
-    """`second`, with fresh factors if it shares any with `first`."""
+    """Return `second`, with fresh factors if it shares any with `first`."""
     shared = len(mono.merge_ids(first.ids, second.ids)) < len(first.ids) + len(second.ids)
     return independent(second) if shared else second
 
 
 def intersect(first: Body, second: Body) -> Body:
-    """The points of `first` that equal some point of `second`. The factors of `first` keep their ids."""
+    """Return the points of `first` that equal some point of `second`. The factors of `first` keep their ids."""
     second = apart(first, second)
     both = combined(first, second, first.points)
     equal = first.points.plus(second.points.with_coefficients(-second.points.coefficients))
@@ -122,19 +122,19 @@ def confine(body: Body, values: Polynomial, lo: Floats, hi: Floats) -> Body:
 
 
 def image(points: Polynomial, matrix: Floats) -> tuple[Polynomial, Floats]:
-    """matrix @ points, and a bound on the rounding error of its value."""
+    """Return matrix @ points, and a bound on the rounding error of its value."""
     error = gamma(points.dimension) * (np.abs(matrix) @ np.abs(points.coefficients).sum(axis=0))
     return finite(points.with_coefficients(points.coefficients @ matrix.T)), error
 
 
 def _weights() -> tuple[Body, Body]:
-    """(1 + s) / 2 and (1 - s) / 2 for a fresh factor s."""
+    """Return (1 + s) / 2 and (1 - s) / 2 for a fresh factor s."""
     rising = zonotope(np.array([0.5]), np.array([[0.5]]))
     return rising, recoefficient(rising, np.array([[0.5], [-0.5]]))
 
 
 def between(first: Body, second: Body) -> Body:
-    """All segments from a point of `first` to a point of `second`."""
+    """Return all segments from a point of `first` to a point of `second`."""
     rising, falling = _weights()
     return add(multiply(rising, first), multiply(falling, apart(first, second)))
 

@@ -23,7 +23,8 @@ PIVOT = 1e-11  # and the least entry that they divide by
 def certify(
     slabs: Floats, count: int, box: Floats, objective: Floats, weight: float, dual: Floats, residual: Floats
 ) -> float:
-    """An upper bound on weight * objective @ x, valid for any `dual`; `weight` is 0 or 1 and `residual` is scratch.
+    """Return an upper bound on weight * objective @ x, valid for any `dual`; `weight` is 0 or 1 and `residual` is
+    scratch.
 
     c @ x = y @ (A x) + (c - A' y) @ x. The slabs bound the first term and the box bounds the second.
     """

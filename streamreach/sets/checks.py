@@ -13,7 +13,7 @@ from streamreach.sets.rounding import Floats, Ints
 
 
 def numbers(name: str, value: Any, *shape: int | None, infinite: bool = False) -> Floats:
-    """A private copy with the given shape, in which None stands for any length."""
+    """Return a private copy with the given shape, in which None stands for any length."""
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind not in "biufO":
@@ -32,7 +32,7 @@ def numbers(name: str, value: Any, *shape: int | None, infinite: bool = False) -
 
 
 def _exponents(name: str, matrix: Any, terms: int) -> tuple[int | None, Ints, Ints, Ints]:
-    """The number of factors if the matrix fixes it, and the factor, term and value of each nonzero exponent."""
+    """Return the number of factors if the matrix fixes it, and the factor, term and value of each nonzero exponent."""
     if matrix is None:
         return None, np.arange(terms), np.arange(terms), np.ones(terms, np.int64)
     if hasattr(matrix, "tocoo"):

@@ -56,7 +56,7 @@ class CPMZ:
 
     @classmethod
     def from_entries(cls, entries: CPZ, shape: tuple[int, int]) -> Self:
-        """The matrices of this shape whose entries, row by row, lie in a CPZ."""
+        """Return the matrices of this shape whose entries, row by row, lie in a CPZ."""
         if min(shape) < 1 or shape[0] * shape[1] != entries.dimension:
             raise SetError(f"a set of dimension {entries.dimension} cannot hold matrices of shape {shape}")
         made = cls.__new__(cls)
@@ -65,7 +65,7 @@ class CPMZ:
 
     @classmethod
     def from_columns(cls, column: CPZ, count: int) -> Self:
-        """The noise CPMZ: `count` columns that each lie in a set, independently, with factors of their own."""
+        """Return the noise CPMZ: `count` columns that each lie in a set, independently, with factors of their own."""
         if count < 1:
             raise SetError(f"a matrix needs at least one column, not {count}")
         return cls.from_entries(CPZ._of(algebra.columns(column._body, count)), (column.dimension, count))
@@ -95,7 +95,9 @@ class CPMZ:
         return self._entries.ids
 
     def constraints(self, rows: int | None = None) -> tuple[Floats, Floats, "csc_array"]:
-        """(A, B, R), with B a column; or, as the paper's Convert, reshaped column by column to this many rows."""
+        """Return (A, B, R), with B a column; or, as the paper's Convert does, reshaped column by column to this many
+        rows.
+        """
         A, b, R = self._entries.constraints
         if rows is not None and (rows < 1 or len(b) % rows):
             raise SetError(f"{len(b)} constraints cannot be reshaped to {rows} rows")
@@ -123,7 +125,7 @@ class CPMZ:
         return CPMZ.from_entries(CPZ._of(body), (matrices.shape[1], matrices.shape[2]))
 
     def evaluate(self, factors: Mapping[int, float]) -> Floats:
-        """The matrix at these factor values, by id."""
+        """Return the matrix at these factor values, by id."""
         return self._entries.evaluate(factors).reshape(self._shape)
 
     def __add__(self, other: "CPMZ | ArrayLike") -> "CPMZ":
@@ -145,7 +147,7 @@ class CPMZ:
     @overload
     def __matmul__(self, other: ArrayLike) -> Any: ...
     def __matmul__(self, other: CPZ | ArrayLike) -> Any:
-        """The exact product: a CPZ with a CPZ or a vector, and a CPMZ with a matrix."""
+        """Return the exact product: a CPZ with a CPZ or a vector, and a CPMZ with a matrix."""
         if not isinstance(other, CPZ):
             if np.ndim(other) != 1:
                 return self._with_matrices(self._matrices() @ numbers("the matrix", other, self._shape[1], None))
@@ -158,11 +160,14 @@ class CPMZ:
         return self._with_matrices(numbers("the matrix", matrix, None, self._shape[0]) @ self._matrices())
 
     def intersection(self, other: "CPMZ") -> "CPMZ":
-        """The matrices in both. This set's factors keep their ids; those of `other` are made distinct from them."""
+        """Return the matrices in both.
+
+        This set's factors keep their ids; those of `other` are made distinct from them.
+        """
         return self._like(self._entries.intersection(self._operand(other)))
 
     def restrict(self, Q: ArrayLike, Y: ArrayLike, R: ArrayLike) -> "CPMZ":
-        """The members M that meet the side information |Q M - Y| <= R, entry by entry. R may hold infinities."""
+        """Return the members M that meet the side information |Q M - Y| <= R, entry by entry. R may hold infinities."""
         Q = numbers("Q", Q, None, self._shape[0])
         Y = numbers("Y", Y, len(Q), self._shape[1]).ravel()
         R = numbers("R", R, len(Q), self._shape[1], infinite=True).ravel()
@@ -174,15 +179,15 @@ class CPMZ:
         return self._like(CPZ._of(algebra.confine(body, values, -add_up(-Y, reach), add_up(Y, reach))))
 
     def independent(self) -> "CPMZ":
-        """The same set over fresh factors."""
+        """Return the same set over fresh factors."""
         return self._like(self._entries.independent())
 
     def simplify(self, budget: int = BUDGET) -> "CPMZ":
-        """The same set without repeated terms, redundant constraints or idle factors."""
+        """Return the same set without repeated terms, redundant constraints or idle factors."""
         return self._like(self._entries.simplify(budget))
 
     def reduce(self, terms: int) -> "CPMZ":
-        """An enclosure with at most this many generators."""
+        """Return an enclosure with at most this many generators."""
         return self._like(self._entries.reduce(terms))
 
     def bounds(self, tolerance: float = 1e-4, budget: int = 200) -> tuple[Floats, Floats]:
@@ -191,7 +196,7 @@ class CPMZ:
         return lo.reshape(self._shape), hi.reshape(self._shape)
 
     def contains(self, matrix: ArrayLike, budget: int = BUDGET) -> bool | None:
-        """True, False, or None where undecided within the budget."""
+        """Return whether the set holds a matrix, or None where that is undecided within the budget."""
         return self._entries.contains(numbers("the matrix", matrix, *self._shape).ravel(), budget)
 
     def __contains__(self, matrix: ArrayLike) -> bool:
@@ -201,5 +206,5 @@ class CPMZ:
         return self._entries.is_empty(budget)
 
     def sample(self, count: int, seed: int | np.random.Generator | None = None) -> Floats:
-        """True members."""
+        """Return matrices that are true members of the set."""
         return self._entries.sample(count, seed).reshape(count, *self._shape)

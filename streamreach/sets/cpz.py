@@ -76,7 +76,7 @@ class CPZ:
 
     @classmethod
     def box(cls, lo: ArrayLike, hi: ArrayLike) -> Self:
-        """The box from `lo` to `hi`."""
+        """Return the box from `lo` to `hi`."""
         lo = _vector("lo", lo)
         hi = numbers("hi", _vector("hi", hi), len(lo))
         if np.any(lo > hi) or not len(lo):
@@ -103,7 +103,7 @@ class CPZ:
 
     @property
     def constraints(self) -> tuple[Floats, Floats, "csc_array"]:
-        """(A, b, R)."""
+        """Return the constraints as (A, b, R)."""
         rows = reduction.stacked(self._body.constraints)
         return frozen(rows.coefficients[1:].T), -rows.coefficients[0], _sparse_exponents(rows, self._body.ids)
 
@@ -117,7 +117,7 @@ class CPZ:
         return f"CPZ(dimension={self.dimension}, terms={terms}, factors={len(self.ids)}, constraints={rows})"
 
     def evaluate(self, factors: Mapping[int, float]) -> Floats:
-        """The point at these factor values, by id. Whether they meet the constraints is not checked."""
+        """Return the point at these factor values, by id. Whether they meet the constraints is not checked."""
         ids = self._body.points.ids
         missing = [name for name in ids.tolist() if name not in factors]
         if missing:
@@ -138,7 +138,7 @@ class CPZ:
         return other._body
 
     def __add__(self, other: "CPZ | ArrayLike") -> "CPZ":
-        """The exact sum. Shared factors stay shared; `P + P.independent()` is the Minkowski sum."""
+        """Return the exact sum. Shared factors stay shared; `P + P.independent()` is the Minkowski sum."""
         return CPZ._of(algebra.add(self._body, self._operand(other)))
 
     def __mul__(self, other: "CPZ | ArrayLike") -> "CPZ":
@@ -169,7 +169,7 @@ class CPZ:
             return CPZ._of(algebra.recoefficient(self._body, self._body.points.coefficients @ matrix.T))
 
     def __getitem__(self, coordinates: int | slice | Sequence[int] | Ints) -> "CPZ":
-        """The projection onto these coordinates, counted from zero."""
+        """Return the projection onto these coordinates, counted from zero."""
         try:
             chosen = np.arange(self.dimension)[list(coordinates) if isinstance(coordinates, tuple) else coordinates]
         except IndexError:
@@ -182,7 +182,7 @@ class CPZ:
         )
 
     def cartesian(self, *others: "CPZ") -> "CPZ":
-        """The Cartesian product. Shared factors stay shared."""
+        """Return the Cartesian product. Shared factors stay shared."""
         body = self._body
         for other in others:
             if not isinstance(other, CPZ):
@@ -191,22 +191,28 @@ class CPZ:
         return CPZ._of(body)
 
     def merge_ids(self, other: "CPZ") -> tuple["CPZ", "CPZ"]:
-        """The paper's mergeID: both sets over one list of factors. The operations do this by themselves."""
+        """Return both sets over one list of factors, as the paper's mergeID does.
+
+        The operations do this by themselves.
+        """
         ids = mono.merge_ids(self._body.ids, other._body.ids)
         return CPZ._of(self._body._replace(ids=ids)), CPZ._of(other._body._replace(ids=ids))
 
     def independent(self) -> "CPZ":
-        """The same set over fresh factors, as an input or noise set needs at every step."""
+        """Return the same set over fresh factors, as an input or noise set needs at every step."""
         return CPZ._of(algebra.independent(self._body))
 
     def quadratic_map(self, matrices: ArrayLike) -> "CPZ":
-        """{ (x' Q x for Q in matrices) : x in the set }."""
+        """Return { (x' Q x for Q in matrices) : x in the set }."""
         forms = numbers("matrices", matrices, None, self.dimension, self.dimension)
         slopes = forms.reshape(-1, self.dimension) @ self
         return CPZ._of(algebra.apply(slopes._body, self._body))
 
     def intersection(self, other: "CPZ | Polytope") -> "CPZ":
-        """The points in both. This set's factors keep their ids; those of `other` are made distinct from them."""
+        """Return the points in both.
+
+        This set's factors keep their ids; those of `other` are made distinct from them.
+        """
         if isinstance(other, Polytope):
             body, cut = algebra.confine(self._body, *self._inside(other)), other.axis_bounds()
         else:
@@ -218,7 +224,7 @@ class CPZ:
         return CPZ._of(algebra.union(self._body, self._operand(other)))
 
     def convex_hull(self, other: "CPZ | None" = None) -> "CPZ":
-        """The convex hull of this set, and of `other` with it."""
+        """Return the convex hull of this set, and of `other` with it."""
         bodies = [self._body] if other is None else [self._body, self._operand(other)]
         bodies = [body for body in bodies if not CPZ._of(body).is_empty()] or [self._body]
         convex = all(part.degrees.max() <= 1 for body in bodies for part in (body.points, *body.constraints))
@@ -226,13 +232,16 @@ class CPZ:
         return CPZ._of(joined if convex else algebra.convex_hull(joined))
 
     def simplify(self, budget: int = BUDGET) -> "CPZ":
-        """The same set without repeated terms, redundant constraints or idle factors."""
+        """Return the same set without repeated terms, redundant constraints or idle factors."""
         return CPZ._of(reduction.simplify(self._body, budget))
 
     # Enclosures
 
     def reduce(self, terms: int) -> "CPZ":
-        """An enclosure with at most this many generators. Constraints that no longer bear on them are dropped."""
+        """Return an enclosure with at most this many generators.
+
+        Constraints that no longer bear on them are dropped.
+        """
         if terms < self.dimension:
             raise SetError(f"a set of dimension {self.dimension} needs a budget of at least that many terms")
         return CPZ._of(reduction.reduce(self._body, terms))
@@ -255,13 +264,13 @@ class CPZ:
         return search
 
     def support(self, direction: ArrayLike, tolerance: float = 1e-6, budget: int = BUDGET) -> float:
-        """A guaranteed upper bound on direction @ x. Raises EmptySetError for a set that is proved empty."""
+        """Return a guaranteed upper bound on direction @ x. Raise EmptySetError for a set that is proved empty."""
         direction = numbers("direction", direction, self.dimension)
         support = self._search(budget).support(direction, tolerance, budget)
         return support if self._cut is None else min(support, _support(self._cut, direction))
 
     def bounds(self, tolerance: float = 1e-4, budget: int = 200) -> tuple[Floats, Floats]:
-        """A guaranteed box (lo, hi), with `budget` cells a side. Raises EmptySetError for a set proved empty."""
+        """Return a guaranteed box (lo, hi), with `budget` cells a side. Raise EmptySetError for a set proved empty."""
         box = np.array(self._body.points.box())
         lo, hi = box if self._cut is None else _common(box, self._cut)
         if self._body.constraints or self._body.points.degrees.max() > 1:
@@ -321,7 +330,7 @@ class CPZ:
         raise TypeError("a set cannot be iterated over; sample() gives some of its points")
 
     def contains(self, point: ArrayLike, budget: int = BUDGET) -> bool | None:
-        """True, False, or None where undecided within the budget."""
+        """Return whether the set holds a point, or None where that is undecided within the budget."""
         return self.find(_vector("the point", point), budget).found
 
     def intersects(self, other: "CPZ | Polytope", budget: int = BUDGET) -> bool | None:
@@ -332,7 +341,10 @@ class CPZ:
         return None if found is None else not found
 
     def within(self, region: Polytope, budget: int = BUDGET) -> bool | None:
-        """Whether every member lies in the region. `find` on the far side of a face gives a member that does not."""
+        """Return whether every member lies in the region.
+
+        `find` on the far side of a face gives a member that does not.
+        """
         _, _, far = self._inside(region)
         verdict: bool | None = True
         search = Search(self._body)
@@ -350,7 +362,7 @@ class CPZ:
         return verdict
 
     def sample(self, count: int, seed: int | np.random.Generator | None = None) -> Floats:
-        """True members, one a row. They cover the set, but not uniformly."""
+        """Return true members, one in each row. They cover the set, but not uniformly."""
         return Search(self._body).sample(count, np.random.default_rng(seed))
 
 
@@ -365,7 +377,7 @@ def _support(box: Floats, direction: Floats) -> float:
 
 
 def _vector(name: str, value: Any) -> Floats:
-    """A number, a list, or a single column as the paper writes vectors."""
+    """Read a number, a list, or a single column as the paper writes vectors."""
     if np.isscalar(value):
         return numbers(name, [value], None)
     try:

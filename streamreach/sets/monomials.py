@@ -26,7 +26,7 @@ class _FreshIds:
         self._lock, self._next = threading.Lock(), (1 << 61) + secrets.randbits(61)
 
     def reserve(self, count: int) -> int:
-        """The first of that many ids."""
+        """Reserve that many ids, and return the first."""
         with self._lock:
             self._next += count
             return self._next - count
@@ -39,14 +39,14 @@ fresh_ids = _FreshIds()
 
 
 def linear(ids: Ints) -> Ints:
-    """The constant, then each factor by itself."""
+    """Return the constant, then each factor by itself."""
     monomials = np.zeros((len(ids) + 1, 1, 2), np.int64)
     monomials[1:, 0, 0], monomials[1:, 0, 1] = ids, 1
     return monomials
 
 
 def from_entries(count: int, term: Ints, ids: Ints, powers: Ints) -> Ints:
-    """The constant, then `count` monomials, from the nonzero entries of an exponent matrix."""
+    """Return the constant, then `count` monomials, from the nonzero entries of an exponent matrix."""
     order = np.lexsort((ids, term))
     term = term[order]
     slot = np.arange(len(term)) - np.searchsorted(term, term)
@@ -56,7 +56,7 @@ def from_entries(count: int, term: Ints, ids: Ints, powers: Ints) -> Ints:
 
 
 def entries(monomials: Ints, ids: Ints) -> tuple[Ints, Ints, Ints]:
-    """For each nonzero exponent, in order of term: its term, its factor's position in `ids`, and its value."""
+    """Return the term, the factor's position in `ids`, and the value of each nonzero exponent, in order of term."""
     term, slot = np.nonzero(monomials[:, :, 1])
     order = np.argsort(ids)
     return term, order[np.searchsorted(ids, monomials[term, slot, 0], sorter=order)], monomials[term, slot, 1]
@@ -67,13 +67,13 @@ def used_ids(monomials: Ints) -> Ints:
 
 
 def is_even(monomials: Ints) -> np.ndarray:
-    """Which monomials cannot be negative."""
+    """Return which monomials cannot be negative."""
     return ~np.any(monomials[:, :, 1] & 1, axis=1)
 
 
 @kernel
 def merge_ids(first: Ints, second: Ints) -> Ints:
-    """`first`, then the ids of `second` that are new."""
+    """Return `first`, then the ids of `second` that are new."""
     mask = 63
     while mask < 2 * len(second):
         mask = 2 * mask + 1
@@ -109,7 +109,9 @@ def _rank(ordered: Ints, name: int) -> int:
 
 @kernel
 def renamed(monomials: Ints, ids: Ints, ordered: Ints, first: int) -> tuple[Ints, Ints]:
-    """The monomials and `ids`, with the ids in `ordered` replaced by those from `first` on, which keeps their order."""
+    """Return the monomials and `ids`, with the ids in `ordered` replaced by those from `first` on, which keeps their
+    order.
+    """
     result, names = monomials.copy(), ids.copy()
     for t in range(len(monomials)):
         for k in range(monomials.shape[1]):
@@ -122,7 +124,7 @@ def renamed(monomials: Ints, ids: Ints, ordered: Ints, first: int) -> tuple[Ints
 
 @kernel
 def join(first: Ints, second: Ints) -> Ints:
-    """All of `first`, then `second` without its leading constant."""
+    """Return all of `first`, then `second` without its leading constant."""
     joined = np.zeros((len(first) + len(second) - 1, max(first.shape[1], second.shape[1]), 2), np.int64)
     flat, stride = joined.ravel(), 2 * joined.shape[1]
     for source, skip, start in ((first, 0, 0), (second, 1, len(first) - 1)):
@@ -140,7 +142,7 @@ def join(first: Ints, second: Ints) -> Ints:
 
 @kernel
 def products(first: Ints, second: Ints) -> Ints:
-    """Every monomial of `first` times every monomial of `second`, with `second` running fastest."""
+    """Return every monomial of `first` times every monomial of `second`, with `second` running fastest."""
     left, right = first.shape[1], second.shape[1]
     result = np.zeros((len(first) * len(second), left + right, 2), np.int64)
     if left == right == 1:  # the usual case, without the merge
@@ -175,7 +177,7 @@ def products(first: Ints, second: Ints) -> Ints:
 
 @kernel
 def group(monomials: Ints) -> tuple[Ints, Ints]:
-    """For each monomial the number of its kind, in order of first appearance; and where each kind first appears."""
+    """Return the number of each monomial's kind, in order of first appearance, and where each kind first appears."""
     count, size, kinds = len(monomials), 2 * len(monomials) + 1, 0
     table, kind, first = np.full(size, -1), np.empty(count, np.int64), np.empty(count, np.int64)
     for t in range(count):

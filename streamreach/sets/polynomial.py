@@ -23,7 +23,7 @@ def afford(terms: int, numbers_each: int, what: str) -> None:
 
 @kernel
 def contracted(left: Floats, right: Floats) -> tuple[Floats, bool]:
-    """left @ right for a short inner dimension, and whether all of it is finite."""
+    """Return left @ right for a short inner dimension, and whether all of it is finite."""
     product, faults = np.zeros((len(left), right.shape[1])), 0
     for t in range(len(left)):
         out = product[t]
@@ -46,7 +46,7 @@ class Polynomial:
 
     @classmethod
     def affine(cls, constant: Floats, slopes: Floats, ids: Ints) -> "Polynomial":
-        """constant + slopes @ factors."""
+        """Return constant + slopes @ factors."""
         return cls(np.vstack([constant, slopes.T]), mono.linear(ids))
 
     @property
@@ -90,7 +90,7 @@ class Polynomial:
         return Polynomial(coefficients, mono.join(self.monomials, other.monomials))
 
     def above(self, other: "Polynomial") -> "Polynomial":
-        """The two values stacked into one vector."""
+        """Return the two values stacked into one vector."""
         terms, n = self.coefficients.shape
         coefficients = np.zeros((terms + len(other.coefficients) - 1, n + other.dimension))
         coefficients[:terms, :n] = self.coefficients
@@ -98,14 +98,14 @@ class Polynomial:
         return Polynomial(coefficients, mono.join(self.monomials, other.monomials))
 
     def times(self, other: "Polynomial") -> "Polynomial":
-        """The entrywise product. A one-dimensional operand multiplies every entry."""
+        """Return the entrywise product. A one-dimensional operand multiplies every entry."""
         n = max(self.dimension, other.dimension)
         monomials = self._products(other, n)
         with np.errstate(over="ignore"):
             return Polynomial((self.coefficients[:, None] * other.coefficients).reshape(-1, n), monomials)
 
     def under(self, matrix: "Polynomial") -> "Polynomial":
-        """matrix @ self, where `matrix` holds its entries row by row."""
+        """Return matrix @ self, where `matrix` holds its entries row by row."""
         m = self.coefficients.shape[1]
         n = matrix.coefficients.shape[1] // m
         monomials = self._products(matrix, n)
@@ -115,7 +115,10 @@ class Polynomial:
         return Polynomial(coefficients.reshape(-1, n), monomials)
 
     def _columns(self, count: int) -> Floats:
-        """As matrices with that many columns: each column of all terms, end to end. A model set is used many times."""
+        """View the polynomial as matrices with that many columns: each column of all terms, end to end.
+
+        A model set is used many times.
+        """
         if len(self._by_column) != count:
             self._by_column = np.ascontiguousarray(self.coefficients.reshape(-1, count).T)
         return self._by_column
@@ -132,7 +135,7 @@ class Polynomial:
         return monomials @ self.coefficients
 
     def box(self) -> tuple[Floats, Floats]:
-        """A guaranteed box, from the range of each monomial by itself."""
+        """Return a guaranteed box, from the range of each monomial by itself."""
         constant = ~self.monomials[:, :, 1].any(axis=1)
         terms, even = self.coefficients[~constant], mono.is_even(self.monomials[~constant])[:, None]
         lo = hi = self.coefficients[0]

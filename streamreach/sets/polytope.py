@@ -20,7 +20,7 @@ class Polytope:
 
     @classmethod
     def box(cls, lo: ArrayLike, hi: ArrayLike) -> Self:
-        """{x : lo <= x <= hi}. An infinite bound leaves that side open."""
+        """Return {x : lo <= x <= hi}. An infinite bound leaves that side open."""
         lo = numbers("lo", lo, None, infinite=True)
         hi = numbers("hi", hi, len(lo), infinite=True)
         if np.any((lo > hi) | (lo == np.inf) | (hi == -np.inf)):
@@ -33,7 +33,7 @@ class Polytope:
         return self.A.shape[1]
 
     def axis_bounds(self) -> Floats:
-        """A box (lo, hi) around it, from those faces that bound one coordinate alone."""
+        """Return a box (lo, hi) around it, from those faces that bound one coordinate alone."""
         box = np.outer([-np.inf, np.inf], np.ones(self.dimension))
         for face in np.flatnonzero(np.count_nonzero(self.A, axis=1) == 1):
             axis = int(np.flatnonzero(self.A[face])[0])

@@ -50,7 +50,7 @@ class Search:
         return relaxation.linearise(self.program, relaxation.enclose(self.program, cell), len(self.ids))
 
     def member_near(self, factors: Floats, steps: int = 12) -> tuple[Floats, Floats] | None:
-        """A member's factor values and point, by Gauss-Newton steps that stay in the cube."""
+        """Return a member's factor values and point, by Gauss-Newton steps that stay in the cube."""
         factors, (lo, hi), last = np.clip(factors, -1, 1), self.program.ranges[:, self.n :], np.inf
         for _ in range(steps):
             slopes, values, _ = self.linearised(np.array([factors, factors]))
@@ -66,7 +66,7 @@ class Search:
         return None
 
     def halves(self, cell: Floats, blame: Floats) -> Iterator[Floats]:
-        """The cell split across the factor most to blame; nothing if no split can help."""
+        """Return the cell split across the factor most to blame; nothing if no split can help."""
         blame = np.where(cell[1] - cell[0] > NARROWEST, blame, 0)
         if blame.max(initial=0) > 0:
             factor = blame.argmax()
@@ -76,7 +76,7 @@ class Search:
                 yield half
 
     def nonlinearity(self, cell: Floats) -> Floats:
-        """For each factor, its share in the enclosure error of the rows that have ranges."""
+        """Return each factor's share in the enclosure error of the rows that have ranges."""
         program = self.program
         ranged = program.rows >= self.n
         weight = np.abs(program.values[ranged]) / self._units[program.rows[ranged] - self.n]
@@ -106,7 +106,9 @@ class Search:
         return Answer(False, proof=tuple(proof)) if complete else Answer(None)
 
     def support(self, direction: Floats, tolerance: float, budget: int, enough: float = -np.inf) -> float:
-        """An upper bound on direction @ point, refined best cell first until it is within `tolerance` or `enough`."""
+        """Return an upper bound on direction @ point, refined best cell first until it is within `tolerance` or
+        `enough`.
+        """
         slack, attained, order = tolerance * (np.abs(direction) @ self.scales[: self.n]), -np.inf, count()
         heap: list[tuple[float, int, Floats, Floats, Floats]] = []
         cells, ceiling = [self.root], np.inf
@@ -133,7 +135,7 @@ class Search:
         return float(ceiling)
 
     def sample(self, size: int, rng: np.random.Generator) -> Floats:
-        """Points of true members. Where random starts find none, walk from a member that the search finds."""
+        """Return points of true members. Where random starts find none, walk from a member that the search finds."""
         points: list[Floats] = []
         last, misses = None, 0
         while len(points) < size:
@@ -157,7 +159,9 @@ class Search:
 
 
 def _step_within_cube(factors: Floats, jacobian: Floats, miss: Floats) -> Floats:
-    """The shortest step that mends `miss` to first order, with factors that would leave the cube held on its faces."""
+    """Return the shortest step that mends `miss` to first order, with factors that would leave the cube held on its
+    faces.
+    """
     moved, free = factors.copy(), np.ones(len(factors), bool)
     for _ in range(8):
         moved[free] += np.linalg.lstsq(jacobian[:, free], miss - jacobian @ (moved - factors), rcond=1e-11)[0]

@@ -14,7 +14,7 @@ DEPENDENT = 1e-13  # a normalised row this close to the span of others says noth
 
 
 def _linked(ids: Ints, constraints: list[Polynomial]) -> list[Polynomial]:
-    """The constraints that bear on these factors, directly or through one another."""
+    """Return the constraints that bear on these factors, directly or through one another."""
     reached, linked, rest = set(ids.tolist()), list[Polynomial](), constraints
     while found := [rows for rows in rest if not reached.isdisjoint(rows.ids.tolist())]:
         reached.update(*(rows.ids.tolist() for rows in found))
@@ -28,7 +28,10 @@ def _without_idle_factors(points: Polynomial, constraints: list[Polynomial], ids
 
 
 def pruned(body: Body) -> Body:
-    """Without the constraints and factors that do not bear on the points; equal unless the set was empty."""
+    """Return the set without the constraints and factors that do not bear on its points.
+
+    It is the same set, unless it was empty.
+    """
     return _without_idle_factors(body.points, _linked(body.points.ids, list(body.constraints)), body.ids)
 
 
@@ -55,7 +58,7 @@ def reduce(body: Body, terms: int) -> Body:
 
 
 def stacked(constraints: tuple[Polynomial, ...]) -> Polynomial:
-    """All constraints as the rows of one polynomial."""
+    """Return all constraints as the rows of one polynomial."""
     if len(constraints) < 2:
         return constraints[0] if constraints else Polynomial(np.zeros((1, 0)), mono.linear(np.zeros(0, np.int64)))
     half = len(constraints) // 2
@@ -74,7 +77,7 @@ def _independent_rows(rows: Polynomial) -> list[Polynomial]:
 
 
 def _is_implied(row: Polynomial, others: list[Polynomial], points: Polynomial, ids: Ints) -> bool:
-    """Whether slack factors that occur nowhere else can always make up the row, given the other rows."""
+    """Return whether slack factors that occur nowhere else can always make up the row, given the other rows."""
     nonlinear = mono.used_ids(row.monomials[row.degrees > 1])
     elsewhere = np.concatenate([points.ids, nonlinear, *(other.ids for other in others)])
     slack = (row.degrees == 1) & ~np.isin(row.monomials[:, 0, 0], elsewhere)
@@ -98,7 +101,7 @@ def simplify(body: Body, budget: int) -> Body:
 
 
 def lifted(body: Body) -> Body:
-    """A constrained zonotope that holds the set: each monomial becomes a factor of its own."""
+    """Return a constrained zonotope that holds the set: each monomial becomes a factor of its own."""
     n = body.points.dimension
     whole = body.points.above(stacked(body.constraints)).merged()
     coefficients, even = whole.coefficients.copy(), np.r_[False, mono.is_even(whole.monomials[1:])]

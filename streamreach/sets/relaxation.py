@@ -38,7 +38,7 @@ class Enclosure(NamedTuple):
 
 
 def program(points: Polynomial, conditions: list[tuple[Polynomial, Floats, Floats]], ids: Ints) -> Program:
-    """Rows for `points`, then for each condition (values, lo, hi)."""
+    """Return rows for `points`, then for each condition (values, lo, hi)."""
     parts = [finite(points), *(values for values, _, _ in conditions)]
     table = np.zeros((sum(len(part.monomials) - 1 for part in parts), max(p.monomials.shape[1] for p in parts), 2), int)
     terms, rows, values, start, first_row = [], [], [], 0, 0
@@ -108,7 +108,7 @@ def enclose(program: Program, cell: Floats) -> Enclosure:
 
 @kernel
 def linearise(program: Program, enclosure: Enclosure, p: int) -> tuple[Floats, Floats, Floats]:
-    """Each row's slopes (p, rows), value at the centre, and error. Rounding is not included."""
+    """Return each row's slopes (p, rows), value at the centre, and error. Rounding is not included."""
     slopes, centers = np.zeros((p, len(program.constants))), program.constants.copy()
     errors = np.zeros(len(centers))
     for k in range(len(program.terms)):
@@ -122,7 +122,8 @@ def linearise(program: Program, enclosure: Enclosure, p: int) -> tuple[Floats, F
 
 @kernel
 def lagrangian(program: Program, enclosure: Enclosure, cell: Floats, weights: Floats, blame: Floats) -> float:
-    """A guaranteed upper bound on weights @ point over the members in the cell, whatever the other rows' weights.
+    """Return a guaranteed upper bound on weights @ point over the members in the cell, whatever the other rows'
+    weights.
 
     `blame` receives, for each factor, how much of the bound is enclosure error that halving it would lessen.
     """

@@ -16,7 +16,7 @@ TINY = 1e-150  # covers underflow; its square is still a normal number, so nothi
 
 @leaf
 def gamma(operations: int) -> float:
-    """A bound on the relative error of that many operations in a row, in any order.
+    """Return a bound on the relative error of that many operations in a row, in any order.
 
     It is over twice the textbook n u / (1 - n u). The excess covers the rounding of the error bound itself.
     """
@@ -25,14 +25,14 @@ def gamma(operations: int) -> float:
 
 @leaf
 def middle(lo: float, hi: float) -> tuple[float, float]:
-    """A centre and a radius whose interval holds [lo, hi]."""
+    """Return a centre and a radius whose interval holds [lo, hi]."""
     center = 0.5 * lo + 0.5 * hi
     return center, max(hi - center, center - lo) * (1 + 2 * EPS)
 
 
 @summing
 def dot_and_size(first: Floats, second: Floats, length: int) -> tuple[float, float]:
-    """A dot product, and the sum of the sizes of its terms, to which its rounding error is relative."""
+    """Return a dot product, and the sum of the sizes of its terms, to which its rounding error is relative."""
     total, size = 0.0, 0.0
     for k in range(length):
         total, size = total + first[k] * second[k], size + abs(first[k] * second[k])
@@ -40,13 +40,13 @@ def dot_and_size(first: Floats, second: Floats, length: int) -> tuple[float, flo
 
 
 def middles(lo: Floats, hi: Floats) -> tuple[Floats, Floats]:
-    """`middle` for arrays. A radius is enlarged only where its subtraction was inexact."""
+    """Do as `middle` does, for arrays. A radius is enlarged only where its subtraction was inexact."""
     center = 0.5 * lo + 0.5 * hi
     return center, np.maximum(add_up(hi, -center), add_up(center, -lo))
 
 
 def add_up(a: Any, b: Any) -> Floats:
-    """a + b, rounded upwards. Knuth's two-sum gives the error exactly."""
+    """Return a + b, rounded upwards. Knuth's two-sum gives the error exactly."""
     with np.errstate(invalid="ignore", over="ignore"):
         total = np.add(a, b)
         part = total - a
@@ -54,7 +54,7 @@ def add_up(a: Any, b: Any) -> Floats:
 
 
 def dominate(base: Floats, gain: Floats) -> Floats | None:
-    """A bound on every x >= 0 with x <= base + gain @ x, or None if `gain` is not proved a contraction.
+    """Return a bound on every x >= 0 with x <= base + gain @ x, or None if `gain` is not proved a contraction.
 
     A positive b with base + gain @ b < b shows that the spectral radius of `gain` is below one, and then x <= b.
     """
@@ -73,6 +73,6 @@ def dominate(base: Floats, gain: Floats) -> Floats | None:
 
 
 def inverse_defect(inverse: Floats, matrix: Floats) -> Floats:
-    """An entrywise bound on |I - inverse @ matrix|."""
+    """Return an entrywise bound on |I - inverse @ matrix|."""
     defect = np.abs(np.eye(inverse.shape[-2]) - inverse @ matrix)
     return defect * (1 + 2 * EPS) + gamma(matrix.shape[-2]) * (np.abs(inverse) @ np.abs(matrix))

@@ -81,7 +81,7 @@ def _move(work: Simplex, j: int, step: float) -> None:
 
 @leaf
 def _leaving(work: Simplex) -> int:
-    """The basic variable that is furthest out of bounds by the steepest edge; -1 if none is."""
+    """Return the basic variable that is furthest out of bounds by the steepest edge; -1 if none is."""
     basics, best, highest = work.basics, -1, 0.0
     values, lows, highs, norms, scores = basics[VALUE], basics[LOW], basics[HIGH], basics[NORM], basics[SCORE]
     for i in range(padded(work.counters[ROWS])):

@@ -56,7 +56,7 @@ def walks(count: int, d: int, capacity: int) -> Walk:
 
 @leaf
 def restart(walk: Walk) -> None:
-    """From a corner of the box."""
+    """Start again from a corner of the box."""
     basis, d = walk.basis, walk.counters[AXES]
     for j in range(0, whole(d), LANES):
         for row in range(AT, EDGES + d):
@@ -196,7 +196,7 @@ def _aim(walk: Walk, objective: Floats) -> None:
 
 @leaf
 def _at_vertex(walk: Walk, row: int) -> float:
-    """The value of what a row of the basis expresses."""
+    """Return the value of what a row of the basis expresses."""
     total = lanes.filled(0.0)
     for j in range(0, walk.counters[AXES], LANES):
         total = total + lanes.load(walk.basis, row, j) * lanes.load(walk.basis, AT, j)
@@ -240,7 +240,10 @@ def _write_duals(walk: Walk, row: int, sign: float) -> None:
 
 @leaf
 def _most_violated(walk: Walk) -> int:
-    """-1 if there is none, or if it is in the basis, where only rounding can make it seem so."""
+    """Return the most violated constraint.
+
+    Return -1 if there is none, or if it is in the basis, where only rounding can make it seem violated.
+    """
     worst, name = _price(walk), 0
     if not worst > FEASIBLE:
         return -1
@@ -286,7 +289,9 @@ def solve(walk: Walk, objective: Floats, enough: float) -> bool:
 
 @leaf
 def maximise(walk: Walk, slabs: Floats, box: Floats, objective: Floats, enough: float) -> float:
-    """A guaranteed upper bound over the loaded slabs and this box; minus infinity only if they are proved empty."""
+    """Return a guaranteed upper bound over the loaded slabs and this box; minus infinity only if they
+    are proved empty.
+    """
     count, dual, scratch = walk.counters[SLABS], walk.table[DUAL], walk.basis[SCALED]
     weight = 1.0 if solve(walk, objective, enough) else 0.0
     bound = certify(slabs, count, box, objective, weight, dual, scratch)
@@ -300,7 +305,10 @@ def maximise(walk: Walk, slabs: Floats, box: Floats, objective: Floats, enough: 
 
 @kernel
 def optima(slabs: Floats, box: Floats, objectives: Floats) -> Floats:
-    """A point at which each objective seems highest; NaN if the problem seems empty. An estimate, not a proof."""
+    """Return a point at which each objective seems highest; NaN if the problem seems empty.
+
+    An estimate, not a proof.
+    """
     d, points = len(slabs) - 2, np.empty(objectives.shape)
     stack = walks(1, d, slabs.shape[1])
     walk = Walk(stack.table[0], stack.basis[0], stack.names[0], stack.counters[0])

@@ -14,12 +14,12 @@ GRAIN = 2.0**-36  # radians; covers the rounding of adding and taking away whole
 
 
 def whole_turns(radians: Floats) -> Floats:
-    """The nearest multiple of a turn."""
+    """Return the nearest multiple of a turn."""
     return TURN * np.rint(radians / TURN)
 
 
 def _rational(expression: Expression) -> Fraction | None:
-    """The value of an expression of numbers alone, where that is rational."""
+    """Return the value of an expression of numbers alone, where that is rational."""
     if expression.kind == "number":
         return Fraction(expression.number)
     values = [value for value in map(_rational, expression.operands) if value is not None]
@@ -34,7 +34,9 @@ def _rational(expression: Expression) -> Fraction | None:
 
 
 def winding(expression: Expression, angle: int) -> Fraction | None:
-    """By how many turns the value rises when the angle and its past values all rise by one; None if that varies."""
+    """Return by how many turns the value rises when the angle and its past values all rise by one; None
+    if that varies.
+    """
     if expression.kind == "variable":
         return Fraction(expression.variable.signal == angle)
     windings = [turns for operand in expression.operands if (turns := winding(operand, angle)) is not None]

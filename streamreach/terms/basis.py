@@ -51,7 +51,7 @@ class Basis:
 
     @classmethod
     def complete(cls, signals: Sequence[str], degree: int, constant: bool = True) -> Self:
-        """All monomials up to a degree, lowest degree first."""
+        """Return all monomials up to a degree, lowest degree first."""
         size = comb(len(signals) + degree, degree)
         if size > limits.MONOMIALS:
             raise ConfigError(
@@ -70,7 +70,7 @@ class Basis:
         return len(self.terms)
 
     def extended(self, terms: Iterable[Term]) -> "Basis":
-        """With those of the terms that it lacks."""
+        """Return the basis with these terms added, where it lacks them."""
         new: dict[object, Term] = {}
         for term in terms:
             if term.expression not in self._positions:
@@ -84,17 +84,19 @@ class Basis:
         return j
 
     def __call__(self, values: Floats, origin: Floats | None = None) -> Floats:
-        """h for each row of variables, measured from `origin`. A term outside its domain is NaN."""
+        """Return h for each row of variables, measured from `origin`. A term outside its domain is NaN."""
         rows = np.array(values, np.float64, order="C").reshape(-1, len(self.variables))
         origin = np.zeros(len(self.variables)) if origin is None else origin
         return values_of(self.graph, self.picks, rows, origin).reshape(*np.shape(values)[:-1], len(self))
 
     def name_of(self, node: int) -> str:
-        """The first term that has this operation in it."""
+        """Return the first term that has this operation in it."""
         return self.names[bisect_right(self._ends, node)]
 
     def undefined(self, values: Floats, errors: Floats) -> str | None:
-        """A term that may be outside its domain at these variables, of which those that are NaN are not known."""
+        """Return a term that may be outside its domain at these variables, of which those that are NaN
+        are not known.
+        """
         return None if self.total or (node := first_undefined(self.graph, values, errors)) < 0 else self.name_of(node)
 
     # Polynomials
@@ -105,7 +107,7 @@ class Basis:
 
     @cached_property
     def powers(self) -> Ints:
-        """For each monomial, the power of each variable; zeros for the other terms."""
+        """Return the power of each variable in each monomial, and zeros for the other terms."""
         monomials = [term.expression.monomial or {} for term in self.terms]
         return np.array([[monomial.get(v, 0) for v in self.variables] for monomial in monomials], np.int64).reshape(
             -1, len(self.variables)
@@ -121,7 +123,7 @@ class Basis:
         return {tuple(row): j for j, row in enumerate(self.powers.tolist()) if self.monomial[j]}
 
     def movable(self, term_mask: Mask) -> Mask:
-        """The variables whose origin does not matter to rows with these terms, and is worth moving.
+        """Return the variables whose origin does not matter to rows with these terms, and is worth moving.
 
         Such a variable stands only in monomials, and each row that has one has the one of the next lower power too.
         """
@@ -134,7 +136,7 @@ class Basis:
 
     @cached_property
     def _expansion(self) -> tuple[Ints, Ints, Floats]:
-        """Each monomial, each one that divides it, and their binomial coefficient."""
+        """Return each monomial, each one that divides it, and their binomial coefficient."""
         entries = [
             (j, self._by_powers[lower], np.prod(list(map(comb, row, lower))))
             for row, j in self._by_powers.items()
@@ -145,7 +147,10 @@ class Basis:
         return whole, part, count.astype(float)
 
     def shift(self, origin: Floats) -> Floats:
-        """The matrix S with h(z - origin) = S h(z), for a movable origin. Its entries are off by gamma(SHIFT_ERROR)."""
+        """Return the matrix S with h(z - origin) = S h(z), for a movable origin.
+
+        Its entries are off by gamma(SHIFT_ERROR).
+        """
         matrix = np.eye(len(self))
         if origin.any():
             whole, part, count = self._expansion

@@ -43,7 +43,7 @@ class Expression(NamedTuple):
 
     @property
     def monomial(self) -> dict[Variable, int] | None:
-        """The power of each variable, if this is a product of nothing else."""
+        """Return the power of each variable, if this is a product of nothing else."""
         if any(factor.kind != "variable" for factor in self.factors):
             return None
         return {factor.variable: power for factor, power in self.factors.items()}
@@ -57,7 +57,7 @@ def variable(signal: int, offset: int = 0) -> Expression:
 
 
 def product(parts: Iterable[tuple[Expression, int]]) -> Expression:
-    """Of each part to its power, which is not negative."""
+    """Return the product of each part to its power, which is not negative."""
     powers = Counter[Expression]()
     for part, power in parts:
         powers.update({factor: exponent * power for factor, exponent in part.factors.items()})

@@ -59,7 +59,7 @@ def _outside() -> Jet:
 
 @leaf
 def jet(code: int, x: Interval) -> Jet:
-    """The function with this code, over `x`. Each definition puts itself in front of this."""
+    """Return the function with this code, over `x`. Each definition puts itself in front of this."""
     return _outside()
 
 

@@ -177,7 +177,7 @@ def write(table: Floats, node: int, interval: Interval) -> None:
 
 @leaf
 def range_of(nodes: Table, ranges: Floats, node: int) -> Interval:
-    """The range of an operation, from those of its operands."""
+    """Return the range of an operation, from those of its operands."""
     entry = nodes[node]
     operation, a, b = entry["operation"], read(ranges, entry["left"]), read(ranges, entry["right"])
     if a.lo != a.lo or b.lo != b.lo:
@@ -203,7 +203,9 @@ def evaluate(graph: Graph, ranges: Floats) -> None:
 
 @leaf
 def evaluate_at(graph: Graph, values: Floats, errors: Floats, origin: Floats, ranges: Floats) -> None:
-    """As `evaluate`, for variables that lie within `errors` of `values`, and are measured from `origin`."""
+    """Evaluate as `evaluate` does, for variables that lie within `errors` of `values`, and are measured
+    from `origin`.
+    """
     for v in range(len(graph.variables)):
         value = around(values[v], errors[v])
         write(ranges, 1 + v, minus(value, point(origin[v])) if origin[v] != 0 else value)
@@ -212,7 +214,7 @@ def evaluate_at(graph: Graph, values: Floats, errors: Floats, origin: Floats, ra
 
 @leaf
 def winner(nodes: Table, ranges: Floats, node: int) -> int:
-    """The operand that a MIN or MAX equals throughout, or -1 where it may be either."""
+    """Return the operand that a MIN or MAX equals throughout, or -1 where it may be either."""
     entry = nodes[node]
     difference = read(ranges, nodes[entry["distance"]]["left"])
     if difference.lo < 0 < difference.hi:
@@ -246,7 +248,7 @@ def differentiate(graph: Graph, ranges: Floats, v: int, slopes: Floats) -> None:
 
 @kernel
 def values_of(graph: Graph, picks: Ints, rows: Floats, origin: Floats) -> Floats:
-    """The picked nodes at each row of variables, to within rounding; NaN where one is not defined."""
+    """Return the picked nodes at each row of variables, to within rounding; NaN where one is not defined."""
     values, ranges, exact = np.empty((len(rows), len(picks))), np.empty((len(graph.nodes), 2)), np.zeros(len(origin))
     for row in range(len(rows)):
         evaluate_at(graph, rows[row], exact, origin, ranges)
@@ -257,7 +259,10 @@ def values_of(graph: Graph, picks: Ints, rows: Floats, origin: Floats) -> Floats
 
 @kernel
 def first_undefined(graph: Graph, values: Floats, errors: Floats) -> int:
-    """The first node that may be outside its domain, or -1. A variable that is NaN is not known, and not to blame."""
+    """Return the first node that may be outside its domain, or -1.
+
+    A variable that is NaN is not known, and not to blame.
+    """
     ranges = np.empty((len(graph.nodes), 2))
     evaluate_at(graph, values, errors, np.zeros(len(errors)), ranges)
     for node in range(1 + len(graph.variables), len(graph.nodes)):

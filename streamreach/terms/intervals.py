@@ -57,7 +57,7 @@ def hull(a: Interval, b: Interval) -> Interval:
 
 @leaf
 def meet(a: Interval, b: Interval) -> Interval:
-    """The common part of two intervals that hold the same number. An end of `b` that is NaN says nothing."""
+    """Return the common part of two intervals that hold the same number. An end of `b` that is NaN says nothing."""
     return Interval(b.lo if b.lo > a.lo else a.lo, b.hi if b.hi < a.hi else a.hi)
 
 
@@ -107,5 +107,5 @@ def square(a: Interval) -> Interval:
 
 @leaf
 def inverse(a: Interval) -> Interval:
-    """Of positive numbers. Zero as the lower end gives infinity."""
+    """Return the inverse of an interval of positive numbers. Zero as the lower end gives infinity."""
     return computed(1 / a.hi if a.hi > 0 else np.inf, max(1 / a.lo, UNDERFLOW) if a.lo > 0 else np.inf)

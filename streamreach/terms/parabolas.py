@@ -30,7 +30,7 @@ def _height(curve: Parabola, x: Interval) -> Interval:
 
 @leaf
 def _gap(curve: Parabola, piece: Interval, ends: tuple[Interval, Interval], over: Jet) -> Interval:
-    """The range of f - curve over a piece, from the values of f at its ends and its Jet over all of it.
+    """Return the range of f - curve over a piece, from the values of f at its ends and its Jet over all of it.
 
     A function with curvature c lies below the chord between its ends by between 0 and c length^2 / 8.
     """
@@ -48,7 +48,7 @@ def _centred(curve: Parabola, gap: Interval) -> Parabola:
 
 @leaf
 def follow(code: int, x: Interval, center: float, price: float) -> Parabola:
-    """The best of a constant, the chord, and the parabola through three points, over an `x` within the domain.
+    """Return the best of a constant, the chord, and the parabola through three points, over an `x` within the domain.
 
     `price` is the error that the caller makes in d^2. Whatever curve is tried, its error is proved on four pieces.
     """

@@ -28,7 +28,7 @@ COUNTS = {1: "one argument", 2: "two arguments", 3: "three arguments"}
 
 
 def _plain_monomial(text: str, signals: Sequence[str]) -> dict[Variable, int] | None:
-    """The powers of "1", "x1^2" or "x1*u1". In this form a signal's name may hold anything but `*` and `^`."""
+    """Return the powers of "1", "x1^2" or "x1*u1". In this form a signal's name may hold anything but `*` and `^`."""
     powers = Counter[Variable]()
     for part in [] if text.strip() == "1" else text.replace("**", "^").split("*"):
         name, caret, power = (piece.strip() for piece in part.partition("^"))
@@ -119,7 +119,7 @@ class _Parser:
         return parts
 
     def _signal(self) -> str | None:
-        """The longest name that stands here and does not end inside a word."""
+        """Return the longest name that stands here and does not end inside a word."""
         rest = self._rest()
         names = [name for name in self._signals if rest.startswith(name)]
         whole = [name for name in names if not re.fullmatch(r"\w\w", rest[len(name) - 1 : len(name) + 1])]
@@ -160,7 +160,7 @@ class _Parser:
         return self._lagged(operands, began) if word == "lag" else Expression(word, tuple(sorted(operands)))
 
     def _lagged(self, operands: list[Expression], began: int) -> Expression:
-        """signal + pole * signal[-1] + pole^2 * signal[-2] and so on, with that many parts."""
+        """Return signal + pole * signal[-1] + pole^2 * signal[-2] and so on, with that many parts."""
         signal, pole, count = operands
         if (signal.kind, pole.kind, count.kind) != ("variable", "number", "number") or not (
             0 < pole.number < 1
@@ -216,7 +216,7 @@ class _Parser:
 
 
 def parse(text: str, signals: Sequence[str]) -> Term:
-    """Raises ConfigError with the position and the cause."""
+    """Parse a term. Raise ConfigError with the position and the cause."""
     if len(text) > limits.TERM_CHARACTERS:
         raise ConfigError(
             f"the term {text[:40]!r}... has {len(text):,} characters, over the limit of {limits.TERM_CHARACTERS:,}"

@@ -40,7 +40,7 @@ def sink(endpoint: Endpoint, will: Message | None = None) -> Outlet:
 
 
 def commander(source: Source, settings: Settings, commands: Commands, stop: Floats | None) -> Commander:
-    """On the node or broker of a source. Without a `stop` it never sends a command."""
+    """Return a sender of commands on the node or broker of a source. Without a `stop` it never sends a command."""
     if source.ros2:
         from streamreach.transports.ros_commands import RosCommander
 
@@ -51,7 +51,7 @@ def commander(source: Source, settings: Settings, commands: Commands, stop: Floa
 
 
 def sender(endpoint: Source) -> Sender:
-    """The plant's side of a source, as a simulator needs it."""
+    """Return the plant's side of a source, as a simulator needs it."""
     if endpoint.zmq:
         from streamreach.transports.zeromq import ZmqSender
 

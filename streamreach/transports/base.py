@@ -97,11 +97,11 @@ class Link(ABC):
 
     @abstractmethod
     async def run(self) -> None:
-        """Raises TransportError for what retrying cannot mend: an address in use, or a refusal at the first login."""
+        """Raise TransportError for what retrying cannot mend: an address in use, or a refusal at the first login."""
 
     @property
     def hindrance(self) -> str | None:
-        """Why it cannot do its job now."""
+        """Return why it cannot do its job now."""
         return None if self.up.is_set() else self.fault or "starting"
 
     async def drain(self) -> None:
@@ -137,7 +137,7 @@ class Outlet(Link):
 
     @property
     def waiting(self) -> int:
-        """How many messages have yet to leave."""
+        """Return how many messages have yet to leave."""
         return 0
 
     @abstractmethod
@@ -165,7 +165,7 @@ class Outbox:
         self._filled.set()
 
     def _pop(self) -> Message | None:
-        """None if the oldest message has been overtaken."""
+        """Take the oldest message, or return None if it has been overtaken."""
         since, message = self._messages.popleft()
         self._bytes -= len(message.payload)
         if self._newest[message.topic] is message:
@@ -219,7 +219,7 @@ class QueuedOutlet(Outlet):
 class Sender(Link):
     @abstractmethod
     async def send(self, topic: str, payload: bytes) -> None:
-        """Waits until the message is on its way."""
+        """Wait until the message is on its way."""
 
 
 class Commander(Link):
@@ -227,15 +227,15 @@ class Commander(Link):
 
     @cached_property
     def frames(self) -> Frames:
-        """Where the scanners are mounted, if the transport tells."""
+        """Return where the scanners are mounted, if the transport tells."""
         return Frames()
 
     def now(self) -> float:
-        """Seconds, at the pace of the plant's time."""
+        """Return seconds, at the pace of the plant's time."""
         return time.monotonic()
 
     def stamp(self) -> float:
-        """The present time on the clock that the plant's stamps should go by."""
+        """Return the present time on the clock that the plant's stamps should go by."""
         return time.time()
 
     @abstractmethod
@@ -281,7 +281,7 @@ async def happens(event: asyncio.Event, within: float) -> bool:
 
 
 def tls_context(login: Login) -> ssl.SSLContext:
-    """Checks the server's certificate and name, against `ca_file` or else the system's authorities."""
+    """Check the server's certificate and name, against `ca_file` or else the system's authorities."""
     try:
         context = ssl.create_default_context(cafile=login.ca_file)
         if login.cert_file:

@@ -54,7 +54,7 @@ class Delivery(NamedTuple):
     message: Any
 
     async def acknowledge(self) -> None:
-        """This message and all before it."""
+        """Acknowledge this message and all before it."""
         with contextlib.suppress(Unavailable), _asking():
             await self.message.ack()
 
@@ -96,7 +96,7 @@ class Consumer:
         self._subscription, self._delivered = subscription, 0
 
     async def fetch(self) -> list[Delivery] | None:
-        """The next messages; None once one was lost or repeated on the way, and a new consumer is needed."""
+        """Return the next messages; None once one was lost or repeated on the way, and a new consumer is needed."""
         with _asking():
             try:
                 messages = await self._subscription.fetch(BATCH, timeout=TIMEOUT)
@@ -234,7 +234,7 @@ class JetStream(QueuedOutlet):
             self._refusal = refusal if channel == "forecasts" else self._refusal
 
     async def began_anew(self, sequence: int, taken: float | None) -> bool:
-        """Whether the stream was made again since it took this message, at this time if that is known."""
+        """Return whether the stream was made again since it took this message, at this time if that is known."""
         with _asking():
             info = json.loads((await self._client.request(f"$JS.API.STREAM.INFO.{STREAM}", timeout=TIMEOUT)).data)
         if "error" in info or not info.get("cluster", {"leader": True}).get("leader"):
@@ -280,13 +280,16 @@ class JetStream(QueuedOutlet):
             self._on_announcement(message.data)
 
     async def announce(self, payload: bytes) -> None:
-        """To all workers, this one too. It goes by plain NATS, which no election holds up."""
+        """Send a message to all workers, this one too. It goes by plain NATS, which no election holds up."""
         with contextlib.suppress(Unavailable), _asking():
             if self.up.is_set():
                 await self._client.publish(ROLL_CALL, payload)
 
     async def consume(self, partition: int, name: str, after: int) -> Consumer:
-        """A durable consumer from after this sequence. A new name keeps a former owner from taking its messages."""
+        """Start a durable consumer from after this sequence.
+
+        A new name keeps a former owner from taking its messages.
+        """
         config = api.ConsumerConfig(
             durable_name=name,
             filter_subject=f"streamreach.*.samples.{partition}",

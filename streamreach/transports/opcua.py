@@ -57,7 +57,7 @@ async def _children(node: Any) -> dict[str, Any]:
 
 
 async def _found(client: Client, name: str) -> Any:
-    """By its id, or by the browse names on the way from Objects."""
+    """Find a node by its id, or by the browse names on the way from Objects."""
     if NODE_ID.fullmatch(name):
         uri, _, rest = name.removeprefix("nsu=").partition(";")
         return client.get_node(
@@ -179,7 +179,10 @@ class OpcUaSource(Link):
             self._inbox.deliver(name, document | {"t": t})
 
     async def _subscribe(self, client: Client, responses: asyncio.Queue[Any]) -> tuple[Values, float]:
-        """Also how long a response may take. The library's own subscription hides keep-alives and what was granted."""
+        """Subscribe, and return also how long a response may take.
+
+        The library's subscription hides keep-alives and what was granted.
+        """
         names = await _variables(client) if self._nodes == ["#"] else self._nodes
         wanted = ua.CreateSubscriptionParameters()
         wanted.RequestedPublishingInterval, wanted.PublishingEnabled = 1000 * self._pace, True

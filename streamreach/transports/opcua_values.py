@@ -82,12 +82,18 @@ class Values:
                 )
 
     def _interval(self, item: Item) -> float:
-        """How long a change can go unreported. A queue that is too short keeps only the end of a publishing cycle."""
+        """Return how long a change can go unreported.
+
+        A queue that is too short keeps only the end of a publishing cycle.
+        """
         too_short = item.queue < QUEUE and item.queue * item.sampling < self._publishing
         return self._publishing if too_short else item.sampling
 
     def take(self, response: Any) -> list[Timed]:
-        """In the order of time. Raises ConnectionError if the subscription has ended, or a message was missed."""
+        """Return a response's values in the order of time.
+
+        Raise ConnectionError if the subscription has ended, or a message was missed.
+        """
         message, readings = response.NotificationMessage, defaultdict[int, list[Any]](list)
         for notification in message.NotificationData or ():
             if isinstance(notification, ua.StatusChangeNotification):
@@ -123,7 +129,7 @@ class Values:
             self._number = number or 1
 
     def _new_stamps(self, item: Item, readings: list[Any]) -> list[float]:
-        """Those that say what time it is. A first value may be hours old."""
+        """Return the stamps that say what time it is. A first value may be hours old."""
         stamps = [_stamp(reading) for reading in readings if _is_good(reading)]
         old = item.stamp if item.is_good or not stamps else stamps[0]
         return [stamp for stamp in stamps if stamp and stamp != old]

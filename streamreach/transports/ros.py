@@ -38,13 +38,13 @@ _nodes: dict[str, tuple[Any, list[object]]] = {}  # by name, each with what keep
 
 
 def ros_name(topic: str) -> str:
-    """A topic of ours in the characters that ROS allows. It is relative, and so lies in the node's namespace."""
+    """Return a topic of ours in the characters that ROS allows. It is relative, and so lies in the node's namespace."""
     levels = (re.sub(r"[^A-Za-z0-9]+", "_", level) for level in topic.strip("/").split("/"))
     return "/".join(f"{'_' * level[:1].isdigit()}{level}" for level in levels)
 
 
 def is_simulated(node: Any) -> bool:
-    """Whether the node goes by /clock, as the config or `-p use_sim_time:=true` may have asked."""
+    """Return whether the node goes by /clock, as the config or `-p use_sim_time:=true` may have asked."""
     return bool(node.get_clock().ros_time_is_active)
 
 
@@ -194,7 +194,7 @@ class RosSource(Link):
                 listening.subscriptions[reliability, durability] = subscription
 
     def _taker(self, node: Any, topic: str, ours: bool, latched: bool) -> Any:
-        """The callback of a subscription, which runs on the thread of ROS."""
+        """Return the callback of a subscription, which runs on the thread of ROS."""
         listening = self._listening[topic]
 
         def take(message: Any, details: Any) -> None:
@@ -215,7 +215,9 @@ class RosSource(Link):
         return take if hasattr(Subscription, "CallbackType") else lambda message: take(message, {})
 
     def _deliver_latched(self) -> None:
-        """As retained, so that it counts for an input and not for a state; and never after a newer message."""
+        """Deliver a latched message as retained, so that it counts for an input and not for a state, and never after a
+        newer message.
+        """
         for topic, listening in self._listening.items():
             sent, came, payload = listening.latched
             if sent > listening.sent and time.monotonic() > came + TWIN:

@@ -90,7 +90,7 @@ class RosCommander(Commander):
                 self._node = None
 
     def _listen(self, node: Any, topic: str) -> bool:
-        """To a topic of TF, once it has a publisher."""
+        """Subscribe to a topic of TF, once it has a publisher."""
         publishers = node.get_publishers_info_by_topic(topic)
         if publishers:
             kept = DurabilityPolicy.TRANSIENT_LOCAL if topic.endswith("tf_static") else DurabilityPolicy.VOLATILE
@@ -134,7 +134,7 @@ class RosCommander(Commander):
         self._diagnostics.publish(array)
 
     def _draw(self, corners: Floats, report: Report) -> None:
-        """The footprint now and along the way to the stop, in the body's frame. It vanishes once stale."""
+        """Draw the footprint now and along the way to the stop, in the body's frame. It vanishes once stale."""
         marker = self._marker(ns=self._name, type=self._marker.LINE_LIST, frame_locked=True)
         ends = np.roll((corners @ [1, 1j]).repeat(2), -1)  # of each side
         for forward, left, turn in [(0, 0, 0), *(report.command or {}).get("path", ())]:

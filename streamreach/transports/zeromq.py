@@ -47,7 +47,7 @@ class _ZmqLink(Link):
 
     @contextmanager
     def _open(self, kind: int, limit: int, linger: int) -> Iterator[tuple[zmq.Socket, zmq.Socket]]:
-        """The socket, bound or connecting, and the socket that reports its events."""
+        """Return the socket, bound or connecting, and the socket that reports its events."""
         endpoint = self._endpoint
         with ExitStack() as stack:
             # The guard of a CURVE server covers a whole context, so such a server has its own.

@@ -21,7 +21,7 @@ FINE = 2e-3  # enclosure error, as a share of the set's extent, at which a cell 
 
 
 def _frame(generators: Floats) -> Floats:
-    """Coordinates in which the set is about round, so that evenly spread directions fit a thin set too."""
+    """Return coordinates in which the set is about round, so that evenly spread directions fit a thin set too."""
     extent = np.abs(generators).sum(axis=1)
     extent[extent == 0] = 1
     axes, lengths, _ = np.linalg.svd(generators / extent[:, None] @ (generators / extent[:, None]).T)
@@ -29,7 +29,7 @@ def _frame(generators: Floats) -> Floats:
 
 
 def _cells(search: Search, budget: int, seconds: float) -> list[Floats]:
-    """Cells that cover the members, split where the enclosure error is largest."""
+    """Return cells that cover the members, split where the enclosure error is largest."""
     axes, order, finished = np.eye(2), count(), list[Floats]()
     heap: list[tuple[float, int, Floats, Floats]] = []
     cells, extent, end = [search.root], search.scales[:2].max(), time.monotonic() + seconds
@@ -50,7 +50,10 @@ def _cells(search: Search, budget: int, seconds: float) -> list[Floats]:
 
 
 def _piece(search: Search, cell: Floats, sides: int) -> shapely.Geometry:
-    """Within supporting lines. Two loose ones that are nearly parallel meet far away, so even ones cut that off."""
+    """Enclose a cell within supporting lines.
+
+    Two loose lines that are nearly parallel meet far away, so evenly spaced ones cut that off.
+    """
     slopes = search.linearised(cell)[0][:, :2] * (cell[1] - cell[0])[:, None]
     longest = slopes[np.argsort(-np.abs(slopes).sum(axis=1))[: sides // 4]]
     edges = np.arctan2(longest[:, 0], -longest[:, 1]) % np.pi
@@ -65,14 +68,14 @@ def _piece(search: Search, cell: Floats, sides: int) -> shapely.Geometry:
 
 
 def _hull(normals: Floats, supports: Floats) -> shapely.Geometry:
-    """Of the corners where consecutive lines meet."""
+    """Return the hull of the corners where consecutive lines meet."""
     pairs = np.stack([normals, np.roll(normals, -1, axis=0)], axis=1)
     corners = np.linalg.solve(pairs, np.column_stack([supports, np.roll(supports, -1)])[..., None])[..., 0]
     return shapely.multipoints(corners.round(7)).convex_hull.buffer(2e-5, quad_segs=1)
 
 
 def outline(plane: CPZ, budget: int = 400, seconds: float = math.inf) -> list[list[Floats]]:
-    """Polygons, each as its outer ring (anticlockwise) and then its holes. Empty for a set proved empty.
+    """Return polygons, each as its outer ring (anticlockwise) and then its holes. Empty for a set proved empty.
 
     Cells are split for at most those `seconds`. Drawing them takes a few times as long.
     """
@@ -98,7 +101,10 @@ def outline(plane: CPZ, budget: int = 400, seconds: float = math.inf) -> list[li
 
 
 def _flattened(plane: CPZ, polygons: list[list[Floats]]) -> list[list[Floats]]:
-    """Without the padding along an axis on which the set has no extent. A plot would zoom in on it."""
+    """Return the outline without the padding along an axis on which the set has no extent.
+
+    A plot would zoom in on it.
+    """
     corners, extent = np.vstack([polygon[0] for polygon in polygons]), np.abs(plane.generators).sum(axis=1)
     if not np.any((np.ptp(corners, axis=0) < 1e-3 * extent) | (extent <= 1e-12 * np.abs(plane.center))):
         return polygons

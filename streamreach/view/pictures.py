@@ -50,7 +50,7 @@ def draw_sets(ax: Axes, sets: Sequence[CPZ], dims: Sequence[int], names: Sequenc
 
 
 def states_after(forecasts: Sequence[Forecast], at: int) -> Floats:
-    """The measured states that the forecast at this position spoke of."""
+    """Return the measured states that the forecast at this position spoke of."""
     source, states = forecasts[at], []
     for later in forecasts[at + 1 : at + 1 + len(source.sets or ())]:
         if later.episode == source.episode and 0 < later.k - source.k <= len(source.sets or ()) and later.x is not None:
@@ -84,7 +84,7 @@ def tubes(forecasts: Sequence[Forecast], states: Sequence[int], step: int | None
 
 
 def held_out(rows: Floats, actual: Floats, boxes: Floats, likely: Floats, names: Sequence[str]) -> Figure:
-    """Each state beside its forecasts: as it is, and as seen from the middle of the guaranteed box."""
+    """Draw each state beside its forecasts: as it is, and as seen from the middle of the guaranteed box."""
     names = names[:PANELS]
     figure = Figure(figsize=(12, 0.9 + 1.6 * len(names)))
     panels = figure.subplots(len(names), 2, sharex=True, squeeze=False)
@@ -110,7 +110,7 @@ def held_out(rows: Floats, actual: Floats, boxes: Floats, likely: Floats, names:
 
 
 def usable(planes: Sequence[Any], names: Sequence[str]) -> Figure:
-    """For each region, a dot for each state that was tried, coloured by what a guard can prove from there."""
+    """Draw, for each region, a dot for each state that was tried, coloured by what a guard can prove from there."""
     figure = Figure(figsize=(max(4.2 * len(planes), 6.4), 4.2), layout="constrained")
     for (region, axes, values, cells), ax in zip(
         planes, figure.subplots(1, len(planes), squeeze=False)[0], strict=True
@@ -126,7 +126,7 @@ def usable(planes: Sequence[Any], names: Sequence[str]) -> Figure:
 def comparison(
     title: str, methods: Mapping[str, Sequence[CPZ]], states: Floats, planes: Sequence[tuple[int, int]]
 ) -> Figure:
-    """The sets of several methods, widest first, with simulated states. One plane is shown step by step."""
+    """Draw the sets of several methods, widest first, with simulated states. One plane is shown step by step."""
     steps = list(range(len(states)))
     panels = [(plane, steps) for plane in planes] if len(planes) > 1 else [(planes[0], [step]) for step in steps]
     figure = Figure(figsize=(13, 4.6), layout="constrained")

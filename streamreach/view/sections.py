@@ -18,7 +18,7 @@ TERMS = 200  # most in a set that is cut
 
 
 def _substitution(polynomial: Polynomial, factor: int) -> Callable[[float, float], Polynomial]:
-    """From a middle and a radius, to the polynomial with middle + radius a in place of the factor a."""
+    """Return the map from a middle and a radius, to the polynomial with middle + radius a in place of the factor a."""
     ids = np.union1d(polynomial.ids, [factor])
     terms, places, values = mono.entries(polynomial.monomials, ids)
     powers, at = np.zeros((len(polynomial.monomials), len(ids)), np.int64), int(np.searchsorted(ids, factor))
@@ -40,7 +40,7 @@ def _substitution(polynomial: Polynomial, factor: int) -> Callable[[float, float
 
 
 def sections(body: Body, count: int) -> list[Body]:
-    """Their union is the set. Without such a factor, there is only the set itself."""
+    """Cut a set into sections whose union is the set. Without a factor to cut along, there is only the set itself."""
     ids, powers = body.points.monomials.reshape(-1, 2).T
     if powers.max(initial=0) < HIGH or len(body.points.monomials) > TERMS or len(set(ids[powers > 1])) > 1:
         return [body]

@@ -68,7 +68,7 @@ class _Dispatcher(registry.CPUDispatcher):
 
 
 def compiled(function: Callable[..., Any], folder: Path | None, allocates: bool, **options: Any) -> Any:
-    """As `numba.njit`. The machine code is kept in `folder`, if that can be written."""
+    """Compile as `numba.njit` does. The machine code is kept in `folder`, if that can be written."""
     options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": function.__name__.startswith("_")}
     if not allocates:
         options["_nrt"] = False

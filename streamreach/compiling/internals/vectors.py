@@ -18,7 +18,7 @@ register_model(type(_TYPE))(lambda manager, kind: models.PrimitiveModel(manager,
 
 
 def _compiles(function: Any, emit: Callable[..., Any], result: Any, *arguments: Any) -> None:
-    """Registers what a kernel does in place of a call of `function`. `emit` is given a builder and the arguments."""
+    """Register what a kernel does in place of a call of `function`. `emit` is given a builder and the arguments."""
 
     def typer(*given: Any) -> Any:
         return result(*arguments) if tuple(map(types.unliteral, given)) == arguments else None

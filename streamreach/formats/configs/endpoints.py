@@ -32,7 +32,10 @@ File = Annotated[str, AfterValidator(_beside_config)]
 
 
 def validated(kind: type[Checked], data: Any, where: str, folder: Path | None = None) -> Checked:
-    """`data` as a section, or a ConfigError that names each wrong key. Paths are taken relative to `folder`."""
+    """Return `data` as a section, or raise a ConfigError that names each wrong key.
+
+    Paths are taken relative to `folder`.
+    """
     try:
         return kind.model_validate(data, context=folder)
     except ValidationError as failure:
@@ -140,7 +143,7 @@ class Endpoint(Login):
 
     @property
     def local_address(self) -> str:
-        """Where a client on the same machine finds it."""
+        """Return where a client on the same machine finds it."""
         return self.address.replace("//*:", "//127.0.0.1:").replace("//0.0.0.0:", "//127.0.0.1:")
 
 
@@ -169,7 +172,7 @@ class Sink(Endpoint):
 
 
 def dial(address: str, **options: Any) -> Source:
-    """The endpoint by which a client reaches an address."""
+    """Return the endpoint by which a client reaches an address."""
     if address != "ros2" and not address.startswith(("tcp://", "ipc://", "mqtt://", "mqtts://")):
         raise ConfigError("the address must start with tcp://, ipc://, mqtt:// or mqtts://, or be ros2")
     transport = {"mqtt": address} if address.startswith("mqtt") else {"zmq": address, "connect": True, "socket": "sub"}

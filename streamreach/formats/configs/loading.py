@@ -58,7 +58,7 @@ class Config(Settings, Wiring):
 
     @property
     def files(self) -> list[Path]:
-        """All that this config names."""
+        """Return all files that this config names."""
         sections = [section for section in (*self.source, *self.sink, self.state, self.log) if section]
         values = [getattr(section, key, None) or [] for section in sections for key in PATH_KEYS]
         return self.offline_paths + [
@@ -103,7 +103,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
-    """Arrays, tuples and paths as TOML would give them."""
+    """Return arrays, tuples and paths as TOML would give them."""
     if depth > limits.NESTING:
         raise ConfigError(f"the config is nested more than {limits.NESTING} deep")
     if isinstance(value, Mapping):
@@ -122,12 +122,12 @@ def config_from(data: Mapping[str, Any], path: Path | None = None) -> Config:
 
 
 def load_config(source: str | os.PathLike[str] | Mapping[str, Any]) -> Config:
-    """One plant's config, from a TOML file or a mapping of the same shape. Raises ConfigError."""
+    """Return one plant's config, from a TOML file or a mapping of the same shape. Raise ConfigError."""
     return config_from(source) if isinstance(source, Mapping) else config_from(_read(Path(source)), Path(source))
 
 
 def load_service(path: Path) -> Config | FleetConfig:
-    """The config of one plant or of a fleet."""
+    """Return the config of one plant or of a fleet."""
     data = _read(path)
     if "kind" in data or "fleet" in data:
         return validated(FleetConfig, {"fleet": {}} | _plain(data), str(path), path.parent)
@@ -135,7 +135,7 @@ def load_service(path: Path) -> Config | FleetConfig:
 
 
 def inline(entries: dict[str, Any]) -> Any:
-    """A table for tomlkit to write on one line."""
+    """Return a table for tomlkit to write on one line."""
     import tomlkit
 
     table = tomlkit.inline_table()

@@ -31,7 +31,7 @@ class Vector(NamedTuple):
 
     @property
     def flaw(self) -> str | None:
-        """Why it must not be read."""
+        """Return why the array must not be read, if there is a reason."""
         return getattr(self.array, "flaw", None)
 
     def part(self, first: int, count: int) -> np.ndarray:
@@ -44,7 +44,7 @@ class Vector(NamedTuple):
 
 
 def _leaf(path: str) -> str:
-    """A slash in brackets, as in "speed (m/s)", parts nothing."""
+    """Return the last part of a path. A slash in brackets, as in "speed (m/s)", does not divide it."""
     return re.split(r"/(?![^(\[]*[)\]])", path)[-1]
 
 

@@ -18,7 +18,7 @@ PATIENCE = 100  # unreadable messages with which a topic may begin, before the c
 
 
 def messages_of(place: Place, options: LogOptions, head: bytes, topics: Topics) -> Iterator[Received]:
-    """In the order in which they were recorded."""
+    """Yield the bag's messages in the order in which they were recorded."""
     if head.startswith(b"ULog"):
         with reading(place, "a ULog", "ulog"):
             yield from from_ulog(place, topics)

@@ -27,7 +27,7 @@ def _tidy(cell: str) -> str:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of the first cell that shows one beyond doubt: 1,5 and 1.234,5 do, and 1,234 does not."""
+    """Return the decimal mark of the first cell that shows one beyond doubt: 1,5 and 1.234,5 do, and 1,234 does not."""
     for cell in map(_tidy, cells):
         marks = [character for character in cell if character in ".,"]
         if marks and NUMBER.fullmatch(cell) and not GROUPED[marks[-1]].fullmatch(cell):
@@ -36,7 +36,10 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def number(cell: str, decimal: str | None) -> float:
-    """NaN for a cell that is empty or says that its value is missing. Raises ValueError with the cause."""
+    """Read a cell's number, which is NaN if the cell is empty or says that its value is missing.
+
+    Raise ValueError with the cause.
+    """
     text = _tidy(cell)
     if text.lower() in MISSING or text.lower().lstrip("+-") in ("inf", "infinity"):
         return math.nan
@@ -63,7 +66,7 @@ def is_number(cell: str) -> bool:
 
 
 def listed(cell: str) -> list[str]:
-    """The entries of a cell such as "[0.3, -0.04]"; none if it is not one."""
+    """Return the entries of a cell such as "[0.3, -0.04]"; none if it is not one."""
     text = cell.strip().removeprefix("array(").replace("])", "]")
     return re.findall(r"[^\s,;\[\]()]+", text) if text[:1] + text[-1:] in ("[]", "()") else []
 

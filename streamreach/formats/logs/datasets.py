@@ -141,7 +141,7 @@ def _blocks(file: Any) -> Iterator[Block]:
 
 @contextmanager
 def parquet(place: Place) -> Iterator[tuple[Iterator[Block], int]]:
-    """Its blocks, and the number of rows."""
+    """Return its blocks, and the number of rows."""
     with reading(place, "Parquet", "parquet"):
         from pyarrow.parquet import ParquetFile
 

@@ -30,7 +30,9 @@ class Layout(NamedTuple):
     lists: tuple[tuple[int, int], ...] = ()  # the columns whose cells are lists, each with its length
 
     def with_lists(self) -> Self:
-        """Each entry of such a cell gets a column of its own, after all others."""
+        """Return the layout in which each entry of a cell that holds a list has a column of its own,
+        after all others.
+        """
         first = next((row for _, row in self.body()), [])[: len(self.header)]
         return self._replace(
             lists=tuple((at, count) for at, cell in enumerate(first) if (count := len(cells.listed(cell))))
@@ -38,7 +40,7 @@ class Layout(NamedTuple):
 
     @property
     def titles(self) -> int:
-        """How many lines above the table hold something."""
+        """Return how many lines above the table hold something."""
         above = self.lines[: self.line - any(self.header)]
         return sum(bool(line.strip(" \t\r\n,;\ufeff")) and not line.startswith(("#", "sep=")) for line in above)
 
@@ -47,20 +49,20 @@ class Layout(NamedTuple):
         return self.header + [f"{self.header[at].strip()}[{i}]" for at, count in self.lists for i in range(count)]
 
     def spread(self, row: list[str]) -> list[str]:
-        """A row under `names`."""
+        """Return a row with its cells laid out under `names`."""
         row = (row + [""] * len(self.header))[: len(self.header)]
         entries = ((cells.listed(row[at]), count) for at, count in self.lists)
         return row + [entry for cells, count in entries for entry in (cells if len(cells) == count else [""] * count)]
 
     def body(self) -> Iterator[Row]:
-        """The first rows below the header that hold something."""
+        """Return the first rows below the header that hold something."""
         with contextlib.suppress(csv.Error):
             rows = rows_of(self.lines[self.line :], self.separator, self.line)
             yield from ((line, row) for line, row in rows if not is_blank(row))
 
 
 def is_blank(row: list[str]) -> bool:
-    """Empty, or a comment."""
+    """Return whether a line is empty or a comment."""
     return not any(map(str.strip, row)) or (
         row[0].startswith(("#", "```")) and row[0].strip().lower() not in cells.MISSING
     )
@@ -115,7 +117,7 @@ def _is_like(line: str, other: str, separator: str) -> bool:
 
 
 def headless(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
-    """The layout that starts at the first row of values, if two such rows follow one another."""
+    """Return the layout that starts at the first row of values, if two such rows follow one another."""
 
     def holds_values(row: list[str]) -> bool:
         given = [cell.strip() for cell in row if cell.strip().lower() not in cells.MISSING]
@@ -143,7 +145,10 @@ def headless(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
 
 
 def guess_layout(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
-    """Without knowing any name. The header is the line of words that cuts the rows into the most numbers."""
+    """Guess the layout without knowing any name.
+
+    The header is the line of words that cuts the rows into the most numbers.
+    """
     best, most = None, 0
     for layout in layouts(head, complete, options):
         if all(re.search(r"[^\W\d]", cell) and not cells.is_number(cell) for cell in layout.header if cell.strip()):
@@ -161,7 +166,7 @@ def guess_layout(head: bytes, complete: bool, options: LogOptions) -> Layout | N
 
 
 def clocks_of(job: Job, header: list[str]) -> list[int]:
-    """The columns that bear the name of the time. Some programs put one before each signal."""
+    """Return the columns that bear the name of the time. Some programs put one before each signal."""
     return [at for at, cell in enumerate(header) if cell.strip() == job.wanted("t").strip() and "t" not in job.numbered]
 
 
@@ -200,7 +205,7 @@ def find_layout(job: Job, head: bytes, complete: bool) -> tuple[Layout, dict[str
 
 
 def _fits(layout: Layout) -> bool:
-    """Whether the rows below are cut alike, which tells a header from a title that names the signals."""
+    """Return whether the rows below are cut alike, which tells a header from a title that names the signals."""
     first = next((row for _, row in layout.body()), layout.header)
     if layout.separator == " " and len(first) != len(layout.header):  # It may be aligned, with a space in a cell.
         return False

@@ -49,7 +49,7 @@ class _Trend:
 
     @property
     def repeated_hours(self) -> list[tuple[float, float]]:
-        """The spans that its time runs through twice, as a local clock does when summer time ends."""
+        """Return the spans that its time runs through twice, as a local clock does when summer time ends."""
         against = self.counts[1] <= self.counts[0]
         spans = self.steps[against] if self.counts[against] <= FEW else []
         return [(lo, hi) for lo, hi in spans if HOUR / 2 <= hi - lo <= HOUR and lo > 1e8]

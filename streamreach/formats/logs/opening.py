@@ -49,7 +49,7 @@ class Log(NamedTuple):
 
     @property
     def is_short(self) -> bool:
-        """Whether `head` is the whole file."""
+        """Return whether `head` is the whole file."""
         return len(self.head) < HEAD
 
 

@@ -60,7 +60,7 @@ class LogOptions(Section):
 
 
 def folded(name: str) -> str:
-    """A header without what people vary: letter case, spaces, underscores and hyphens. y[0] is y.0."""
+    """Return a header without what people vary: letter case, spaces, underscores and hyphens. y[0] is y.0."""
     text = unicodedata.normalize("NFKC", name).casefold().replace("\ufeff", "").replace("\u200b", "")
     return re.sub(r"[\s_-]+", "", re.sub(r"\[(\d+)\]", r".\1", text)).strip("'\"")
 
@@ -109,7 +109,7 @@ class Job(Place):
 
     @cached_property
     def numbered(self) -> dict[str, int]:
-        """The positions of the columns that are given by number."""
+        """Return the positions of the columns that are given by number."""
         return {name: place - 1 for name in self.options.columns if isinstance(place := self.column(name).column, int)}
 
     @cached_property
@@ -118,7 +118,10 @@ class Job(Place):
         return units if set(units) != {(1, 0)} else None
 
     def sample(self, z: list[float], k: int, episode: Episode, t: float | None) -> Sample:
-        """Of a row of a table. Where it is to be resampled, each signal may be absent (NaN) or bad (infinite)."""
+        """Return the sample of a row of a table.
+
+        Where it is to be resampled, each signal may be absent (NaN) or bad (infinite).
+        """
         units = self._units
         if units:
             z = [value * scale + offset for value, (scale, offset) in zip(z, units, strict=False)]
@@ -139,7 +142,7 @@ class Job(Place):
 
     @property
     def seconds(self) -> float | None:
-        """The period, unless the times are scaled."""
+        """Return the period, unless the times are scaled."""
         return self.settings.stream.period if self.column("t").scale == 1 else None
 
     def note_unused_scales(self) -> None:

@@ -29,7 +29,7 @@ def _float(text: str) -> float | None:
 
 
 def _entries(job: Place, text: IO[str], decoder: json.JSONDecoder) -> Iterator[tuple[int, Any]]:
-    """Of one JSON list, a piece at a time."""
+    """Yield the entries of one JSON list, a piece at a time."""
     rest, at, row, idle = "", 0, 0, 0
     while True:
         if len(rest) - at < limits.LINE_CHARACTERS:

@@ -54,7 +54,7 @@ class _Types:
         return known
 
     def decoded(self, raw: bytes | None, channel: Channel) -> Any:
-        """Raises LookupError if no message of the channel can be read."""
+        """Raise LookupError if no message of the channel can be read."""
         topic, wire, name, text, encoding = channel
         if raw is None:
             return Unreadable("a chunk of the file is damaged")
@@ -92,7 +92,7 @@ def _store(distribution: str | None) -> Any:
 
 
 def _indexed(place: Place, reader: Any, wire: str, topics: Topics) -> Iterator[Raw]:
-    """Through an open reader of the rosbags library."""
+    """Read the messages through an open reader of the rosbags library."""
     check_topics(place, topics, reader.topics)
     connections = [connection for connection in reader.connections if topics is None or connection.topic in topics]
     channels = {

@@ -42,7 +42,7 @@ def _page_bytes(head: bytes) -> int:
 
 
 def is_cut(path: Path) -> bool:
-    """Whether an MCAP or SQLite file lacks its end."""
+    """Return whether an MCAP or SQLite file lacks its end."""
     with path.open("rb") as file:
         head, size = file.read(100), file.seek(0, os.SEEK_END)
         if head.startswith(SQLITE):
@@ -53,7 +53,7 @@ def is_cut(path: Path) -> bool:
 
 
 def _unpacked(data: bytes, packing: str) -> io.BytesIO:
-    """As much as a chunk gives, which may lack its end."""
+    """Unpack as much of a chunk as possible, as it may lack its end."""
     if packing == "zstd":
         import zstandard
 
@@ -135,7 +135,10 @@ def from_mcap(place: Place, summary: Any = None) -> Iterator[Raw]:
 
 
 def from_sqlite(path: Path) -> Iterator[Raw]:
-    """From a copy of its whole pages, as SQLite would fill up a cut one with zeros, and writes to merge its journal."""
+    """Read a database from a copy of its whole pages.
+
+    SQLite would fill up a cut page with zeros, and writes to the file to merge its journal.
+    """
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "bag.db3")
         shutil.copyfile(path, copy)

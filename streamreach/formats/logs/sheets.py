@@ -22,7 +22,7 @@ FORMULA = re.compile(rb"<c ([^>]*)><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*
 
 
 def _placeholders(archive: zipfile.ZipFile) -> set[int | None]:
-    """What formulas hold that were never worked out. openpyxl stores nothing, and XlsxWriter a zero for each."""
+    """Return what formulas hold that were never worked out. openpyxl stores nothing, and XlsxWriter a zero for each."""
     empty = zero = other = False
     for path in (member for member in archive.namelist() if "worksheets/" in member):
         with archive.open(path) as file:
@@ -124,7 +124,7 @@ def sheet(place: Place, name: str | None) -> Iterator[IO[bytes]]:
 
 
 def _copy(rows: Iterator[list[Any]], writer: Any) -> int:
-    """Returns how many rows hold something. Later rows are cut or filled to the width of the first ones."""
+    """Return how many rows hold something. Later rows are cut or filled to the width of the first ones."""
     count, idle = 0, 0
     first = list(islice(rows, 200))
     width = max((at for row in first for at, cell in enumerate(row, 1) if cell is not None), default=0)

@@ -65,7 +65,7 @@ class Found:
 
     @property
     def tag(self) -> str | None:
-        """The name under which a gateway lists it."""
+        """Return the name under which a gateway lists it."""
         match = SELECTOR.fullmatch(self.name)
         return match and (match[1] if VALUE_KEY.fullmatch(match[2].lower()) else f"{match[1]}.{match[2]}")
 

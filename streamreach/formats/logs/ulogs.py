@@ -18,7 +18,7 @@ LEAP = 86_400e6  # microseconds; a last stamp that lies this far after the one b
 
 
 def _in_order(stamps: np.ndarray) -> np.ndarray:
-    """Which stamps can be believed: the longest subsequence that never falls."""
+    """Return which stamps can be believed: the longest subsequence that never falls."""
     good = np.ones(len(stamps), bool)
     if (stamps[1:] < stamps[:-1]).any():
         values, ends, before = stamps.tolist(), list[int](), []

@@ -249,7 +249,7 @@ def _command(document: Document) -> Document | None:
 
 
 def decode_forecast(payload: bytes | str) -> Forecast:
-    """A forecast from a message or from a line that `replay` wrote. Its sets get fresh ids.
+    """Return a forecast from a message or from a line that `replay` wrote. Its sets get fresh ids.
 
     Raises MessageError: at once, or for a fault inside the sets when `sets` is first read.
     """

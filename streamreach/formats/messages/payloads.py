@@ -40,7 +40,7 @@ def decode(payload: bytes, limit: int) -> Document:
 
 
 def decode_value(payload: bytes, limit: int) -> Document:
-    """As `decode`, but a device may also send a bare number, word or list."""
+    """Decode a payload as `decode` does, but also allow the bare number, word or list that a device may send."""
     if len(payload) > limit or payload.lstrip()[:1] == b"{" or payload[:1] >= b"\x80":
         return decode(payload, limit)
     try:

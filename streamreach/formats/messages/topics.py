@@ -7,7 +7,7 @@ _SPECIAL = re.compile(r"[%/+#]")
 
 
 def topic(plant: str | None, channel: str) -> str:
-    """Without a plant, the filter for all of them."""
+    """Return a plant's topic, or without a plant the filter for all of them."""
     return f"streamreach/{'+' if plant is None else _SPECIAL.sub(lambda match: quote(match[0], ''), plant)}/{channel}"
 
 
@@ -15,7 +15,7 @@ STANDARD = topic(None, "samples")
 
 
 def plant_in(name: str, pattern: str) -> str | None:
-    """The level of a topic that stands where a filter has its first +."""
+    """Return the level of a topic that stands where a filter has its first +."""
     for level, wanted in zip(name.split("/"), pattern.split("/"), strict=False):
         if wanted == "+":
             return unquote(level)
@@ -23,7 +23,7 @@ def plant_in(name: str, pattern: str) -> str | None:
 
 
 def matches(name: str, pattern: str) -> bool:
-    """By the rules of MQTT filters."""
+    """Return whether a topic matches a filter, by the rules of MQTT."""
     levels, wanted = name.split("/"), pattern.split("/")
     if wanted[-1] == "#":
         levels, wanted = levels[: len(wanted) - 1], wanted[:-1]
@@ -39,11 +39,11 @@ def addressee(name: str | None, filters: list[str], stated: object) -> object:
 
 
 def token(plant: str) -> str:
-    """The name as one token of a NATS subject, or the stem of a file."""
+    """Return the name as one token of a NATS subject, or the stem of a file."""
     return quote(plant, safe="").replace(".", "%2E")
 
 
 def spellings(plant: str | None, channel: str) -> list[str]:
-    """The topic, and the one under which a cluster's MQTT listener gives the same."""
+    """Return the topic, and the one under which a cluster's MQTT listener gives the same."""
     wanted = topic(plant, channel)
     return [wanted] if plant is None else list(dict.fromkeys([wanted, f"streamreach/{token(plant)}/{channel}"]))

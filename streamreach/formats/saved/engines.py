@@ -52,7 +52,7 @@ def _counts(value: Any, shape: tuple[int, ...], least: int = 0, most: int = 1 <<
 
 
 def meaning_of(problem: Problem) -> Saved:
-    """What a learner's numbers are about."""
+    """Return what a learner's numbers are about."""
     basis = problem.basis
     return {
         "variables": [variable.named(basis.signals) for variable in basis.variables],
@@ -309,7 +309,7 @@ def _restored_generation(engine: Engine, state: Saved) -> Generation:
 
 
 def restore(engine: Engine, state: Saved) -> None:
-    """Into a new engine."""
+    """Restore saved state into a new engine."""
     journal, supervisor, signals = engine.journal, engine.supervisor, engine.history.rows.shape[1]
     journal.halt = None if state["halt"] is None else str(state["halt"]) or "it was saved as falsified"
     journal.counts = Counter({str(kind): whole(count) for kind, count in dict(state["counts"]).items()})

@@ -69,12 +69,12 @@ def _damaged(where: str, error: Exception) -> StateError:
 
 
 def content_of(engine: Engine) -> dict[str, Any]:
-    """Its arrays are live: encode it before the next sample."""
+    """Return the content of an engine's saved state. Its arrays are live, so encode it before the next sample."""
     return {"plant": engine.name, "settings": engine.design.record, "engine": engines.saved(engine)}
 
 
 def _premises(settings: Settings) -> dict[str, Any]:
-    """What a learnt model set rests on. All other settings may change between runs."""
+    """Return what a learnt model set rests on. All other settings may change between runs."""
     model = settings.model
     return {
         "plant.states": settings.plant.states,
@@ -93,7 +93,7 @@ def _premises(settings: Settings) -> dict[str, Any]:
 
 
 def engine_from(content: dict[str, Any], where: str, design: Design | None = None, name: str | None = None) -> Engine:
-    """The saved engine: under `design` and `name` if it fits them, and by default under its own settings."""
+    """Return the saved engine: under `design` and `name` if it fits them, and by default under its own settings."""
     try:
         if design is None or content["settings"] != design.record:
             settings = validated(Settings, content["settings"], "its settings")
@@ -179,7 +179,10 @@ def save_monitor(monitor: Monitor, path: str | os.PathLike[str]) -> None:
 
 
 def load_monitor(path: str | os.PathLike[str], config: Settings | None = None) -> Monitor:
-    """A monitor that goes on from saved state, under `config` or else the settings saved with it. Raises StateError."""
+    """Return a monitor that goes on from saved state, under `config` or else the settings saved with it.
+
+    Raise StateError.
+    """
     monitor = Monitor.__new__(Monitor)
     monitor._engine = read_state(Path(path), *((Design(config), config.plant.name) if config else (None, None)))
     return monitor

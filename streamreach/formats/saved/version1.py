@@ -30,7 +30,10 @@ def _store(problem: Problem, old: Saved, triangle: np.ndarray) -> tuple[Saved, S
 
 
 def _learner(usual: Problem, old: Saved | None) -> Saved:
-    """Without `old`, one that has learnt nothing. One that has a model set or wider bounds keeps its dense rows."""
+    """Migrate a learner; without `old`, make one that has learnt nothing.
+
+    One that has a model set or wider bounds keeps its dense rows.
+    """
     old = old or {"count": 0, "extra": np.zeros(usual.states), "waiting": np.zeros((0, usual.width))}
     problem = usual.with_dense_rows if "store" in old or np.any(old["extra"]) else usual
     meaning, work = (

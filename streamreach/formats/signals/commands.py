@@ -13,7 +13,7 @@ from streamreach.sets.rounding import Floats
 
 
 def _nested(values: list[tuple[list[str], float]]) -> Any:
-    """The message that has each value at its path. Steps that are numbers make a list, filled up with zeros."""
+    """Return the message that has each value at its path. Steps that are numbers make a list, filled up with zeros."""
     if not values[0][0]:
         return values[0][1]
     keys = dict.fromkeys(steps[0] for steps, _ in values)

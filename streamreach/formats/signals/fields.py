@@ -33,7 +33,7 @@ class NoState(MessageError):
 
 
 def _is_standard(document: Document) -> bool:
-    """Whether a message has the usual form, which is read without searching."""
+    """Return whether a message has the usual form, which is read without searching."""
     x, u, get = document.get("x"), document.get("u", ()), document.get
     whole = type(x) is list and None not in x and (u == () or (type(u) is list and None not in u))
     return whole and get("k") is not None and type(get("t", 0.0)) in (float, int) and STANDARD.issuperset(document)
@@ -114,7 +114,7 @@ class Fields:
         return f"the message has {what}; it has {', '.join(str(key)[:40] for key in list(there)[:12]) or 'one value'}"
 
     def absent(self, document: Document, topic: str | None, z: Floats) -> dict[str, str]:
-        """What a message on their own topic has in place of the signals that its sample `z` lacks."""
+        """Return what a message on their own topic has in place of the signals that its sample `z` lacks."""
         lacking = [name for name, value in zip(self._states + self._inputs, z, strict=True) if math.isnan(value)]
         bad = [name for name, value in zip(self._states + self._inputs, z, strict=True) if math.isinf(value)]
         found = {
@@ -125,7 +125,7 @@ class Fields:
         return found | {name: f"{name} is not finite, or is marked as bad" for name in bad}
 
     def spoilt(self, document: Document, topic: str | None, error: MessageError) -> Sample | None:
-        """Under resample, the part that marks as bad the signals that a refused message was to bring.
+        """Return the part that, under resample, marks as bad the signals that a refused message was to bring.
 
         `document` is empty if the message could not be decoded. One that only lacks its fields may be about something
         else, so it spoils no state, and nothing if it lists joints by name.
@@ -150,7 +150,7 @@ class Fields:
         return any(follow(document, steps) is not None for steps in paths)
 
     def _is_null(self, document: Document, name: str, topic: str | None) -> bool:
-        """Whether a signal that was not found stands on its own topic as null, which is how JSON writes NaN."""
+        """Return whether a signal that was not found stands on its own topic as null, which is how JSON writes NaN."""
         if not (topic and self._is_on(name, topic)):
             return False
         message, steps = document.get(BARE, document), self._steps.get(name) or [name]
@@ -249,7 +249,7 @@ class Fields:
         return sample._replace(obstacles=points_of(obstacles, WIRE_POINTS))
 
     def _blamed(self, document: Document, names: list[str]) -> str:
-        """Of these absent signals, the one whose field is spelt most like one that the message has."""
+        """Return the absent signal whose field is spelt most like one that the message has."""
         paths = {".".join(self._steps.get(name, [name])): name for name in reversed(names)}
         keys = [str(key)[:100] for key in list(members(document.get(BARE, document)))[:50] if key not in BOOKKEEPING]
         near = (difflib.get_close_matches(key, paths, 1, 0.5) for key in keys)
@@ -257,7 +257,7 @@ class Fields:
 
 
 def document_of(sample: Sample, states: int) -> Document:
-    """The standard message for a sample that has a state."""
+    """Return the standard message for a sample that has a state."""
     assert sample.z is not None
     z = sample.z.tolist()
     document = {"k": sample.k, "episode": sample.episode, "t": sample.t, "x": z[:states]}

@@ -37,7 +37,7 @@ class Joiner:
         self._wait = stream.wait or max(WAIT, min(stream.period or 0, 60) / 2)
 
     def _order(self, first: Sample, second: Sample) -> float:
-        """Zero for the same step, and below zero if `first` is the earlier. NaN for another episode."""
+        """Return zero for the same step, and below zero if `first` is the earlier. NaN for another episode."""
         if first.episode != second.episode and None not in (first.episode, second.episode):
             return np.nan
         if self._stream.join == "t":
@@ -77,14 +77,14 @@ class Joiner:
         return released + self._release(self.waiting[:-DEPTH]) + (self.expire(arrived) if arrived else [])
 
     def _overdue(self, part: Sample) -> float:
-        """When a whole state goes on without its input."""
+        """Return when a whole state goes on without its input."""
         if part.born is None or np.isnan(_values(part)[: self._states]).any():
             return np.inf
         return part.born + (min(DEAD[1], self._wait) if self.inputless >= DEAD[0] else self._wait)
 
     @property
     def due(self) -> float:
-        """When `expire` has next something to release."""
+        """Return when `expire` has next something to release."""
         return min(map(self._overdue, self.waiting), default=np.inf)
 
     def expire(self, now: float) -> list[Sample]:

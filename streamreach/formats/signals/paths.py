@@ -64,7 +64,10 @@ def angle_of(quaternion: Any, name: str) -> float | None:
 
 
 def follow(value: Any, steps: list[str]) -> Any:
-    """None if the path leads nowhere. A list beside one called `name`, as of joints, is indexed by those too."""
+    """Return the value at a path, or None if it leads nowhere.
+
+    A list beside one called `name`, as of joints, is indexed by those names too.
+    """
     parent = None
     for step in steps:
         if "=" in step and not (isinstance(value, dict) and step in value):
@@ -82,7 +85,7 @@ def follow(value: Any, steps: list[str]) -> Any:
 
 
 def number_of(value: Any) -> Any:
-    """What is no number stays as it is, for the caller to refuse."""
+    """Return the value as a number. Anything else stays as it is, for the caller to refuse."""
     if isinstance(value, str):
         text = value.strip().lower()
         return WORDS.get(
@@ -106,7 +109,7 @@ def time_of(value: Any) -> Any:
 
 
 def members(value: Any) -> dict[str, Any]:
-    """The fields of a map, or of a message of rclpy or rosbags."""
+    """Return the fields of a map, or of a message of rclpy or rosbags."""
     if isinstance(value, dict):
         return value
     fields = getattr(value, "get_fields_and_field_types", None)

@@ -123,7 +123,10 @@ class Resampler:
         return released + self._release(arrived, False)
 
     def _placed(self, values: list[float], has_state: bool, arrived: float | None) -> float | None:
-        """The stamp for a part that has none. A bad reading may have lost its own, so no guess is made for it."""
+        """Return the stamp for a part that has none.
+
+        A bad reading may have lost its own, so no guess is made for it.
+        """
         if arrived is None or self._clock is None:
             return arrived
         if math.inf in values and not any(map(math.isfinite, values)):
@@ -136,7 +139,7 @@ class Resampler:
         return max(CLOSE, *(state.reach for state in self._states))
 
     def _expected(self, arrived: float | None) -> float:
-        """The time by the states' clock."""
+        """Return the time by the states' clock."""
         if arrived is None or self._clock is None:
             return self._newest
         return self._t(self._clock[0] + arrived - self._clock[1])
@@ -172,7 +175,7 @@ class Resampler:
         return released
 
     def _reject(self, values: list[float], why: str) -> None:
-        """Of values that cannot be placed. The signals may have changed, so what was known of them ends."""
+        """Reject values that cannot be placed in time. The signals may have changed, so what was known of them ends."""
         n, given = len(self._states), [at for at, value in enumerate(values) if value == value]
         for at in given:
             if at < n:
@@ -287,7 +290,7 @@ class Resampler:
         return now < self.due
 
     def _step(self, k: int, lacking: list[int]) -> list[Sample]:
-        """Of a run of gaps only the first is told."""
+        """Release one step. Of a run of gaps, only the first is reported."""
         points = [state.steps.pop(0) for state in self._states if state.steps and state.steps[0][0] == k]
         inputs, spoilt = [track.take(k) for track in self._inputs], self._spoilt if k == self._released + 1 else None
         stamp, born = k * self._period + self._shift, min(point[2] for point in points) or None
@@ -319,7 +322,10 @@ class Resampler:
         return [sample for sample in self._release(None, True) if sample.z is not None]
 
     def flush(self) -> list[Sample]:
-        """At the end. A stream too short for the usual count still has its trouble named."""
+        """Release what is left at the end of the stream.
+
+        A stream too short for the usual count still has its trouble named.
+        """
         for part in self._doubted.values():
             if 0 < self._t(part.stamp) - self._newest <= DEPTH:
                 self._accept(part)
@@ -358,7 +364,7 @@ class Resampler:
 
 
 def _migrated(old: dict[str, Any]) -> dict[str, Any]:
-    """From the form that earlier releases left in a cluster's bucket, whose times are not in periods."""
+    """Convert the form that earlier releases left in a cluster's bucket, whose times are not in periods."""
     period, (episode, clock, released, lost, spoilt, due, shift) = old["period"], old["plain"]
     states = [
         track | {"t": track["t"] / period, "intervals": [interval / period for interval in track["intervals"]]}

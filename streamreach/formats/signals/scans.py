@@ -39,7 +39,7 @@ class Rays(NamedTuple):
 
     @property
     def is_round(self) -> bool:
-        """Whether the last ray is next to the first."""
+        """Return whether the last ray is next to the first."""
         return abs(self.increment) * (len(self.ranges) + 1.5) >= math.tau
 
     def towards(self, points: Floats) -> tuple[Ints, Floats]:

@@ -26,7 +26,10 @@ BEHIND = "has stamps far behind those of another state: it is delayed, or the cl
 
 
 def step_of(t: float, slack: float) -> int:
-    """The first step for which an input of this time counts. At each step, the latest that counts is in force."""
+    """Return the first step for which an input of this time counts.
+
+    At each step, the latest that counts is in force.
+    """
     return math.ceil(t - slack - ON_STEP)
 
 
@@ -44,7 +47,7 @@ class State:
     skipped: float = math.inf  # the time after which a reading was left out, until the next one comes
 
     def add(self, t: float, value: float, born: float, angle: bool, released: float) -> str | None:
-        """Returns why the reading is of no use, or not to interpolate from the last."""
+        """Add a reading. Return why it is of no use, or why it must not be interpolated from the last."""
         interval, good = t - self.t, math.isfinite(value)
         if interval <= 0:
             if self.skipped < t < self.t:
@@ -96,7 +99,7 @@ class Input:
     leading: int = 0  # readings in a row that were stamped well ahead of the states
 
     def add(self, t: float, value: float, released: float) -> bool:
-        """Returns whether the last step released has turned out to have a wrong input."""
+        """Return whether the last step released has turned out to have a wrong input."""
         k = step_of(t, self.slack)
         if self.awaited is not None and (k == self.awaited or 0 < t - self.held[0] < SKIPPED):
             self.awaited = None
@@ -124,11 +127,11 @@ class Input:
         return value
 
     def is_settled(self, k: int) -> bool:
-        """Whether its value for this step has come, and at its pace no other will."""
+        """Return whether its value for this step has come, and at its pace no other will."""
         return self.t >= k - ON_STEP and step_of(self.t + min(self.intervals, default=1.0), self.slack) > k
 
     def take(self, k: int) -> float:
-        """Its value at the step that is being released."""
+        """Return its value at the step that is being released."""
         arrived = False
         while self.changes and (step := step_of(self.changes[0][0], self.slack)) <= k:
             self.held, arrived = self.changes.pop(0), step == k

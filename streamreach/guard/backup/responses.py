@@ -41,7 +41,7 @@ class ResponseModel:
 
     @cached_property
     def hold(self) -> int:
-        """The steps for which a new plan holds its first input: about half the rise time of the fastest state.
+        """Return the steps for which a new plan holds its first input: about half the rise time of the fastest state.
 
         With a single step, the guard would switch between the wish and full braking, which no log has shown. With
         several inputs it would favour the quickest effect, and could drive the plant along unstable zero dynamics.
@@ -78,7 +78,7 @@ class ResponseModel:
 
     @property
     def bounds(self) -> Floats:
-        """The bound of one step for each state."""
+        """Return the bound of one step for each state."""
         return np.array([model.scale * model.spec.curve[0] for model in self.models.models])
 
     def whole_plan(self, window: Floats, plan: Floats) -> Floats:
@@ -211,7 +211,9 @@ class ResponsePlanner:
 
     @cached_property
     def _extremes(self) -> list[Floats]:
-        """Plans that hold the inputs at their limits: at every corner for a few inputs, and else all at one side."""
+        """Return plans that hold the inputs at their limits: at every corner for a few inputs, and else all at one
+        side.
+        """
         lo, hi = self.spec.allowed.inner
         corners = product(*zip(lo, hi, strict=True)) if len(lo) <= 2 else (lo, hi)
         return [np.array([corner, corner]) for corner in corners]

@@ -117,7 +117,7 @@ class NominalModel:
 
     @property
     def reaction(self) -> int:
-        """The steps after which a held input has shown its effect."""
+        """Return the steps after which a held input has shown its effect."""
         return self.models.problem.basis.lag + 2
 
     def course(self, window: Floats, plan: Floats) -> Floats:

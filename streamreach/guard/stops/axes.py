@@ -32,7 +32,7 @@ class Axis(NamedTuple):
 
     @property
     def still(self) -> float:
-        """The speed below which the axis counts as being at rest."""
+        """Return the speed below which the axis counts as being at rest."""
         return tuning.STILL * self.limit * self.braking.gain
 
 

@@ -61,7 +61,7 @@ class StopMonitor:
 
     @property
     def speeds(self) -> Floats:
-        """The newest reading of each axis."""
+        """Return the newest reading of each axis."""
         return self._readings[::2, -1]
 
     def assumed(self) -> dict[str, dict[str, float]]:

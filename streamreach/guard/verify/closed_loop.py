@@ -71,7 +71,7 @@ class ClosedLoop:
 
     @property
     def longest(self) -> int:
-        """The most steps of one proof."""
+        """Return the most steps of one proof."""
         return max(self._affordable * self.stride, 2 * self.spec.horizon, 3 * self.spec.lag)
 
     def aim(self, pose: list[int], heading: float) -> None:
