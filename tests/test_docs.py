@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import shlex
 import tomllib
 
@@ -67,3 +68,15 @@ def test_every_public_name_command_and_config_key_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert issubclass(Config, Section) and all(getattr(streamreach, name) for name in streamreach.__all__)
     assert {*streamreach.__all__, *main.commands, *keys(Section)} <= set(re.findall(r"\w+", text))
+
+
+@pytest.mark.long
+def test_the_guide_to_nonlinear_forecasts_finds_a_useful_model_of_an_oscillator(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/nonlinear.md"
+    runpy.run_path(str(ROOT / "examples/van_der_pol_log.py"))
+    (tmp_path / "draft.toml").write_text(blocks(page, "toml")[0])
+    report = CliRunner().invoke(main, shlex.split(blocks(page, "sh")[1])[1:], catch_exceptions=False).stdout
+    assert "x1^2*x2" in report and "no gain" not in report
+    exec(blocks(page, "py")[0], found := {})
+    assert (found["forecast"].hi - found["forecast"].lo).max() < 1.5 and (tmp_path / "sets.png").exists()

@@ -13,6 +13,7 @@ SAYS = {
     "guard_a_controller.py": r"14\d were certified\nthe guard changed [1-9]",
     "gymnasium_pendulum.py": r"unguarded: [1-9]\d+ violations.*\nguarded: 0 violations",
     "learn_and_forecast.py": "it cannot overflow",
+    "van_der_pol_log.py": "wrote 2820 rows",
 }
 
 

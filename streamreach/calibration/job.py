@@ -45,8 +45,15 @@ class Job:
 
     @cached_property
     def trivial(self) -> Floats:
+        """Return the width of the trivial band at each step.
+
+        An oscillation returns to its start after each period, where the band is narrow by coincidence. Such a step gets
+        the widest band of the steps before it.
+        """
         changes = (self.record.changes(step, self.split) for step in range(1, self.settings.forecast.horizon + 1))
-        return np.array([np.ptp(rows, axis=0) if len(rows) else np.full(self.record.n, np.nan) for rows in changes])
+        bands = np.array([np.ptp(rows, axis=0) if len(rows) else np.full(self.record.n, np.nan) for rows in changes])
+        widest = np.maximum.accumulate(bands)
+        return np.where(widest > 2 * bands, widest, bands)
 
     def tried(self, draft: Draft, margin: float, **sections: Any) -> Trial | None:
         """Run the engine on the log with these further sections, and judge its forecasts of the held-out rows."""
