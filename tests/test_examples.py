@@ -9,7 +9,7 @@ from tests.support.servers import ROOT
 SAYS = {
     "choose_a_plan.py": r"a push of 1\.0 is safe",
     "draw_the_concepts.py": "wrote concepts.png",
-    "early_warning.py": r"\| Forecast \| [3-9]\d\d s .*\n\| Threshold at 79 \| \d\d s",
+    "early_warning.py": r"\| Forecast \| [6-9]\d\d s .*\n\| Threshold at 79 \| 1?\d\d s",
     "guard_a_controller.py": r"14\d were certified\nthe guard changed [1-9]",
     "gymnasium_pendulum.py": r"unguarded: [1-9]\d+ violations.*\nguarded: 0 violations",
     "learn_and_forecast.py": "it cannot overflow",

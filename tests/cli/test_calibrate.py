@@ -25,10 +25,8 @@ def test_init_and_calibrate_lead_from_a_log_to_forecasts(command, tmp_path):
     np.testing.assert_allclose(load_config("fitted.toml").noise.process.radius, 0.0115, rtol=0.03)
     command("calibrate", "fitted.toml", "rig.csv", "--out", "again.toml")
     assert load_config("again.toml").model_dump() == load_config("fitted.toml").model_dump()
-    assert (
-        "is a guess from their names" in (text := (tmp_path / "again.toml").read_text())
-        and text.count("Held-out coverage") == 1
-    )
+    text = (tmp_path / "again.toml").read_text()
+    assert "which are inputs is a guess" in text and text.count("Held-out coverage") == 1
     assert "falsified" not in command("replay", "fitted.toml", "rig.csv").stdout
 
 

@@ -9,12 +9,13 @@ from streamreach.guard.verify.limits import Limits
 from streamreach.guard.verify.terminal_sets import TerminalSets
 from tests.support import hostile
 
-SEEDS = range(24)
+# Each plant runs once as it is drawn, and once at its ordinary rate without restarts or precautions.
+RUNS = [(seed, forced) for forced in ({}, dict.fromkeys(hostile.OPERATION, False)) for seed in range(24)]
 
 
 @pytest.fixture(scope="module")
 def outcomes():
-    return [hostile.episode(seed, 70) for seed in SEEDS]
+    return [hostile.episode(seed, 70, **forced) for seed, forced in RUNS]
 
 
 @pytest.mark.parametrize("seed", range(0, 12, 3))
@@ -25,7 +26,7 @@ def test_a_short_run_of_each_mode_breaks_no_promise(seed):
 
 @pytest.mark.long
 def test_no_promise_is_broken(outcomes):
-    assert {seed: outcome.faults for seed, outcome in zip(SEEDS, outcomes, strict=True) if outcome.faults} == {}
+    assert [(run, outcome.faults) for run, outcome in zip(RUNS, outcomes, strict=True) if outcome.faults] == []
 
 
 @pytest.mark.long

@@ -236,4 +236,5 @@ def test_the_rover_demo_explains_itself_on_a_steady_map_until_it_is_stopped(proc
     assert zoomed[1] - zoomed[0] == pytest.approx((whole[1] - whole[0]) / 2)
     page.locator("#fit").click()
     assert axes() == whole
-    assert demo.end(signal.SIGINT) == 0 and " 0 violations" in demo.output and (tmp_path / "rover.gif").exists()
+    demo.send_signal(signal.SIGINT)
+    assert demo.wait(120) == 0 and " 0 violations" in demo.output and (tmp_path / "rover.gif").exists()
