@@ -12,7 +12,7 @@ import numpy as np
 from streamreach.guard.filter import Moment, Outlook
 from streamreach.monitor.design import Design
 from streamreach.monitor.engine import Engine
-from streamreach.monitor.forecast import Later, Status
+from streamreach.monitor.forecast import Forecast, Later, Status
 from streamreach.monitor.forecaster import Reach
 from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import Arrival, steps_between
@@ -32,6 +32,7 @@ class ResponseEngine(Engine):
         self.taken: Sample | None = None  # The last sample that the filters have seen.
         self._counted = True  # Whether the engine's own count of the steps since then can be trusted.
         self._stamped = self._late = False  # Whether the newest sample tells its own step, and whether it is late.
+        self._timed = False  # Whether it tells its step by its time alone.
         self._immediate = any(spec.filters.immediate for spec in design.responses)
         self._held = np.flatnonzero([] if design.rate is None else design.rate == 0)
         super().__init__(design, name, offline)
@@ -71,9 +72,17 @@ class ResponseEngine(Engine):
         self._counted = False
 
     def observe(self, sample: Sample) -> Arrival:
-        self._stamped = sample.k is not None or bool(self.design.settings.stream.period and sample.t is not None)
+        self._timed = sample.k is None and bool(self.design.settings.stream.period and sample.t is not None)
+        self._stamped = sample.k is not None or self._timed
         self._late = self.follows(sample) is Arrival.LATE if self._stamped else False
         return super().observe(sample)
+
+    def command(self, sample: Sample, precision: type = np.float64) -> Forecast:
+        """Answer a wish. The answer to a late sample is applied too, but nobody knows from when on."""
+        forecast = super().command(sample, precision)
+        if self._late and self.taken:
+            self.responses.inputs.forget_newest()
+        return forecast
 
     def apply(self, u: Floats, head: Sample) -> None:
         super().apply(u, head)
@@ -83,7 +92,9 @@ class ResponseEngine(Engine):
         """Return how many samples are missing before this one, or None if that is not known."""
         if self.taken is None or not (self._counted or self._stamped):
             return None
-        steps = steps_between(self.design.settings.stream, self.taken, head)
+        assert head.k is not None
+        last = self.taken._replace(k=head.k - 1) if self._timed else self.taken  # Then the times alone count the steps.
+        steps = steps_between(self.design.settings.stream, last, head)
         return None if steps is None else steps - 1
 
     def _unusable_for(self, head: Sample, z: Floats) -> str | None:
@@ -159,13 +170,13 @@ class ResponseEngine(Engine):
         if not (self.taken and self.taken.z is not None and self.history.length and self._counted):
             return "the model looks back, and there is no unbroken run of samples for this state to follow"
         same = bool((self.taken.z[:n] == z[:n]).all())
-        if same and not self._immediate:
-            return self._reach(model_sets, z, plan)
         if self._immediate and isnan(z[-1]):
             return "an input acts on the reading of its own sample, and this plan has none"
-        self.responses = live.supposing(z[:n], z[n:], replaces=same)
+        if self._immediate or not same:
+            self.responses = live.supposing(z[:n], z[n:], replaces=same)
         try:
-            return self._reach(model_sets, z, plan)
+            with live.unchanged():
+                return self._reach(model_sets, z, plan)
         finally:
             self.responses = live
 

@@ -10,6 +10,7 @@ from streamreach.reach import rates
 from streamreach.sets.rounding import EPS, Floats, middles
 
 GAPS = 256  # The most unseen samples that are kept apart. Older ones count as if nothing before them had been seen.
+FADING = 1e-3  # A stable filter keeps far less than this share of an input once its memory has passed.
 
 
 class Future(NamedTuple):
@@ -46,8 +47,19 @@ class InputHistory:
     def __init__(self, box: Floats, rate: Floats | None, delay: int) -> None:
         self._box, self._rate = box, np.full(box.shape[1], np.inf) if rate is None else rate
         self.values = np.full((delay + 3, box.shape[1]), np.nan)  # The newest is last, and is NaN until it is known.
-        self.extent = box.copy()  # The input set, and every input that was seen outside it.
+        self.extent = box.copy()  # The input set, and the inputs that were seen outside it since the last fading.
+        self._faded = box.copy()  # The same for earlier inputs, drawn in towards the input set.
         self.restart(np.full(box.shape[1], np.nan), box.mean(axis=0))
+
+    @property
+    def widest(self) -> Floats:
+        """Return a range for all inputs that still have an effect."""
+        return np.array([np.minimum(self.extent[0], self._faded[0]), np.maximum(self.extent[1], self._faded[1])])
+
+    def fade(self) -> None:
+        """Note that the filters' memory has passed since the last call, so that no wild input counts for ever."""
+        self._faded = self._box + FADING * (self._faded - self._box)
+        self._faded, self.extent = self.widest, self._box.copy()
 
     def restart(self, u: Floats, guess: Floats) -> None:
         """Forget all inputs before this one. They are taken to have been the same, give or take the input set.
@@ -61,7 +73,7 @@ class InputHistory:
         self._range: Floats | None = None  # That of the newest, if it was not seen.
         # Each row has an age in steps, and a radius for each input. The first stands for all samples of at least its
         # age, and each later one for a single sample.
-        self.doubts = np.r_[1, np.abs(self.extent - held).max(axis=0) * (1 + 2 * EPS)][None]
+        self.doubts = np.r_[1, np.abs(self.widest - held).max(axis=0) * (1 + 2 * EPS)][None]
 
     def append(self, u: Floats) -> None:
         """Move on to the next sample, which has this input or NaN."""
@@ -70,15 +82,22 @@ class InputHistory:
         if self._range is not None:
             self.before, self._range = self._range, None
 
+    def forget_newest(self) -> None:
+        """Take the newest input as not seen, and as not bound to the one before it by any rate."""
+        self.values[-1] = self.before[:] = np.nan
+
     def settle(self, following: Floats | None = None, steps: int = 1) -> None:
-        """Enclose the newest input if it was not seen. A rate is not trusted if the `following` input has broken it."""
+        """Enclose the newest input if it was not seen.
+
+        A rate is trusted only if the `following` input, so many steps later, is known and has kept to it.
+        """
         if not (self.values.size and isnan(self.values[-1, -1])):
             return
-        reach = self._rate * (1 + 4 * EPS) + 4 * EPS * (self._rate > 0) * np.abs(self.extent).max(axis=0)
+        reach = self._rate * (1 + 4 * EPS) + 4 * EPS * (self._rate > 0) * np.abs(self.widest).max(axis=0)
         lo, hi = self.before[0] - reach, self.before[1] + reach
         trusted = (lo <= self._box[1]) & (hi >= self._box[0])
         if following is not None:
-            trusted &= ~((following < lo - steps * reach) | (following > hi + steps * reach))
+            trusted &= (following >= lo - steps * reach) & (following <= hi + steps * reach)
         widest = np.fmin(self._box[0], self.before[0]), np.fmax(self._box[1], self.before[1])
         if following is not None:
             widest = np.fmin(widest[0], following), np.fmax(widest[1], following)

@@ -5,13 +5,15 @@ off. So the model set goes back to what the offline log has taught, and only the
 return to the stated ones once those have held again for a while.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy, deepcopy
 from typing import NamedTuple
 
 import numpy as np
 
 from streamreach.learning.policy import FalsifiedPolicy
+from streamreach.responses.filters import MEMORY
 from streamreach.responses.inputs import Future, InputHistory, raise_sizes
 from streamreach.responses.response import Misfit, Response
 from streamreach.responses.spec import ResponseSpec
@@ -40,6 +42,8 @@ class Responses:
         self.calm = [0] * len(specs)  # Samples in a row in which each state has kept to its stated bounds.
         self.patience = [1] * len(specs)
         self.halted = False
+        self._memory = max(spec.filters.steps_for(MEMORY) + 2 * (spec.past + spec.last) for spec in specs)
+        self._unfaded = 0  # Samples since earlier inputs were last let fade.
         self.restart_sizes()
 
     @property
@@ -49,7 +53,17 @@ class Responses:
     def restart_sizes(self) -> None:
         """The allowance for rounding rises with the inputs, and falls only here."""
         self._sizes = np.zeros(self.inputs.values.shape[1])
-        self._note_sizes(self.inputs.extent, always=True)
+        self._note_sizes(self.inputs.widest, always=True)
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Undo at the end what plans that are only supposed have done to the allowance for rounding."""
+        sizes = self._sizes.copy()
+        try:
+            yield
+        finally:
+            self._sizes = sizes
+            self._note_sizes(sizes[None], always=True)
 
     def _note_sizes(self, inputs: Floats, always: bool = False) -> None:
         if raise_sizes(self._sizes, inputs) or always:
@@ -75,6 +89,10 @@ class Responses:
             for model in self.models:
                 model.append(None)
         self.inputs.append(u)
+        self._unfaded = (self._unfaded + 1) % self._memory
+        if not self._unfaded:
+            self.inputs.fade()
+            self.restart_sizes()
         self._note_sizes(self.inputs.values)
         changes = []
         for state, (model, reading) in enumerate(zip(self.models, x.tolist(), strict=True)):

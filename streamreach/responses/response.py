@@ -15,6 +15,7 @@ from streamreach.sets.rounding import Floats, Ints, gamma, middle
 
 RENEWAL = 64  # Samples for which the effects of unseen inputs may be those of an earlier, wider model set.
 BRIDGED = 16  # The most missing readings in a row that forecasts stand in for.
+UNSETTLED = 2  # Times the last bound. Until the means are whole, a missing residual is this near to the one before.
 
 
 class Misfit(NamedTuple):
@@ -76,16 +77,22 @@ class Response:
         row = self._rows[self._end - 1]
         row[READING], row[ERROR] = reading or 0.0, 0.0
         self.missing = self.missing + 1 if reading is None else 0
-        if reading is None and not (self.ready and self.missing <= BRIDGED):
+        if reading is None and not (self.unbroken and self.missing <= BRIDGED):
             self.unbroken = 0
             return
         if reading is None:
-            rows = self.rows[-self.spec.past - 1 :].copy()
-            box = self._bounds(rows, len(rows) - 1, 1, values[:0], 1.0, False).box
-            row[READING], row[ERROR] = middle(box[0, 0], box[1, 0])
+            row[READING], row[ERROR] = middle(*self._missing_reading())
         elif not self.unbroken:  # These guesses serve a guard until there are readings enough.
             self.rows[:, READING], self.rows[:, ERROR] = reading, 0.0
         self.unbroken = min(self.unbroken + 1, self._kept)
+
+    def _missing_reading(self) -> Floats:
+        """Return the least and the greatest value that the newest row's reading can have had."""
+        spec, rows = self.spec, self.rows[-self.spec.past - 1 :].copy()
+        margin, carry = (
+            (1.0, spec.carry) if self.ready else (UNSETTLED * spec.curve[-1] / spec.curve[0], 0 * spec.carry)
+        )
+        return self._bounds(rows, len(rows) - 1, 1, self._inputs.values[:0], margin, carry, False).box[:, 0]
 
     def forget_effects(self) -> None:
         """Note that the model set has grown."""
@@ -125,13 +132,15 @@ class Response:
         explained = all(self.weights.cut(found[at, TERMS:], found[at, READING], cuts[at]) for at in tried)
         return Misfit(int(steps[worst]), ratio, not explained, calm and explained)
 
-    def _bounds(self, rows: Floats, now: int, count: int, radii: Floats, margin: float, nominal: bool) -> Bounds:
+    def _bounds(
+        self, rows: Floats, now: int, count: int, radii: Floats, margin: float, carry: Floats, nominal: bool
+    ) -> Bounds:
         """Bound the readings of the last `count` rows, from the row before those."""
         spec, (center, axes, slop, slabs) = self.spec, self.weights.now
         if nominal:
             axes, slabs = axes[:0], slabs[:, :0].copy()
         most = self._add_errors(rows, now, radii, nominal)
-        found = carrying.carried(rows, *_steps_from(len(rows) - count - 1, count), spec.spans, spec.carry, most)
+        found = carrying.carried(rows, *_steps_from(len(rows) - count - 1, count), spec.spans, carry, most)
         values = carrying.readings(found, spec.bounds, margin * self.scale, center, axes, slop, slabs)
         return Bounds(values[:2], values[2], rows[-1, TERMS:])
 
@@ -148,7 +157,7 @@ class Response:
         If `nominal`, that is only for the nominal weights and the nominal past inputs.
         """
         rows = self._rows_ahead(future.values, future.now, count)
-        return self._bounds(rows, self.spec.past - 1, count, future.radii, margin, nominal)
+        return self._bounds(rows, self.spec.past - 1, count, future.radii, margin, self.spec.carry, nominal)
 
     def expected(self, inputs: Floats, now: int, count: int) -> Floats:
         """Return the nominal model's next readings, for inputs as `Filters.run` takes them."""

@@ -234,3 +234,65 @@ def test_a_state_with_a_longer_curve_than_the_plan_is_checked_to_its_end():
     monitor = monitor_of(config | {"plant": {"states": ["y", "z"], "inputs": ["u0"]}})
     commands = [monitor.guard([5, 5], [0]).command for _ in range(30)]
     assert commands[-1]["certified"] and not commands[-1]["lasting"]
+
+
+def lagged(delay=0):
+    """Return a plant at rest that is one lag with a gain of about one."""
+    plant = Plant(0, order=1, integrates=False, immediate=False, curved=0)
+    plant.lag[:], plant.delay[:], plant.stages[:], plant.inputs = 2.0, delay, 0, [np.zeros(1)] * 10
+    plant.center, plant.edges, plant.weights = np.ones(1), np.array([[0.004]]), np.array([1.002])
+    return plant
+
+
+def test_the_guard_s_answer_to_a_late_sample_counts_as_applied():
+    plant, readings = lagged(delay=3), []
+    monitor = monitor_of(guarded(plant, {"hi": [5.5]}))
+    for k in range(160):
+        readings.append(plant.read(None))
+        command = monitor.guard(readings[-1:], [float(k > 100)], k=k).command
+        if k == 100:
+            command = monitor.guard([readings[-1] + 1e-6], [1.0], k=k).command
+            assert command["u"][0] > 0.5
+        plant.apply(np.array(command["u"]))
+    assert 5.4 < max(readings) <= 5.5 and "falsified" not in monitor.counts
+
+
+def test_a_rate_is_not_trusted_across_inputs_that_nobody_has_seen():
+    plant, inputs, readings = lagged(delay=6), 1.0 * (np.arange(130) > 100)[:, None], []
+    monitor = monitor_of(plant.config(forecast={"horizon": HORIZON, "inputs": {"radius": 1}, "rate": 0}))
+    for u in inputs:
+        readings.append(plant.read(u))
+        plant.apply(u)
+    forecasts = [monitor.step(readings[k : k + 1], None if k in (101, 102) else inputs[k], k=k) for k in range(112)]
+    assert misses(forecasts[103], np.array(readings), 103) == 0 and "falsified" not in monitor.counts
+
+
+def test_times_alone_make_a_restart_a_gap(tmp_path):
+    plant = lagged()
+    monitor, (readings, inputs) = monitor_of(plant.config(stream={"period": 1.0})), run(plant, 120)
+    for k in range(100):
+        monitor.step(readings[[k]], inputs[k], t=float(k))
+    save_monitor(monitor, tmp_path / "state")
+    forecast = load_monitor(tmp_path / "state").step(readings[[102]], inputs[102], t=102.0)
+    assert forecast.status == "ok" and misses(forecast, readings, 102) == 0
+
+
+def test_a_stream_that_never_has_a_whole_span_gets_forecasts():
+    plant = lagged()
+    monitor, (readings, inputs) = monitor_of(plant.config(response=[plant.response(spans=[2, 100])])), run(plant, 320)
+    forecasts = {k: monitor.step(readings[[k]], inputs[k], k=k) for k in range(300) if k % 20 != 19}
+    assert all(forecasts[k].status == "ok" and not misses(forecasts[k], readings, k) for k in forecasts if k >= 100)
+
+
+@pytest.mark.parametrize("wild", ["input", "plan"])
+def test_a_wild_input_fades_and_a_wild_supposed_plan_leaves_no_trace(wild):
+    plant, widths = lagged(), []
+    monitor = monitor_of(plant.config(falsified={"policy": "widen", "recover": True}))
+    readings, inputs = run(plant, 1900 if wild == "input" else 120)
+    for k in range(len(readings) - HORIZON):
+        if k == 100 and wild == "plan":
+            monitor.predict([7.0], np.full((3, 1), 1e20))
+        u = [1e20] if k == 100 and wild == "input" else inputs[k]
+        forecast = monitor.step(readings[[k]], u, plan=inputs[k + 1 : k + HORIZON])
+        widths.append(np.inf if forecast.lo is None else np.max(forecast.hi - forecast.lo))
+    assert widths[-1] < 1.2 * widths[99]

@@ -157,7 +157,8 @@ def _saved_responses(engine: ResponseEngine) -> Saved:
     ]
     return {
         "taken": taken and {"z": taken.z, "k": taken.k, "episode": taken.episode, "t": taken.t},
-        "inputs": {key: getattr(responses.inputs, key) for key in ("values", "extent", "before", "doubts")},
+        "inputs": {key: getattr(responses.inputs, key) for key in ("values", "before", "doubts")}
+        | {"extent": responses.inputs.widest},
         "calm": responses.calm,
         "patience": responses.patience,
         "models": models,
