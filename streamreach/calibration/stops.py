@@ -17,7 +17,7 @@ from streamreach.guard.stops import axes as readings
 from streamreach.guard.stops.axes import Axis, Motion
 from streamreach.guard.stops.envelope import Braking, excesses
 from streamreach.guard.verify.footprints import Footprint
-from streamreach.monitor.guarding import allowed_of, axes_of, names_only_the_pose
+from streamreach.monitor.guarding import allowed_of, axes_of, inputs_without_axis, names_only_the_pose
 from streamreach.monitor.regions import region_of
 from streamreach.monitor.settings import Settings
 from streamreach.sets.rounding import Floats, Ints
@@ -183,8 +183,10 @@ def measure(settings: Settings, record: Record, margin: float) -> MeasuredStop |
     stop = body.stop or (motions.axes_in(settings, record) if suits else None)
     if stop is None:
         return None
-    axes = axes_of(settings.model_copy(update={"body": body.model_copy(update={"stop": stop})}))
-    found = _measured([_AxisLog(axis, record, period) for axis in axes], margin, period)
+    with_stop = settings.model_copy(update={"body": body.model_copy(update={"stop": stop})})
+    if not body.stop and inputs_without_axis(with_stop):
+        return None
+    found = _measured([_AxisLog(axis, record, period) for axis in axes_of(with_stop)], margin, period)
     section = {}
     for (key, given), result in zip(stop.axes.items(), found, strict=True):
         numbers = result.axis.braking._asdict() if result.axis.measured and result.stops else {}

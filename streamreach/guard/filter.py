@@ -57,6 +57,7 @@ class Moment(NamedTuple):
     transitions: int
     stops: StopMonitor | None = None  # With this, the guard takes no notice of the model sets or of their alarms.
     lead: int = 0
+    interrupted: bool = False  # Whether a relay has sent the stop in place of the last command, or after it.
 
 
 class SafetyFilter:
@@ -105,6 +106,10 @@ class SafetyFilter:
 
     def _last_input(self, moment: Moment, elapsed: int | None) -> Floats | None:
         """Return the input before this step. Across a gap within an episode, that is taken to be the last command."""
+        if moment.interrupted:
+            stop = moment.wish.copy()
+            stop[self.spec.chosen] = self.spec.allowed.rest if self.spec.fallback is None else self.spec.fallback
+            return stop
         if moment.applied is not None:
             return moment.applied
         told = moment.past[-1, len(moment.x) :]

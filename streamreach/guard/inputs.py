@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamreach.sets.rounding import EPS, Floats
+from streamreach.sets.rounding import EPS, TINY, Floats
 from streamreach.terms.basis import Mask
 
 INSIDE = 1 - 1e-9  # A share of the way to a limit that rounding cannot carry beyond it.
@@ -94,8 +94,14 @@ class InputSet:
         anchor, reach = self.middle, np.full(len(u), np.inf)
         if self.rate is not None and before is not None:
             step = np.maximum(INSIDE * self.rate - 2 * self.grain * (np.abs(before) + self.rate), 0)
-            u = np.clip(u, before - step, before + step)
             anchor, reach = (before, step) if self.hold(before[None], None) else (anchor, reach)
+            clipped = np.clip(u, before - step, before + step)
+            # On a slanted face the clipped step may point outward, but the straight way to an allowed input never does.
+            if len(self.faces) and anchor is before and self.hold(u[None], None) and not self.hold(clipped[None], None):
+                clipped = (
+                    before + (u - before) * (step / np.maximum(np.abs(u - before), step + TINY))[u != before].min()
+                )
+            u = clipped
         u = self._rounded(np.clip(u, *self.inner))
         if not len(self.faces) or self._within_faces(u[None]):
             return u

@@ -30,7 +30,7 @@ from streamreach.monitor.history import History
 from streamreach.monitor.journal import Journal
 from streamreach.monitor.memory import ModelMemory
 from streamreach.monitor.reporter import Reporter
-from streamreach.monitor.sample import Episode, Sample
+from streamreach.monitor.sample import Sample
 from streamreach.monitor.sequence import LATE, NEXT, Arrival, Sequencer
 from streamreach.sets.cpmz import CPMZ
 from streamreach.sets.rounding import Floats
@@ -65,7 +65,7 @@ class Engine:
         self._relayed = bool(design.settings.guard.wish)  # a relay leaves out the input of any ill-timed step
         self._unusable: str | None = None  # why no forecast can start from the last sample
         self.stops: StopMonitor | None = None  # A log's stops were judged by calibration, so this starts after it.
-        self._last_taken: tuple[int, Episode] = -1, None  # The breaks and the episode at the last sample with a state.
+        self._breaks_before = -1  # The breaks in the stream up to the last sample with a state.
         if offline and design.settings.model.offline:
             self._learn_offline()
         self.stops = stop_monitor_of(design)
@@ -212,13 +212,13 @@ class Engine:
         return None
 
     def _check_stop(self, stops: StopMonitor, head: Sample, z: Floats) -> None:
-        (breaks, episode), n = self._last_taken, self.design.states
-        self._last_taken = self._breaks, head.episode
-        if head.episode != episode:
-            stops.restart()
+        n, follows = self.design.states, self._breaks_before == self._breaks
+        self._breaks_before = self._breaks
+        if head.interrupted:
+            stops.note_unsent()
         with np.errstate(all="ignore"):
             lead = max(head.lead, self._relayed)
-            notices = stops.observe(z[:n], z[n:], head.t, head.applied, lead, breaks == self._breaks)
+            notices = stops.observe(z[:n], z[n:], head.t, head.applied, lead, follows)
         for axis, action, text in notices:
             state = self.design.settings.plant.states[axis.speed]
             self.journal.note("recovered" if action == "recover" else "stop_broken", head, state=state, text=text)
@@ -317,6 +317,7 @@ class Engine:
             transitions=supervisor.transitions,
             stops=self.stops,
             lead=max(head.lead, self._relayed),
+            interrupted=head.interrupted,
         )
 
     def command(self, sample: Sample, precision: type = np.float64) -> Forecast:

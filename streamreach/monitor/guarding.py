@@ -99,6 +99,14 @@ def axes_of(settings: Settings) -> list[Axis]:
     return axes
 
 
+def inputs_without_axis(settings: Settings) -> list[str]:
+    """Return the inputs that the guard may command, and that no axis of `body.stop` accounts for."""
+    assert settings.body is not None and settings.body.stop is not None
+    allowed, commands = allowed_of(settings)[0], {axis.command for axis in settings.body.stop.axes.values()}
+    ranges = zip(settings.chosen, allowed.lo, allowed.hi, strict=True)
+    return [name for name, lo, hi in ranges if (lo or hi) and name not in commands]
+
+
 def names_only_the_pose(regions: Sequence[Region], settings: Settings) -> bool:
     """Return whether a measured stop can keep to these regions. It bounds no state but the pose."""
     assert settings.body is not None
@@ -115,6 +123,11 @@ def stop_monitor_of(design: Design) -> StopMonitor | None:
         raise ConfigError("with body.stop, a region may name only the pose; limit the speeds by forecast.inputs")
     if design.rate is not None and not np.delete(design.rate, design.given).all():
         raise ConfigError("with a forecast.rate of zero, the body could never be told to stop")
+    if loose := inputs_without_axis(settings):
+        raise ConfigError(
+            f"body.stop has no axis for {loose[0]}, so the guard could not tell how it moves the body. Add the axis, "
+            "such as sideways, or limit that input to zero in forecast.inputs"
+        )
     return StopMonitor(axes_of(settings), settings.stream.period, settings.stream.slack, settings.falsified.margin)
 
 

@@ -25,6 +25,7 @@ class Sample(NamedTuple):
     applied: Floats | None = None  # the input of the step before
     obstacles: Floats | None = None  # with a wish: points in the body's frame
     lead: int = 0  # from a relay: the steps within which this sample's command will have left
+    interrupted: bool = False  # from a relay: it has sent the stop by itself since the last sample's answer was due
 
 
 def check_name(name: str) -> str:

@@ -79,8 +79,6 @@ class Settings(Section):
                         f"body.stop.{motion}.{key} is {name!r}, but each axis needs a different one of these: "
                         + (", ".join(known) or "there are none")
                     )
-        if self.response:
-            raise ValueError("body.stop cannot go with response models")
         return self
 
     @model_validator(mode="after")
@@ -137,6 +135,7 @@ class Settings(Section):
             "direct models": self.direct,
             "forecast.initial": self.forecast.initial,
             "tolerated outliers": self.falsified.outliers,
+            "[body]": self.body,
             "plant.angles": self.plant.angles,
         }
         for name in (name for name, used in others.items() if used):

@@ -36,6 +36,7 @@ from streamreach.transports.base import Inbox, Report, Throttle, alongside
 
 SCAN_BYTES = 16 * limits.SAMPLE_BYTES
 SPARE = 0.1  # periods by which the stop leaves before a command's proof runs out
+OTHER_CLOCK = 60.0  # Seconds. Stamps that are steadily further behind are of another clock, as no link is so slow.
 TOUCHING = "a scan has points inside the footprint; if they are the robot's own parts, filter them out"
 
 
@@ -58,6 +59,7 @@ class Timing(NamedTuple):
 
 
 UNREADABLE = Trouble("state", "a state is missing or unreadable")
+LATE = Trouble("late", "the state is stale: it came late, or took too long to answer")
 
 
 class Relay:
@@ -86,6 +88,7 @@ class Relay:
         self._wish: Wish | MessageError | None = None
         self._last: Floats | None = None  # in shadow mode, the input of the last sample
         self._troubles: list[Trouble] = []  # of the newest sample
+        self._interrupted = False  # Whether it has sent the stop by itself since the newest sample.
         self._ended = False
         self.report = Report("error", "starting")
 
@@ -129,7 +132,7 @@ class Relay:
     def _obstacles(self, x: Floats, t: float, now: float, wish: Floats) -> Floats | None:
         if not self.surroundings:
             return None
-        points = self.surroundings.points(x, t, now, wish)
+        points = self.surroundings.points(x, t, now, wish, now - self._timing.measured if self._measured else 0.0)
         if isinstance(points, str):
             self._troubles.append(Trouble("scan", points))
             return None
@@ -140,7 +143,11 @@ class Relay:
         """A sample's age counts from its stamp if the clocks agree. Otherwise only its lateness is known."""
         age, stale = self.commander.stamp() - t, self._config.stale
         late = self._clock.lateness(t, now)
-        age = max(late, 0.0) if not 0 <= age - late <= stale else max(age, 0.0)
+        usual = age - late
+        if stale < usual < OTHER_CLOCK:
+            text = f"the state's stamps are {usual:.1f} s old when they arrive: the link is slow, or the clocks differ"
+            self._troubles.append(Trouble("delay", text))
+        age = max(age if 0 <= usual < OTHER_CLOCK else late, 0.0)
         return Timing(t, now - age, math.floor(age / self._period + 0.5) + 1 if age <= stale else 0)
 
     def completed(self, sample: Sample) -> Sample:
@@ -155,10 +162,11 @@ class Relay:
             if last is not None and applied is not None:
                 last[self._chosen] = applied
             last = None if applied is None else last
-        obstacles = self._obstacles(x, sample.t, now, wish)
         if self._measured:
             self._timing = self._timing_of(sample.t, now)
-            sample = sample._replace(lead=self._timing.lead)
+        obstacles = self._obstacles(x, sample.t, now, wish)
+        sample = sample._replace(lead=self._timing.lead, interrupted=self._interrupted and not self._shadow)
+        self._interrupted = False
         if np.isnan(wish).any():
             self._troubles.append(Trouble("input", "an input that is measured has no value"))
         else:
@@ -191,7 +199,7 @@ class Relay:
         if t is None or not (
             t == newest and now < measured + lead * self._period if guarded else self._clock.is_on_time(t, now)
         ):
-            return self._stop_for(Trouble("late", "the state is stale: it came late, or took too long to answer"))
+            return self._stop_for(next((each for each in self._troubles if each.subject == "delay"), LATE))
         if self._troubles:
             idle, text = all(each.idle for each in self._troubles), "; ".join(each.text for each in self._troubles)
             report = report._replace(level="warn" if idle else "error", text=text)
@@ -202,6 +210,7 @@ class Relay:
         return None
 
     def _stop_for(self, trouble: Trouble) -> None:
+        self._interrupted = True
         self._leave(self._stop, Report("error", f"it stops, as {trouble.text}"), subject=trouble.subject)
 
     def _leave(self, u: Floats, report: Report, t: float | None = None, subject: str = "") -> None:

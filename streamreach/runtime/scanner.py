@@ -23,6 +23,7 @@ BLIND_RADIUS = 0.25  # Metres. No common scanner is blind further out, whatever 
 SLOWEST_SWEEP = 0.2  # Seconds that a sweep is taken to last at most, where its driver says less.
 NEAR, MEMORY = 0.5, 1.0  # Metres beyond the body's circle within which points are remembered, and for how many seconds.
 ASTRAY = math.radians(3)  # How far a remembered point in the blind radius may lie from its true direction.
+DEEP = 0.1  # Metres within the footprint. Nothing can stay there, so a point there was a passing thing, such as a hand.
 CELL, REMEMBERED = 0.01, 4000  # Metres within which two remembered points are one, and the most that are kept.
 SPACING, COPIES = 0.04, 12  # Metres between the places of a near point within a sweep, and the most such places.
 
@@ -77,8 +78,9 @@ class Scanner:
         self._edges, self._covered = edges_now, found
 
     def _remember(self, rays: Rays, near: Floats) -> None:
-        at, distances = rays.towards(self._odometry.to_body(self._memory, self._stamp))
-        hidden = distances < self._blind
+        remembered, faces = self._odometry.to_body(self._memory, self._stamp), self._footprint.faces
+        at, distances = rays.towards(remembered)
+        hidden = (distances < self._blind) & (remembered @ faces[:, :2].T > faces[:, 2] - DEEP).any(axis=1)
         beside = math.ceil(ASTRAY / max(abs(rays.increment), 1e-3))
         silent = ~ndimage.minimum_filter1d(rays.met, 2 * beside + 1, mode="wrap")
         recent = np.abs(self._stamp - self._seen) < MEMORY
@@ -107,7 +109,8 @@ class Scanner:
         odometry, scan, stamp = self._odometry, self._scan, self._stamp
         stated = odometry.to_body(odometry.to_world(scan.points, np.array([stamp])), t)
         found = [stated, odometry.to_body(self._memory, t)]
-        ends = np.array([stamp - self._sweep, np.clip(latest, stamp, stamp + self._sweep)])
+        # The way from the sample to a later scan is only a guess. It may be nil, as the body may have braked.
+        ends = np.array([min(stamp - self._sweep, t), np.clip(latest, stamp, stamp + self._sweep)])
         places, headings = odometry.at(np.linspace(ends[0], ends[1], 5))
         way = np.abs(np.diff(places)).sum() + np.abs(np.diff(headings)).sum() * (self._footprint.reach + NEAR)
         if way > CELL / 10:

@@ -82,8 +82,11 @@ class Surroundings:
         velocity = self._odometry.velocity
         return [wished, velocity] if abs(velocity) > MOVING else [wished]
 
-    def points(self, x: Floats, t: float, now: float, wish: Floats | None = None) -> Floats | str:
-        """Return the obstacles for the sample with this state, or why the step is blind. Call it for every sample."""
+    def points(self, x: Floats, t: float, now: float, wish: Floats | None = None, age: float = 0.0) -> Floats | str:
+        """Return the obstacles for the sample with this state, or why the step is blind. Call it for every sample.
+
+        The sample is `age` seconds old.
+        """
         self._odometry.add(x, t)
         self.touching, found = False, []
         faults = {topic: self._fault(topic, t, now) for topic in self.scans}
@@ -93,7 +96,7 @@ class Surroundings:
                 return f"the scan on {topic} {faults[topic]}"
             if any(map(scanner.covers, self._courses(wish))):
                 return f"the scan on {topic} is blind where the robot is heading, as if the scanner were covered"
-            points, touches = scanner.points(t, t - (now - newest[1]) + self._period)
+            points, touches = scanner.points(t, t + age - (now - newest[1]) + self._period)
             self.touching |= touches
             found.append(points)
         return np.concatenate(found)

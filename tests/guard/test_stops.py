@@ -189,3 +189,52 @@ def test_a_command_stays_in_flight_until_the_deadline_of_its_successor():
 def test_a_turn_can_bring_the_ways_of_two_axes_into_line():
     ways = np.array([1, 0, 1, 0, 0, np.pi / 2])  # Forward, a quarter turn to the right, and then to the left.
     assert threatened(np.zeros((0, 3)), 0.1, ways, np.array([[2.0, 0.0]]), False).all()
+
+
+def test_a_new_episode_does_not_forget_commands_that_may_still_act():
+    monitor = stated()
+    monitor.guard(np.zeros(5), [1, 0], obstacles=WALL + 100, episode="first")
+    assert not near_wall(monitor, episode="second")
+
+
+@pytest.mark.parametrize(("heading", "turn", "noise"), [(5, -1e-4, 0), (8, -1e-3, 0), (1, 0, 0.01), (2, -0.002, 0.01)])
+def test_a_crawl_does_not_graze_a_wall_because_of_a_slight_turn_or_a_noisy_scan(heading, turn, noise):
+    base, monitor, rng = Base(late=0, noise=0.0), stated(), np.random.default_rng(0)
+    base.x[1:3] = 0.25, np.radians(heading)
+    wall = np.column_stack([np.linspace(-1, 6, 500), np.full(500, 0.6)])
+    for _ in range(500):
+        seen = base.seen(wall + rng.uniform(-noise, noise, wall.shape) * [0, 1])
+        base.step(monitor.guard(base.read(), [0.5, turn], obstacles=seen).command["u"])
+        assert base.room(wall) > 0
+
+
+def test_a_rate_and_slanted_limits_let_the_body_stop():
+    inputs = {"center": [0.4, 0], "generators": [[0.3, 0.75], [0.3, -0.75]]}
+    monitor = stated(forecast={"inputs": inputs, "rate": [0.05, 0.05]})
+    commands = [f.command for f in drive(monitor, Base(), [[0.3, 1.2]] * 50 + [[0, 0]] * 30, WALL + 100)[1]]
+    assert commands[49]["u"][1] > 1 and commands[49]["policy"]["offsets"][-1] == [0, 0] == commands[-1]["u"]
+    assert all(command["lasting"] for command in commands)
+
+
+def test_an_input_without_an_axis_is_refused_unless_it_is_limited_to_zero():
+    plant = Base().draft()["plant"]
+    plant = plant | {"inputs": [*plant["inputs"], "sideways_cmd"]}
+    stated(plant=plant, forecast={"inputs": {"radius": [1, 1.5, 0]}})
+    with pytest.raises(ConfigError, match="no axis for sideways_cmd"):
+        stated(plant=plant, forecast={"inputs": {"radius": [1, 1.5, 1]}})
+
+
+@pytest.mark.parametrize("step", [0.05, 0.038])
+def test_samples_that_are_steadily_early_do_not_shorten_the_stop(step):
+    stops = StopMonitor([Axis(Motion.FORWARD, 0, 0, 1.0, Braking(0.35, 1.1, 0.02, 1.0, np.inf))], 0.05, 0.0125, 1.2)
+    for k in range(-60, int(1.2 / step)):
+        braked = max(k * step - 0.35, 0)
+        speed = 1 - 1.1 * braked
+        stops.observe(np.array([speed]), np.array([float(k < 0)]), k * step, None, 0, True)
+        assert k < 0 or stops.ways_left(np.zeros((2, 1)))[0][0] >= speed**2 / 2.2 + max(0.35 - k * step, 0)
+
+
+def test_a_sudden_speed_after_rest_is_not_overruled_by_earlier_samples():
+    monitor = stated()
+    assert all(near_wall(monitor) for _ in range(40))
+    assert not monitor.guard([0, 0, 0, 1, 0], [0, 0], obstacles=WALL - [3.6, 0]).command["lasting"]

@@ -131,3 +131,11 @@ def test_from_a_bag_alone_replay_tells_what_the_guard_would_have_cut(processes):
     early, last = [line["command"] for line in lines[20:900]], lines[-1]["command"]
     assert all(command["lasting"] and not command["changed"] for command in early)
     assert last["changed"] and last["risk"]["obstacle"][0] < 0.8
+
+
+def test_a_hand_that_has_been_over_the_robot_is_not_remembered_for_ever():
+    def hand(k, x):
+        return np.where(ANGLES < 0.2, 0.11 if k < 5 else np.inf, room(x))
+
+    found = seen(hand, lambda k: ahead(0), 20)
+    assert np.hypot(*found[6].T).min() < 0.12 and np.hypot(*found[-1].T).min() > 1

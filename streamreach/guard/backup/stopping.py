@@ -31,6 +31,18 @@ class Stop(NamedTuple):
     clear: bool
 
 
+def _ways_towards(stop: Stop, velocity: Floats) -> Floats:
+    """Return the way forward, the way left and the turn, each in the direction of this velocity."""
+    return np.asarray(np.where(velocity > 0, stop.ways[::2], -stop.ways[1::2]) * (velocity != 0))
+
+
+def _arc(ways: Floats) -> Floats:
+    """Return some poses on the arc that makes this way forward, this way left and this turn at constant speeds."""
+    (forward, left, turn), shares = ways, np.linspace(0, 1, tuning.PUBLISHED_POSES + 1)
+    places = complex(forward, left) * shares * np.sinc(turn * shares / (2 * np.pi)) * np.exp(0.5j * turn * shares)
+    return np.column_stack([places.real, places.imag, turn * shares])
+
+
 class StoppingPlanners(Planners):
     def __init__(self, spec: FilterSpec, trusted: Floats | None = None) -> None:
         assert spec.body is not None
@@ -93,17 +105,16 @@ class StoppingPlanners(Planners):
         if comfortable:
             ways += self._comfort * (np.outer(self._velocity(stops, offsets[0]), [1, -1]).ravel() > 0)
         drift = self._body.drifted + self._body.drift * steps
-        clear = ways.sum() < np.inf and not self._touched(situation, ways, drift, True).any()
+        ends = ways.sum() < np.inf and (offsets[-1] == self._rest).all()
+        clear = ends and not self._touched(situation, ways, drift, True).any()
         if clear and spec.regions:
             clear = spec.limits.safe_steps(self._box(situation, ways)) == 1
         return Stop(offsets, ways, drift, bool(clear))
 
-    def _path(self, stop: Stop, velocity: Floats) -> Floats:
-        """Return some poses on an arc that goes the whole of each way in the direction of this velocity."""
-        forward, left, turn = np.where(velocity > 0, stop.ways[::2], -stop.ways[1::2]) * (velocity != 0)
-        shares = np.linspace(0, 1, tuning.PUBLISHED_POSES + 1)
-        places = complex(forward, left) * shares * np.sinc(turn * shares / (2 * np.pi)) * np.exp(0.5j * turn * shares)
-        return np.column_stack([places.real, places.imag, turn * shares])
+    def _commanded_arc(self, stop: Stop, velocity: Floats) -> Floats:
+        """Return some poses on the arc of this velocity, for as far as the way of its main axis goes."""
+        main = (np.abs(velocity) * [1, 1, self._body.footprint.reach]).argmax()
+        return _arc(velocity * _ways_towards(stop, velocity)[main] / (velocity[main] or 1))
 
     def _leads_away(self, situation: Situation, crawl: Stop) -> bool:
         """Return whether the body is slow, and a crawl on its commanded arc would bring it no nearer to anything."""
@@ -113,7 +124,7 @@ class StoppingPlanners(Planners):
         pairs = zip(stops.axes, np.abs(stops.speeds), strict=True)
         if any(speed > axis.braking.gain * most[axis.motion] + axis.still for axis, speed in pairs):
             return False
-        path = self._path(crawl, self._velocity(stops, crawl.offsets[0]))
+        path = self._commanded_arc(crawl, self._velocity(stops, crawl.offsets[0]))
         path = np.vstack([path, path[:1]])
         doubt = np.outer([-1, 1], self._comfort[::2] + np.minimum(crawl.ways[::2], crawl.ways[1::2]))[:, None]
         x = situation.window[-1, : self._spec.problem.states]
@@ -160,7 +171,7 @@ class StoppingPlanners(Planners):
             wish = allowed_wish(self._spec, situation)
             wished = self._tried(situation, wish, hold)
             best, reason = (wished, ()) if wished.clear else self._slower(situation, wish, hold)
-            path = self._path(best, best.ways[::2] - best.ways[1::2])[1:]
+            path = _arc(_ways_towards(best, best.ways[::2] - best.ways[1::2]))[1:]
             hold = self._longest_hold(situation, best, hold)
         doubt = Cause.PUSHED.reason() if stops.pushed else () if stops.measured else Cause.UNMEASURED.reason()
         steps = math.inf if best.clear and not doubt else 0

@@ -127,7 +127,8 @@ def ways_left(
             _envelope(braking, levels, start, steps, speeds[row, start], period, envelope)
             ahead = envelope[now:].sum() * period
             spare = braking[SLACK] + envelope[start:now].sum() * period - made[row, start:now].sum()
-            if spare >= 0:  # Otherwise the body has already broken this start's bound.
+            too_fast = start < now and (speeds[row, now] - envelope[now - 1 : now + 1].max()) * period > spare
+            if spare >= 0 and not too_fast:  # Otherwise the body has broken this start's bound, or is about to.
                 ways[row] = min(ways[row], ahead + spare)
         duration = max(duration, int((envelope[now:] > 0).sum()))
     return ways, duration

@@ -5,11 +5,13 @@
 - The stated numbers return after some stops in a row have kept to them.
 - Motion that no command explains, as when someone pushes the body, is no stop. It raises an alarm and changes no
   number, and nothing is proved until it has ended.
-- A gap in the samples ends the comparisons that span it. The last command is taken to have held.
-- A sample that comes early, or out of order, makes no earlier command older.
+- A gap in the samples, or a new episode, ends the comparisons that span it. The last command is taken to have held.
+- A sample that comes early, or out of order, makes no earlier command older. What steps lack of whole periods is
+  added to the way.
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,7 +40,13 @@ class StopMonitor:
         self._stated = np.repeat([axis.braking for axis in axes], 2, axis=0)
         self._clean, self._moving = [0] * len(axes), [False] * len(axes)  # Stops since an alarm; whether one is due.
         self.set_stretches([1.0] * len(axes))
-        self.restart()
+        # No command before the first sample is taken to have been faster than the body is then.
+        self._readings = self._commands = np.zeros((len(self._stated), 0))
+        self._newest = self._in_flight = self._within_step = np.zeros(len(self._stated))
+        self._earlier: dict[int, Floats] = {}  # Commands by the step at which they are sure to have been replaced.
+        self._answered, self._lead, self._count, self._unbroken = False, 0, 0, 0
+        self._counted_at: float | None = None  # The time of the last sample that began a step.
+        self._offsets = deque[float]()  # For each recent step, its time less a period for each step so far.
 
     def set_stretches(self, stretches: Sequence[float]) -> None:
         """Let the stops of each axis count as this many times as long as stated."""
@@ -46,14 +54,6 @@ class StopMonitor:
         axes = [a._replace(braking=a.braking.stretched(factor)) for a, factor in zip(self.axes, stretches, strict=True)]
         self._brakings = np.repeat([axis.braking for axis in axes], 2, axis=0)
         self._window = window_of(axes, self.period)
-
-    def restart(self) -> None:
-        """Forget the past. No earlier command is taken to have been faster than the body is at the next sample."""
-        self._readings = self._commands = np.zeros((len(self._stated), 0))
-        self._newest = self._in_flight = self._within_step = np.zeros(len(self._stated))
-        self._earlier: dict[int, Floats] = {}  # Commands by the step at which they are sure to have been replaced.
-        self._answered, self._lead, self._count, self._unbroken = False, 0, 0, 0
-        self._counted_at: float | None = None  # The time of the last sample that began a step.
 
     @property
     def measured(self) -> bool:
@@ -77,10 +77,22 @@ class StopMonitor:
     def _begins_a_step(self, t: float | None) -> bool:
         """Return whether a whole period has passed since the last step began."""
         if t is not None and self._counted_at is not None and t - self._counted_at < self.period - self._slack:
-            self._counted_at = min(self._counted_at, t)  # A clock may have been set back.
+            if t < self._counted_at:  # A clock may have been set back.
+                self._offsets = deque(offset + t - self._counted_at for offset in self._offsets)
+                self._counted_at = t
             return False
         self._counted_at = t
+        if t is not None:
+            self._offsets.append(t - self._count * self.period)
+        while len(self._offsets) > self._window * (t is not None):
+            self._offsets.popleft()
         return True
+
+    def _uncounted_ways(self) -> Floats:
+        """Return the way that may be missed in each direction, because recent steps were shorter than periods."""
+        early = max(self._offsets) - self._offsets[-1] if self._offsets else 0.0
+        commanded = self._commands[:, -self._window :].max(axis=1) * self._stated[:, envelope.GAIN]
+        return np.asarray(early * np.maximum(commanded, self._at_starts[:, -self._window :].max(axis=1)))
 
     def _record(self, reading: Floats, in_force: Floats, new_step: bool) -> None:
         """Add a reading, and the highest command that was in force since the reading before."""
@@ -119,13 +131,17 @@ class StopMonitor:
         notices = self._checked()
         counted = np.maximum(self._readings, self._floors)
         self._surely_made = np.minimum(counted[:, :-1], counted[:, 1:]) * self.period
-        self._recent = self._starts(self._window // 2)
+        self._recent, self._uncounted = self._starts(self._window // 2), self._uncounted_ways()
         return notices
 
     def note_command(self, u: Floats) -> None:
         """Note the guard's answer to the newest sample. If it answers twice, either command may be applied."""
         self._newest = np.maximum(self._directed(u), self._newest * self._answered)
         self._answered = True
+
+    def note_unsent(self) -> None:
+        """Note that the answer to the newest sample may not have left, so that it has replaced no earlier command."""
+        self._newest = np.maximum(self._newest, self._in_flight)
 
     def _starts(self, most: int) -> Ints:
         """Return the places of the samples up to this many steps back, or of every so many, and the newest last."""
@@ -139,9 +155,10 @@ class StopMonitor:
         if self._lead:
             planned[:, : self._lead] = np.maximum(planned[:, : self._lead], self._in_flight[:, None])
         commands = np.concatenate([self._commands, planned], axis=1)
-        return envelope.ways_left(
+        ways, steps = envelope.ways_left(
             self._brakings, self._at_starts, self._surely_made, commands, self._recent, self.period
         )
+        return ways + self._uncounted, steps
 
     def _excesses(self, brakings: Floats) -> Floats:
         """Return by how much each direction has passed its bound. The last step waits for a reading after it."""
