@@ -12,7 +12,7 @@ from streamreach.calibration.diagnosis import plain_findings
 from streamreach.calibration.grid import Grid
 from streamreach.calibration.job import Job
 from streamreach.calibration.rehearsal import Rehearsal, unseen_of
-from streamreach.calibration.response_fit import Frame, bump_of, section_of
+from streamreach.calibration.response_fit import Frame, bump_of, has_doubtful_sums, section_of
 from streamreach.calibration.response_search import Search
 from streamreach.calibration.result import Calibration, Gain
 from streamreach.calibration.selector import Candidate
@@ -90,12 +90,18 @@ class Responding:
 
     def _completed(self, early: list[Filters], trial: Trial | None) -> Calibration:
         job, grid, draft = self._job, Grid(self._job.record), self._job.draft()
-        found = []
-        for search, filters in zip(self._searches(grid), early, strict=True):
+        searches, found = self._searches(grid), []
+        for search, filters in zip(searches, early, strict=True):
             search.start_from(replace(filters, center=search.best.center))
             found.append(search.refine())
+        sections = self._sections(grid, found)
+        # A running sum can also fit a drifting load. One that may be zero would only keep every command from lasting.
+        doubtful = [at for at, pair in enumerate(zip(found, sections, strict=True)) if has_doubtful_sums(*pair)]
+        if self._guards and doubtful:
+            found = [searches[at].without_sums() if at in doubtful else filters for at, filters in enumerate(found)]
+            sections = self._sections(grid, found)
         job.done(0.8)
-        draft.changes["noise"]["process"], draft.changes["response"] = None, self._sections(grid, found)
+        draft.changes["noise"]["process"], draft.changes["response"] = None, sections
         if self._guards and "standoff" not in job.settings.guard.model_fields_set:
             draft.changes["guard"]["standoff"] = STANDOFF
         falsified = {"policy": "widen", "recover": True}

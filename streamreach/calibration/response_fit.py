@@ -198,6 +198,13 @@ def section_of(grid: Grid, state: int, filters: Filters, frame: Frame, margin: f
     )
 
 
+def has_doubtful_sums(filters: Filters, section: dict[str, Any]) -> bool:
+    """Return whether the filters have running sums, and the weights of this section allow each of them to be zero."""
+    spreads = (sum(abs(edge[at]) for edge in section["generators"][at:]) for at in filters.sums)
+    pairs = zip(filters.sums, spreads, strict=True)
+    return filters.integrates and all(abs(section["weights"][at]) <= spread for at, spread in pairs)
+
+
 def bump_of(grid: Grid, state: int, filters: Filters, frame: Frame) -> tuple[int, float] | None:
     """Return the record's row near which the last step's largest error lies, and the largest elsewhere, if far less."""
     last = int(frame.knots[-1])

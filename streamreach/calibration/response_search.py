@@ -37,9 +37,12 @@ class Search:
         self.longest_delay = min(limits.DEAD_TIME, grid.typical // 8)
         self._longest_lag = min(limits.RESPONSE_LAG, max(grid.typical / 16, 1))
         self._scores: dict[Filters, float] = {}
+        self._may_integrate = True
         self.best = min(self._coarse(), key=self.score)
 
     def score(self, filters: Filters) -> float:
+        if filters.integrates and not self._may_integrate:
+            return np.inf
         if filters not in self._scores:
             if filters.size > max(TERMS, 2 * len(filters.delays)) or len(self._scores) >= TRIALS:
                 return np.inf
@@ -144,6 +147,12 @@ class Search:
             shorter = (self._changed(self.best, [v], -int(share * delay)) for share in (1, 0.5, 0.25, 0.12))
             self.best = next((filters for filters in shorter if self.score(filters) <= allowed), self.best)
         return self.best
+
+    def without_sums(self) -> Filters:
+        """Search again, among the filters that have no running sum."""
+        self._may_integrate = False
+        self.best = min([replace(self.best, integrates=False), *self._coarse()], key=self.score)
+        return self.refine()
 
     def acts_at_once(self) -> bool:
         """Return whether the inputs act on the reading of their own sample.

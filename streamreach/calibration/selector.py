@@ -48,7 +48,9 @@ def _steers(result: Calibration) -> bool:
 
 def _lasts(result: Calibration, settings: Settings) -> bool:
     found = result.rehearsal
-    return found is None or bool(found.held and found.held.lasting >= MOSTLY and _works(result, settings))
+    if found is None:
+        return True
+    return bool(found.has_terminal_set and found.held and found.held.lasting >= MOSTLY and _works(result, settings))
 
 
 def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> Calibration:
