@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamreach.drafting.names import bare
-from streamreach.drafting.timing import is_clock, rises
+from streamreach.drafting.timing import is_clock, keeps_pace, rises
 from streamreach.formats.logs.clocks import MILLISECOND_HEADINGS
 from streamreach.formats.logs.historians import TIME
 from streamreach.formats.logs.options import folded
@@ -23,7 +23,8 @@ INPUT = re.compile(
     r"effort|actuator|action"
 )
 IGNORED = re.compile(
-    r"setpoint|reference|target|desired|^index$|^unnamed|^plan|^plant$|^(step|cycle|stage)(index|time|number|no)|^id$"
+    r"setpoint|reference|target|desired|^index$|^unnamed|^plan(?![ekt])|^plant$|^id$|"
+    r"^(step|cycle|stage)(index|time|number|no)"
 )
 CHATTER = re.compile(
     r"^/(rosout|tf|clock|parameter_events|diagnostics)|header|covariance|variance|timestamp|_dt$|counter|status|armed|"
@@ -90,6 +91,9 @@ def columns_of(signals: list[Found]) -> Columns:
         if "t" not in books or (clocks[0].name and not (books["t"].name or books["t"].dated)):
             books["t"] = clocks[0]
             doubts.append(f"{clocks[0].label} is taken for the time, only as it rises evenly")
+    for found in [found for found in rest if "t" in books and len(rest) > 1 and keeps_pace(found, books["t"])]:
+        rest.remove(found)
+        doubts.append(f"{found.label} is left out, as it keeps pace with the time")
     has_header = any(found.name for found in signals)
     if has_header and "t" in books and not (books["t"].name or books["t"].dated):  # It is a table's index.
         del books["t"]

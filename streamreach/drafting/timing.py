@@ -39,6 +39,15 @@ def is_clock(found: Found) -> bool:
     return bool(np.ptp(paces) <= period / 200 + jitter)
 
 
+def keeps_pace(found: Found, time: Found) -> bool:
+    """Return whether it is a second clock, which rises as the time does even where the rows are uneven."""
+    if len(found.values) != len(time.values) or len(found.values) < 10 or not rises(found):
+        return False
+    steps, ticks = np.diff(found.values), np.diff(time.values)
+    long = ticks >= max(float(np.median(ticks)), 1e-12)  # Short steps are lost in the rounding of either clock.
+    return bool(long.any() and np.mean(np.abs(steps[long] / ticks[long] - 1) < 0.05) > 0.9)
+
+
 def _in_seconds(times: Floats) -> Floats:
     """Convert a spreadsheet's dates. They step by whole seconds, which in days have no short decimal form."""
     steps = np.diff(times)

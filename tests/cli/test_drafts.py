@@ -105,3 +105,12 @@ def test_replay_takes_the_logs_range_for_an_input_set_that_is_not_given(drafted,
     result, inputs = command("replay", "c.toml", "export.csv"), [row["u"] for row in rows()]
     assert f"lo = [{min(inputs)}], hi = [{max(inputs)}]" in result.stderr
     assert json.loads(result.stdout.splitlines()[-1])["status"] == "ok" and "left" not in result.stderr
+
+
+def test_a_second_clock_is_no_state_and_a_plant_or_a_plane_is_no_plan(drafted):
+    def line(row):
+        seconds = 10 * row["k"] + 4 * (row["k"] % 3)
+        return f"{seconds},{5000.3 + seconds},{row['x']},{-row['x']},{row['u']},{row['u']}"
+
+    draft, said = drafted("time,Test (Sec),Plant level,Plane tilt,valve,planned", line)
+    assert draft["plant"]["states"] == ["Plant_level", "Plane_tilt"] and "keeps pace with the time" in said
