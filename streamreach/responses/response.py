@@ -164,6 +164,12 @@ class Response:
         spec, rows = self.spec, self._rows_ahead(inputs, now, count)
         return carrying.nominal_readings(rows, spec.past, self.weights.now.center, spec.spans, spec.carry)
 
+    def _left_of_unseen(self, steps: int) -> Floats:
+        """Bound for each input what its unseen past values do to any stage, from this many steps ahead on."""
+        tails, ages, radii = self.spec.impulses.tails, self._inputs.doubts[:, 0], self._inputs.doubts[:, 1:].T
+        each = radii * tails[:, np.minimum(ages + steps, tails.shape[1] - 1).astype(np.int64)]
+        return np.asarray(np.minimum(each.sum(axis=1), radii.max(axis=1) * tails[:, steps]))
+
     def for_ever(self, future: Future, bounds: Bounds, margin: float, nominal: bool) -> tuple[Floats, Floats]:
         """Bound all readings after these, while the last input goes on, by a box that moves at a bounded speed.
 
@@ -173,7 +179,7 @@ class Response:
         count, inputs = bounds.box.shape[1], len(filters.delays)
         assert spec.drift is not None and len(future.values) - future.now + max(filters.delays, default=0) < count
         u, radius = future.values[-1] - filters.center, future.radii.max(axis=0, initial=0)
-        unseen = np.maximum(radius, self._inputs.doubts[:, 1:].max(axis=0) * (not nominal))
+        unseen = self._left_of_unseen(count) * (not nominal)
         stages, grain = (
             terms[: filters.linear].reshape(inputs, filters.each)[:, : filters.order]
             for terms in (bounds.end, self._grain_now)
@@ -181,9 +187,9 @@ class Response:
         # The stages are an orthonormal realisation, so their distance from rest never grows. Unknown inputs of the
         # latest `count` steps are in the last box already, and older ones act through the tail of the impulse response.
         distances = np.linalg.norm(np.abs(stages - u[:, None]) + 2 * grain, axis=1)
-        moves = np.repeat(distances + unseen * impulses.tails[:, count], filters.each)
+        moves = np.repeat(distances + unseen + radius * impulses.tails[:, count], filters.each)
         moves[np.arange(filters.linear) % filters.each >= filters.order] = 0
-        largest = (np.abs(u) + distances + 3.0**filters.curved * unseen).max(initial=0)
+        largest = (np.abs(u) + distances + unseen + 3.0**filters.curved * radius).max(initial=0)
         reach = 2 * spec.sizes[: filters.linear] @ moves
         reach += 8 * spec.sizes[filters.linear :].sum() * largest * moves.max(initial=0)
         factor, speeds = margin * self.scale, np.zeros(2)

@@ -296,3 +296,15 @@ def test_a_wild_input_fades_and_a_wild_supposed_plan_leaves_no_trace(wild):
         forecast = monitor.step(readings[[k]], u, plan=inputs[k + 1 : k + HORIZON])
         widths.append(np.inf if forecast.lo is None else np.max(forecast.hi - forecast.lo))
     assert widths[-1] < 1.2 * widths[99]
+
+
+def test_the_inputs_before_a_start_fade_from_the_bound_for_all_time():
+    plant = Plant(4, integrates=False, immediate=False, curved=2)
+    monitor, added = monitor_of(guarded(plant, {"hi": [9]}, load=1e-9)), []
+    for _ in range(300):
+        monitor.step([5.0], [0.0])
+        responses = monitor._engine.responses
+        future, (model,) = responses.future(np.zeros((2, 1))), responses.models
+        bounds = model.ahead(future, model.spec.settled(30))
+        added.append(model.for_ever(future, bounds, 1.0, False)[0][1] - bounds.box[1, -1])
+    assert 0 < added[-1] < added[10] / 100
