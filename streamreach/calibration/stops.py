@@ -34,6 +34,7 @@ OVERSHOOT = 1.25  # Times a command, which the speed may reach without a push.
 STOPPED = 0.15  # Of its speed. A command below this is a stop, and a speed below it has ended one.
 SETTLING = 1.0  # Seconds at the start of a run, in which earlier commands may still act.
 FITTED_STARTS = 4000  # The most starts that the search looks at. Its result is then checked on all.
+SIGMAS = 4.5  # Standard deviations of the way that the noise of a speed makes up at rest, which the slack covers.
 FIRST_WINDOW = 3.0  # Seconds.
 
 
@@ -76,6 +77,12 @@ def _stop_speeds(speeds: Floats, commands: Floats, runs: Ints, still: float) -> 
     return found
 
 
+def _noise_at_rest(speeds: Floats, commands: Floats, still: float) -> float:
+    """Return the standard deviation of a speed's readings at rest, from the median of their second differences."""
+    resting = ndimage.binary_erosion((commands == 0) & (np.abs(speeds) < still))[1:-1]
+    return float(np.median(np.abs(np.diff(speeds, 2)[resting]))) / (0.675 * math.sqrt(6)) if resting.any() else 0.0
+
+
 class _AxisLog:
     def __init__(self, axis: Axis, record: Record, period: float) -> None:
         self.axis, self._period = axis, period
@@ -89,6 +96,7 @@ class _AxisLog:
         self.pushed = np.logical_or(*(_pushed(*pair, limit, memory) for pair in directions))
         self._runs = record.runs + np.cumsum(self.pushed | np.roll(self.pushed, 1))
         self.stops = [speed for pair in directions for speed in _stop_speeds(*pair, self._runs, tuning.STILL * limit)]
+        self._noise = _noise_at_rest(raw[0], self._commands[0], tuning.STILL * limit)
         rows = np.arange(len(record.runs))
         self._starts = np.flatnonzero((rows - np.searchsorted(record.runs, record.runs)) * period >= SETTLING)
 
@@ -98,6 +106,14 @@ class _AxisLog:
         ends = np.minimum(np.searchsorted(self._runs, self._runs[starts], "right") - 1, starts + window)
         found = excesses(np.array([braking] * 2), self._speeds, self._made, self._commands, starts, ends, self._period)
         return float(found.max(initial=0))
+
+    def slack_at_rest(self, window: int) -> float:
+        """Return the way that noise can seem to make in a window at rest. A log seldom rests for that long.
+
+        A turn is a random walk. Along another axis only readings above zero count, which have this mean and spread.
+        """
+        mean, spread = (0, 1) if self.axis.motion is Motion.TURN else (0.4, 0.58)
+        return self._noise * self._period * (mean * window + SIGMAS * spread * math.sqrt(window))
 
     def fitted(self, window: int) -> Braking:
         """Return the numbers that give the shortest stops from high and low speeds. Slack costs room even at rest."""
@@ -159,7 +175,8 @@ def _measured(logs: list[_AxisLog], margin: float, period: float) -> list[Measur
     found = []
     for log in logs:
         axis = fits.get(log.axis.motion, log.axis._replace(measured=log.axis.limit == 0))
-        slack = max(axis.braking.slack, _rounded(margin * log.slack(axis.braking, window), up=True))
+        needed = max(margin * log.slack(axis.braking, window), log.slack_at_rest(window))
+        slack = max(axis.braking.slack, _rounded(needed, up=True))
         axis = axis._replace(braking=axis.braking._replace(slack=slack))
         doubt = _doubt_of(log, axis.braking) if log.stops else None
         found.append(

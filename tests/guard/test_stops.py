@@ -238,3 +238,22 @@ def test_a_sudden_speed_after_rest_is_not_overruled_by_earlier_samples():
     monitor = stated()
     assert all(near_wall(monitor) for _ in range(40))
     assert not monitor.guard([0, 0, 0, 1, 0], [0, 0], obstacles=WALL - [3.6, 0]).command["lasting"]
+
+
+def test_noise_at_rest_after_a_stop_never_counts_as_a_longer_stop():
+    stops = StopMonitor([Axis(Motion.TURN, 0, 0, 1.5, Braking(0.2, 1.6, 0.004, 1.1, np.inf))], PERIOD, 0.01, 1.2)
+    rng, speed = np.random.default_rng(0), 0.0
+    for k in range(3000):
+        command = 1.5 * (k % 100 < 20)
+        stops.observe(np.array([speed + rng.uniform(-0.03, 0.03)]), np.array([command]), None, None, 0, True)
+        speed += np.clip(command - speed, -0.1, 0.1)
+    assert stops.alarms > 0 and stops.stretches == [1]
+
+
+def test_a_calibrated_slack_covers_the_noise_of_a_rest_that_is_longer_than_any_in_the_log():
+    base, rows = Base(noise=0.02), []
+    for k, u in enumerate(np.repeat([[1, 1.5], [0, 0], [-1, -1.5], [0, 0]] * 8, [30, 28] * 16, axis=0)):
+        rows.append({"k": k, "t": k * PERIOD, "x": base.read().tolist(), "u": u.tolist()})
+        base.step(u)
+    monitor = Monitor(load_config(base.draft(**calibrated(base, rows).changes["body"]["stop"])))
+    assert not kinds(drive(monitor, Base(noise=0.02), [[0, 0]] * 1500, WALL[:1] + 100)[1])

@@ -160,12 +160,19 @@ class StopMonitor:
         )
         return ways + self._uncounted, steps
 
-    def _excesses(self, brakings: Floats) -> Floats:
-        """Return by how much each direction has passed its bound. The last step waits for a reading after it."""
+    def _excesses(self, brakings: Floats, stops_only: bool = True) -> Floats:
+        """Return by how much each direction has passed its bound. The last step waits for a reading after it.
+
+        With `stops_only`, starts since which the body has all but stood still are left out. Noise or creep can pass
+        their bound, but no longer stop would explain that.
+        """
         starts = self._starts(self._window)[:-1]
         ends = np.full(len(starts), self._commands.shape[1] - 1)
         made = ways_made(self._readings, self._floors, self.period)
         found = envelope.excesses(brakings, self._at_starts, made, self._commands, starts, ends, self.period)
+        if stops_only:
+            fastest_since = np.maximum.accumulate(self._at_starts[:, ::-1], axis=1)[:, ::-1]
+            found *= fastest_since[:, starts] >= 2 * self._still[:, None]
         return found.max(axis=1, initial=0) - brakings[:, envelope.SLACK]
 
     def _explained(self) -> Floats:
@@ -177,7 +184,7 @@ class StopMonitor:
         """Return whether the speed has risen without a command, or has never been enough to call for a stop."""
         recent = self._readings[row, -math.ceil(tuning.PUSH_MEMORY / self.period) - 2 :]
         has_risen = recent[-3:].max() > max(recent.min() + self._still[row], self._explained()[row])
-        return bool(has_risen or self._readings[row, -self._window :].max() < 2 * self._still[row])
+        return bool(has_risen or self._excesses(self._brakings)[row] <= 0)
 
     def _checked(self) -> list[Notice]:
         if self.pushed:
@@ -185,7 +192,7 @@ class StopMonitor:
         if self._unbroken < 2:
             return []
         notices = self._recovered() if max(self.stretches) > 1 else []
-        for row in np.flatnonzero(self._excesses(self._brakings) > 0).tolist():
+        for row in np.flatnonzero(self._excesses(self._brakings, stops_only=False) > 0).tolist():
             self.alarms, axis = self.alarms + 1, self.axes[row // 2]
             if self._is_push(row):
                 self.pushed, self._unbroken = True, 0
