@@ -32,6 +32,7 @@ SANE_PUSHES = 0.1  # The share of the rows in which the body may move without a 
 PUSH = 0.2  # Of an axis's limit. A speed that rises by more without a command was a push.
 OVERSHOOT = 1.25  # Times a command, which the speed may reach without a push.
 STOPPED = 0.15  # Of its speed. A command below this is a stop, and a speed below it has ended one.
+FALLEN = 0.15  # Of its speed. Once a stop has lost this much, its reaction time is over.
 SETTLING = 1.0  # Seconds at the start of a run, in which earlier commands may still act.
 FITTED_STARTS = 4000  # The most starts that the search looks at. Its result is then checked on all.
 SIGMAS = 4.5  # Standard deviations of the way that the noise of a speed makes up at rest, which the slack covers.
@@ -43,6 +44,12 @@ class Measured(NamedTuple):
     stops: int
     pushes: Ints  # The rows that were left out, as the body moved without a command.
     doubt: str | None  # Why its numbers are not sane.
+
+
+class SeenStop(NamedTuple):
+    speed: float  # When the stop was commanded.
+    peak: float  # The highest speed after that.
+    steps: float  # Until it had fallen clearly below that peak.
 
 
 class MeasuredStop(NamedTuple):
@@ -64,8 +71,17 @@ def _pushed(speeds: Floats, commands: Floats, limit: float, memory: int) -> Mask
     return np.asarray(ndimage.binary_dilation(np.isin(stretches, stretches[risen]), iterations=2))
 
 
-def _stop_speeds(speeds: Floats, commands: Floats, runs: Ints, still: float) -> list[float]:
-    """Return the speed at the start of each stop that was commanded, and was seen to its end."""
+def _seen_stop(speeds: Floats) -> SeenStop:
+    """Describe a stop by its speeds, from the step at which it was commanded to that at which it has ended."""
+    peak = int(speeds.argmax())
+    level = (1 - FALLEN) * speeds[peak]
+    below = peak + int((speeds[peak:] < level).argmax())
+    steps = below - (level - speeds[below]) / (speeds[below - 1] - speeds[below])
+    return SeenStop(float(speeds[0]), float(speeds[peak]), float(steps))
+
+
+def _stops_in(speeds: Floats, commands: Floats, runs: Ints, still: float) -> list[SeenStop]:
+    """Return each stop that was commanded, and was seen to its end."""
     found = []
     for row in np.flatnonzero((np.abs(commands) < STOPPED * speeds) & (speeds > still)):
         if row and runs[row - 1] == runs[row] and abs(commands[row - 1]) >= STOPPED * speeds[row - 1]:
@@ -73,7 +89,7 @@ def _stop_speeds(speeds: Floats, commands: Floats, runs: Ints, still: float) -> 
             while end + 1 < len(runs) and runs[end + 1] == runs[row] and abs(commands[end]) < least < speeds[end]:
                 end += 1
             if speeds[end] <= least:
-                found.append(float(speeds[row]))
+                found.append(_seen_stop(speeds[row : end + 1]))
     return found
 
 
@@ -95,8 +111,10 @@ class _AxisLog:
         directions = list(zip(smooth, self._ratio * self._commands, strict=True))
         self.pushed = np.logical_or(*(_pushed(*pair, limit, memory) for pair in directions))
         self._runs = record.runs + np.cumsum(self.pushed | np.roll(self.pushed, 1))
-        self.stops = [speed for pair in directions for speed in _stop_speeds(*pair, self._runs, tuning.STILL * limit)]
+        self.stops = [stop for pair in directions for stop in _stops_in(*pair, self._runs, tuning.STILL * limit)]
         self._noise = _noise_at_rest(raw[0], self._commands[0], tuning.STILL * limit)
+        # A base that is asked for more than it can do would seem to brake from that higher speed, and so too well.
+        self._commands = np.minimum(self._commands, smooth[:, ~self.pushed].max(initial=0) / self._ratio)
         rows = np.arange(len(record.runs))
         self._starts = np.flatnonzero((rows - np.searchsorted(record.runs, record.runs)) * period >= SETTLING)
 
@@ -116,12 +134,19 @@ class _AxisLog:
         return self._noise * self._period * (mean * window + SIGMAS * spread * math.sqrt(window))
 
     def fitted(self, window: int) -> Braking:
-        """Return the numbers that give the shortest stops from high and low speeds. Slack costs room even at rest."""
-        top, hardest = max(self.stops), HARDEST[self.axis.motion]
+        """Return the numbers that give the shortest stops from high and low speeds. Slack costs room even at rest.
+
+        The way of a fast stop can be split into a reaction and a deceleration in many ways, and too short a reaction
+        would not hold for slow stops. So the reaction must also last until each fast stop has begun to slow.
+        """
+        top, hardest = max(stop.speed for stop in self.stops), HARDEST[self.axis.motion]
+        peaks, steps = np.array([(stop.peak, stop.steps) for stop in self.stops if 3 * stop.speed >= top]).T
 
         def braking_of(point: Any) -> Braking:
             reaction, braking_time, gain = map(float, point)
-            found = Braking(reaction, min(top / max(braking_time, 1e-9), hardest), 0.0, gain, top)
+            deceleration = min(top / max(braking_time, 1e-9), hardest)
+            reaction = max(reaction, float((steps * self._period - FALLEN * peaks / deceleration).max()))
+            found = Braking(reaction, deceleration, 0.0, gain, top)
             return found._replace(slack=self.slack(found, window, FITTED_STARTS))
 
         def cost(point: Any) -> float:
@@ -219,4 +244,4 @@ def has_stopped(settings: Settings, record: Record) -> bool:
     chosen = record.z[starts][:, [settings.plant.signals.index(name) for name in settings.chosen]]
     at_stop = (np.abs(chosen - allowed.rest) <= STOPPED * allowed.unit).all(axis=1)
     top = float(np.quantile(paces, 0.99))
-    return bool(_stop_speeds(paces, np.where(at_stop, 0.0, np.inf), record.runs[starts], top / 3))
+    return bool(_stops_in(paces, np.where(at_stop, 0.0, np.inf), record.runs[starts], top / 3))

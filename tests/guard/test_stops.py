@@ -257,3 +257,14 @@ def test_a_calibrated_slack_covers_the_noise_of_a_rest_that_is_longer_than_any_i
         base.step(u)
     monitor = Monitor(load_config(base.draft(**calibrated(base, rows).changes["body"]["stop"])))
     assert not kinds(drive(monitor, Base(noise=0.02), [[0, 0]] * 1500, WALL[:1] + 100)[1])
+
+
+@pytest.mark.parametrize("asked", [1, 2.5], ids=["obeyed", "beyond the base"])
+def test_stops_from_full_speed_alone_give_numbers_that_hold_for_slow_ones(asked):
+    base, rows = Base(delay=10, late=0), []
+    for k, u in enumerate(np.repeat([[1, 0], [0, 0], [0, 1.5], [0, 0], [-1, 0], [0, 0]] * 3, 45, axis=0)):
+        rows.append({"k": k, "t": k * PERIOD, "x": base.read().tolist(), "u": (asked * u).tolist()})
+        base.step(u)
+    stop = calibrated(base, rows).changes["body"]["stop"]
+    room, forecasts = drive(Monitor(load_config(base.draft(**stop))), Base(delay=10, late=0), [[1, 0]] * 200)
+    assert stop["forward"]["reaction"] > 10 * PERIOD and 0 < room < 0.1 and not kinds(forecasts)
