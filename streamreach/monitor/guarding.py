@@ -128,7 +128,8 @@ def stop_monitor_of(design: Design) -> StopMonitor | None:
             f"body.stop has no axis for {loose[0]}, so the guard could not tell how it moves the body. Add the axis, "
             "such as sideways, or limit that input to zero in forecast.inputs"
         )
-    return StopMonitor(axes_of(settings), settings.stream.period, settings.stream.slack, settings.falsified.margin)
+    period, slack = settings.stream.period, settings.stream.slack
+    return StopMonitor(axes_of(settings), period, slack, settings.falsified.margin, settings.guard.shadow)
 
 
 def filter_spec_of(design: Design, precision: type = np.float64) -> FilterSpec:

@@ -268,3 +268,14 @@ def test_stops_from_full_speed_alone_give_numbers_that_hold_for_slow_ones(asked)
     stop = calibrated(base, rows).changes["body"]["stop"]
     room, forecasts = drive(Monitor(load_config(base.draft(**stop))), Base(delay=10, late=0), [[1, 0]] * 200)
     assert stop["forward"]["reaction"] > 10 * PERIOD and 0 < room < 0.1 and not kinds(forecasts)
+
+
+@pytest.mark.parametrize(("shadow", "speed", "like"), [(True, 1, 1), (True, 2, 2), (False, 1, 3)])
+def test_in_shadow_a_command_beyond_the_limits_counts_as_far_as_the_body_follows_it(shadow, speed, like):
+    def way(command, shadow):
+        stops = StopMonitor([Axis(Motion.FORWARD, 0, 0, 1.0, Braking(0.3, 1, 0, 1, np.inf))], 0.1, 0.01, 1.2, shadow)
+        for _ in range(10):
+            stops.observe(np.array([speed], float), np.array([np.nan]), None, np.array([command], float), 0, True)
+        return stops.ways_left(np.zeros((2, 1)))[0][0]
+
+    assert way(3, shadow) == way(like, False) > 0.3 * like

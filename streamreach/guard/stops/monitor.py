@@ -30,8 +30,13 @@ class Notice(NamedTuple):
 
 
 class StopMonitor:
-    def __init__(self, axes: Sequence[Axis], period: float, slack: float, margin: float) -> None:
-        """A step may be `slack` seconds short. After a long stop, the bound is raised to `margin` times its need."""
+    def __init__(self, axes: Sequence[Axis], period: float, slack: float, margin: float, shadow: bool = False) -> None:
+        """A step may be `slack` seconds short. After a long stop, the bound is raised to `margin` times its need.
+
+        In `shadow` mode someone else commands the body. A guard in charge would have kept to the limits, so a command
+        beyond them counts only as far as the body has followed it.
+        """
+        self._limits = np.repeat([axis.limit if shadow else np.inf for axis in axes], 2)
         self.axes, self.period, self._slack, self._margin = axes, period, slack, margin
         self.alarms, self.pushed = 0, False
         self._speeds, self._inputs = [axis.speed for axis in axes], [axis.command for axis in axes]
@@ -119,7 +124,7 @@ class StopMonitor:
         For `lead` steps after the sample, earlier commands may still be in force.
         """
         reading, new_step = both_ways(x[self._speeds]), self._begins_a_step(t)
-        told = 0.0 if applied is None else self._directed(applied)
+        told = 0.0 if applied is None else np.minimum(self._directed(applied), np.maximum(self._limits, reading))
         if not self._count:
             self._readings, self._newest = reading[:, None], self._newest + told
         self._record(reading, np.maximum(np.maximum(self._newest, self._in_flight), told), new_step)
