@@ -308,3 +308,13 @@ def test_the_inputs_before_a_start_fade_from_the_bound_for_all_time():
         bounds = model.ahead(future, model.spec.settled(30))
         added.append(model.for_ever(future, bounds, 1.0, False)[0][1] - bounds.box[1, -1])
     assert 0 < added[-1] < added[10] / 100
+
+
+def test_a_guard_that_has_just_started_leaves_a_calm_plant_alone_until_its_commands_last():
+    plant = lagged()
+    plant.lag[:] = 40
+    monitor, commands = monitor_of(guarded(plant, {"hi": [5.15]}, load=0.02)), []
+    for _ in range(200):
+        commands.append(monitor.guard([plant.read(None)], [0.0]).command)
+        plant.apply(np.array(commands[-1]["u"]))
+    assert not any(command["changed"] for command in commands) and commands[-1]["lasting"]

@@ -268,5 +268,13 @@ class ResponsePlanners(Planners):
 
     def _calls_for_nominal(self, failed: Proposal, situation: Situation) -> bool:
         """The whole set proves too little after a start, until the filters have forgotten the inputs before it."""
-        unproved = self._spec.lasting and not failed.policy.enough
-        return unproved and bool(situation.model_sets[0].is_settling(situation.window))
+        wanting = not (failed.policy.enough and self._passes_wish(failed, situation))
+        return self._spec.lasting and wanting and bool(situation.model_sets[0].is_settling(situation.window))
+
+    def _passes_wish(self, found: Proposal, situation: Situation) -> bool:
+        return bool((found.inputs[0] == self._spec.allowed.near(situation.wish, situation.before)).all())
+
+    def retried_on_nominal(self, situation: Situation, failed: Proposal) -> Proposal | None:
+        """The first proofs after a start need violent inputs. They wait while the nominal model finds the wish safe."""
+        found = super().retried_on_nominal(situation, failed)
+        return None if found and failed.policy.enough and not self._passes_wish(found, situation) else found
