@@ -227,3 +227,9 @@ def test_a_gateways_tags_go_by_their_names_and_keep_their_quality():
     np.testing.assert_equal(z(("level", 51, True)), [51, np.nan])
     np.testing.assert_equal(z(("valve", 0, False)), [np.nan, np.inf])
     np.testing.assert_equal(z(("other", 7, True)), [np.nan, np.nan])
+
+
+def test_a_row_of_group_names_above_the_header_does_not_hide_the_quality(read):
+    rows = [(t, tag, value, "Bad" if at == 4 else "Good") for at, (t, tag, value) in enumerate(READINGS)]
+    text = table("Details,,Values,\nTime,Tag,Value,Quality", "{0:%Y-%m-%d %H:%M},{1},{2},{3}", rows)
+    assert_rows(read(text), bad=(2,))

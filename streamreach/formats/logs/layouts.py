@@ -144,6 +144,12 @@ def headless(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
     return None
 
 
+def _groups(upper: Layout, lower: Layout) -> bool:
+    """Return whether a row only names groups of the columns that the next row names, as merged cells do."""
+    is_next = (upper.line + 1, upper.separator, len(upper.header)) == (lower.line, lower.separator, len(lower.header))
+    return is_next and all(map(str.strip, lower.header)) and not all(map(str.strip, upper.header[1:]))
+
+
 def guess_layout(head: bytes, complete: bool, options: LogOptions) -> Layout | None:
     """Guess the layout without knowing any name.
 
@@ -159,7 +165,7 @@ def guess_layout(head: bytes, complete: bool, options: LogOptions) -> Layout | N
                 for name, *column in zip(layout.names, *rows, strict=True)
                 if name.strip()
             )
-            if len(rows) > 1 and count > most:
+            if len(rows) > 1 and (count > most or (best and count == most and _groups(best, layout))):
                 best, most = layout, count
     bare = headless(head, complete, options)
     return bare if bare and (best is None or bare.line < best.line - 1) else best
