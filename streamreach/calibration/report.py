@@ -9,7 +9,7 @@ from streamreach.calibration.diagnosis import Findings
 from streamreach.calibration.result import Calibration, Gain
 from streamreach.calibration.selection import LAG
 from streamreach.calibration.trial import Trial
-from streamreach.calibration.verdict import grades, on_forecasts, on_guard, on_stop
+from streamreach.calibration.verdict import grades, is_held, on_forecasts, on_guard, on_stop
 from streamreach.formats.configs.loading import Config
 from streamreach.monitor.sample import Sample
 
@@ -61,7 +61,8 @@ def _responses(result: Calibration) -> Iterator[str]:
         state, (first, *_, last) = response["state"], response["bound"] * 2
         effects = "".join(f" + {_effect(gain)}" for gain in result.gains if gain.state == state)
         integrates = "; it integrates" * response.get("integrates", False)
-        yield f"  next {state} = its recent level{effects}, within {first:g} at first and {last:g} at last{integrates}"
+        bounds = f"within {first:g} after one step and {last:g} after {response['steps'][-1]}"
+        yield f"  next {state} = its recent level{effects}, {bounds}{integrates}"
 
 
 def _model(config: Config, result: Calibration) -> Iterator[str]:
@@ -99,10 +100,6 @@ def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |"
 
 
-def _is_held(config: Config) -> bool:
-    return config.forecast.rate is not None and not np.any(config.forecast.rate)
-
-
 def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     states, horizon, planned = config.plant.states, config.forecast.horizon, bool(config.plant.inputs)
     yield (
@@ -114,7 +111,7 @@ def _widths(config: Config, result: Calibration, trial: Trial) -> Iterator[str]:
     likely = np.ma.median(np.ma.masked_invalid(trial.likely[1] - trial.likely[0]), axis=0).filled(np.nan)
     trivial = result.trivial[horizon - 1 - trial.widths[::-1].argmax(axis=0), range(len(states))]
     columns = {"With a plan" if planned else "Width": trial.widths.max(axis=0)} | (
-        {"Held" if _is_held(config) else "Without": trial.unplanned} if planned else {}
+        {"Held" if is_held(config) else "Without": trial.unplanned} if planned else {}
     )
     columns |= {"Likely": likely, "Trivial band": trivial, "Signal's range": result.ranges}
     verdicts = grades(result, trial.widths)
@@ -172,7 +169,7 @@ def _steering(config: Config, result: Calibration) -> Iterator[str]:
         return
     states, inputs = np.array(config.plant.states), np.array(config.plant.inputs)
     unmoved, indirect = ~moved.any(axis=1), np.zeros(len(states), bool)
-    held = _is_held(config)
+    held = is_held(config)
     if result.trial and not held:  # The table's figures come first: where a plan narrows the box, the inputs matter.
         unplanned, widths = result.trial.unplanned, result.trial.widths
         indirect = unmoved & (unplanned > CLEARLY_MOVED * widths.max(axis=0))
@@ -197,7 +194,7 @@ def _steering(config: Config, result: Calibration) -> Iterator[str]:
 
 def _findings(config: Config, found: Findings) -> Iterator[str]:
     states, (name, share) = config.plant.states, found.weakest
-    if not config.plant.inputs:
+    if not (config.plant.inputs or config.forecast.initial):
         yield "The config names no input; is that right?"
     if found.uneven:
         yield (

@@ -22,6 +22,11 @@ class Refusal(NamedTuple):
     remedy: str  # What to record next.
 
 
+def is_held(settings: Settings) -> bool:
+    """Return whether a forecast without a plan assumes that the inputs stay as they are."""
+    return settings.forecast.rate is not None and not np.any(settings.forecast.rate)
+
+
 def grades(result: Calibration, widths: np.ndarray) -> list[str]:
     """Grade each state at the step where its box is widest. `widths` has a row for each of the last steps."""
     worst, trivial = len(widths) - 1 - widths[::-1].argmax(axis=0), result.trivial[-len(widths) :]
@@ -116,7 +121,9 @@ def on_forecasts(result: Calibration, settings: Settings) -> Iterator[str]:
             "sensor noise only a better sensor helps."
         )
     else:
-        yield f"Verdict: {'with a plan, ' * planned}every state's forecast is narrower than the trivial band."
+        alone = grades(result, result.trial.unplanned[None]) if planned and is_held(settings) else ["no gain"]
+        condition = "with a plan, " * planned if {"useless", "no gain"} & set(alone) else "yes. With the inputs held, "
+        yield f"Verdict: {condition}every state's forecast is narrower than the trivial band."
         yield "Record next: any load, speed or temperature that the plant will meet and this log lacks."
 
 

@@ -74,7 +74,7 @@ class Shadow:
         self._config, self._n, self._allowed = config, len(config.plant.states), allowed_of(config)[0]
         self._chosen = [config.plant.inputs.index(name) for name in config.chosen]
         self._blind: str | None = None  # Why the newest sample has no obstacles.
-        self._wishes = self._lasting = 0
+        self._wishes = self._lasting = self._broken = 0
         self._causes, self._places = Counter[str](), list[str]()
         self._began, self._cutting = 0.0, False  # When this log began, and whether the last wish was cut.
         self._path = Path()
@@ -108,6 +108,7 @@ class Shadow:
     def count(self, forecast: Forecast) -> None:
         """Take the answer to the newest sample."""
         command = forecast.command
+        self._broken += sum(event["kind"] == "stop_broken" for event in forecast.events)
         if command is None:
             return
         wish, u = (np.array(command[key])[self._chosen] / self._allowed.unit for key in ("wish", "u"))
@@ -134,10 +135,15 @@ class Shadow:
         if not self._wishes:
             return ["The log has no wish to move, so the guard had nothing to judge."]
         lasting = f", and {self._lasting / self._wishes:.0%} of its commands were proved safe for all time"
+        broken = (
+            f"At {self._broken} moments the robot's stop was longer than body.stop allows, or it was pushed. The "
+            "proofs before those were void. Calibrate again, with these logs added."
+        )
         return [
             f"Of {self._wishes:,} wishes to move, the guard would have cut {self._causes.total() / self._wishes:.0%}"
             + lasting * self._config.guard.lasting
             + ".",
             *(f"  {count / self._wishes:4.0%}  because {cause}" for cause, count in self._causes.most_common()),
             *(f"  At {place}." for place in self._places),
+            *[broken] * bool(self._broken),
         ]

@@ -203,8 +203,8 @@ class _Drafter:
         used = {*self._names.values(), *self._books.values()}
         unused = [repr(found.label) for found in self._signals if found not in used and not self._on_topics]
         parts = [
-            "# A draft. Which signals are states and which are inputs is a guess: check it.\n"
-            "# There is no [model], so `streamreach calibrate` chooses one.\n",
+            "# From `streamreach init`. Which signals are states and which are inputs is a guess: check it.\n"
+            "# While there is no [model], `streamreach calibrate` chooses one.\n",
             f"# Left out: {', '.join(unused[: text.LISTED])}{', ...' * (len(unused) > text.LISTED)}\n" * bool(unused),
             *(f"# CHECK: {' '.join(doubt.split())}\n" for doubt in self._doubts),
             *(text.table(name, entries) for name, entries in sections.items()),

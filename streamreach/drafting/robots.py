@@ -53,8 +53,15 @@ class Robot(NamedTuple):
         return math.ceil(SHORTEST / (self.states["east"].interval or SHORTEST) - 0.25) or 1
 
     def sections(self) -> str:
-        """Return the draft's sections. The commands that were seen stand in for their limits."""
+        """Return the draft's sections. The commands that were seen stand in for their limits.
+
+        Reversing is allowed only if it was seen, as the robot may be unable to see backwards.
+        """
         most = [float(f"{max(map(abs, signal.values)):.2g}") or 0.5 for signal in self.inputs.values()]
+        least = [
+            0.0 if name == "speed_cmd" and min(signal.values) >= 0 else -limit
+            for (name, signal), limit in zip(self.inputs.items(), most, strict=True)
+        ]
         axes = {
             key: inline({"speed": name, "command": f"{name}_cmd"})
             for key, name in USUAL_SPEEDS.items()
@@ -64,7 +71,7 @@ class Robot(NamedTuple):
             "".join(f"\n# CHECK: {choice}" for choice in self.choices)
             + "\n" * bool(self.choices)
             + "\n[forecast.inputs]\n# SET THESE: the least and the most that the guard may command\n"
-            + tomlkit.dumps({"lo": [-limit for limit in most], "hi": most})
+            + tomlkit.dumps({"lo": least, "hi": most})
             + "\n[body]\n"
             + tomlkit.dumps({"pose": list(POSE), "scans": self.scans})
             + "radius = 0.5  # SET THIS, a few centimetres too large; or give footprint = [[forward, left], ...]\n"

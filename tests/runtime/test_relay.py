@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from rosbags import rosbag2
-from rosbags.typesys import Stores, get_typestore
+from streamreach_simulators.bag import STORE, made
 
 from streamreach import ConfigError, MessageError, load_config
 from streamreach.formats.signals.commands import Commands
@@ -22,7 +22,7 @@ from tests.guard.test_body import CORNERS, PLANT, ROBOT, WALL, asking, drive, mo
 from tests.support.clients import Mqtt
 from tests.support.servers import until
 
-STORE, PERIOD = get_typestore(Stores.LATEST), 0.1
+PERIOD = 0.1
 FIELDS = {name: {"topic": "bot/odom", "field": name} for name in PLANT["states"]}
 FIELDS |= {"v": {"topic": "bot/drive", "field": "mm[0]", "scale": 0.001}, "w": {"topic": "bot/drive", "field": "mm[1]"}}
 RELAYED = ROBOT | {
@@ -30,22 +30,6 @@ RELAYED = ROBOT | {
     "guard": {"lasting": True, "commands": True, "wish": "bot/wish"},
     "stream": {"period": PERIOD, "resample": True, "fields": FIELDS},
 }
-
-
-def made(kind, **given):
-    """A ROS message, with zeros wherever nothing is given."""
-    values = {}
-    for name, (node, detail) in STORE.fielddefs[kind][1]:
-        inner = {key.partition("__")[2]: value for key, value in given.items() if key.startswith(f"{name}__")}
-        if name in given:
-            values[name] = given[name]
-        elif node.name == "NAME":
-            values[name] = made(detail, **inner)
-        elif node.name == "BASE":
-            values[name] = "" if detail[0] == "string" else 0
-        else:
-            values[name] = np.zeros(detail[1], detail[0][1][0])
-    return STORE.types[kind](**values)
 
 
 def laser(ranges, **given):

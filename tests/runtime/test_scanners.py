@@ -1,24 +1,16 @@
 """Scanners as their drivers send them, and the guard's replay of a bag."""
 
 import json
+import re
 
 import numpy as np
 import pytest
-from rosbags import rosbag2
-from streamreach_simulators.base import Base
+from streamreach_simulators.bag import ANGLES, room, write_bag
 
 from streamreach import load_config
 from streamreach.formats.signals.frames import Frames
 from streamreach.runtime.surroundings import Surroundings
-from tests.runtime.test_relay import RELAYED, STORE, laser, made
-
-ANGLES = np.radians(np.arange(360))
-
-
-def room(x, size=3.0):
-    """Return the ranges of a square room from this pose."""
-    ways = np.column_stack([np.cos(ANGLES + x[2]), np.sin(ANGLES + x[2])]) + 1e-12
-    return ((size * np.sign(ways) - x[:2]) / ways).min(axis=1)
+from tests.runtime.test_relay import RELAYED, laser
 
 
 def scan(ranges, t, **given):
@@ -88,35 +80,7 @@ def test_a_scanner_that_never_had_a_reading_shows_no_free_space():
     assert "none of its rays" in seen(lambda k, x: np.full(360, np.nan), ahead, 3)[-1]
 
 
-def write_bag(path):
-    """A base drives to and fro in a room, and at last runs towards a wall."""
-    base = Base(x=np.array([-1.0, 0, 0, 0, 0]))
-    moves = [[0.8, 0], [0, 0], [-0.8, 0], [0, 0], [0, 1.2], [0, 0], [0, -1.2], [0, 0]] * 4 + [[0.8, 0]] * 4
-    with rosbag2.Writer(path, version=9) as writer:
-        connections = {}
-        for k, u in enumerate(np.repeat(moves, 30, axis=0)):
-            t, x = 10 + k / 20, base.read()
-            stamp = {"header__stamp__sec": int(t), "header__stamp__nanosec": round(t % 1 * 1e9)}
-            pose = {"position__x": x[0], "position__y": x[1], "orientation__z": np.sin(x[2] / 2)}
-            messages = {"/scan": scan(room(x), t)} if k % 2 == 0 else {}
-            messages["/odom"] = made(
-                "nav_msgs/msg/Odometry",
-                **stamp | {f"pose__pose__{key}": value for key, value in pose.items()},
-                pose__pose__orientation__w=np.cos(x[2] / 2),
-                twist__twist__linear__x=x[3],
-                twist__twist__angular__z=x[4],
-                child_frame_id="base_link",
-            )
-            messages["/cmd_vel"] = made("geometry_msgs/msg/Twist", linear__x=u[0], angular__z=u[1])
-            for topic, message in messages.items():
-                if topic not in connections:
-                    connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=STORE)
-                writer.write(connections[topic], round(t * 1e9), STORE.serialize_cdr(message, message.__msgtype__))
-            base.step(u)
-            if base.x[0] > 2.45:
-                break
-
-
+@pytest.mark.long
 def test_from_a_bag_alone_replay_tells_what_the_guard_would_have_cut(processes):
     write_bag(processes.folder / "bag")
     for words in (
@@ -126,11 +90,15 @@ def test_from_a_bag_alone_replay_tells_what_the_guard_would_have_cut(processes):
     ):
         run = processes.streamreach(*words)
         assert run.wait(100) == 0, run.output
-    assert "because an obstacle was in the way" in run.output
+    assert "because an obstacle was in the way" in run.output and "longer than" not in run.output
     lines = [json.loads(line) for line in (processes.folder / "out.jsonl").read_text().splitlines()]
     early, last = [line["command"] for line in lines[20:900]], lines[-1]["command"]
     assert all(command["lasting"] and not command["changed"] for command in early)
     assert last["changed"] and last["risk"]["obstacle"][0] < 0.8
+    rig = processes.folder / "rig.toml"
+    rig.write_text(re.sub(r"deceleration = [\d.]+", "deceleration = 9", rig.read_text()))
+    run = processes.streamreach("replay", "rig.toml", "bag", "--shadow", "--out", "out.jsonl")
+    assert run.wait(100) == 0 and "longer than body.stop allows" in " ".join(run.output.split())
 
 
 def test_a_hand_that_has_been_over_the_robot_is_not_remembered_for_ever():

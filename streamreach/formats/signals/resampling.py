@@ -302,7 +302,7 @@ class Resampler:
         if math.inf in inputs:
             missing, name = self._inputs[at := inputs.index(math.inf)], self._names[len(self._states) + at]
             why = missing.why or (tracks.AHEAD if missing.changes else None)
-            cause = f"{name} {why}" if why else f"no value of {name} has arrived"
+            cause = f"{name} {why}" if why else f"no value of {name} has arrived so far"
             self._lose(f"the samples have no inputs, as {cause}", counted=False)
             inputs = []
         else:
