@@ -100,7 +100,7 @@ class Certificate:
     def advance(self, applied: Floats, x: Floats) -> None:
         """Note that exactly one step has passed, under this input, and has led to these readings."""
         policy, window = self._policy, self._window
-        if policy is None or self._input is None or self.steps == 1 or not (applied == self._input).all():
+        if policy is None or self._input is None or self.steps == 1 or applied.tolist() != self._input.tolist():
             self.clear()
             return
         self._elapsed, self._input = self._elapsed + 1, None

@@ -75,6 +75,7 @@ class SafetyFilter:
         self._premise: tuple[int, list[ModelSet]] = 0, []
         self._expected: Floats | None = None  # Where an earlier window's model sets have put the next state.
         self._last: tuple[Moment, Decision] | None = None
+        self._before_last: Floats | None = None  # The input before the last moment.
 
     def decide(self, moment: Moment) -> Decision:
         """Return the command for this moment. A repeated question gets the same answer."""
@@ -90,7 +91,8 @@ class SafetyFilter:
         if self._premise[0] == moment.generation and moment.model_sets:
             self._premise = moment.generation, moment.model_sets
         dropped = self._premise[1] if self._premise[0] != moment.generation and not moment.stops else []
-        usable, proving = (partial(self._under, sets, moment, situation) for sets in (moment.earlier_sets, dropped))
+        usable = partial(self._under, moment.earlier_sets, moment, situation)
+        proving = partial(self._under, dropped, moment, situation)
         options = LocalOptions(
             spec, self._certificate, self._planners, situation, hindrance, usable, proving, moment.halted
         )
@@ -101,7 +103,7 @@ class SafetyFilter:
             self._premise = moment.generation, moment.model_sets
         elif dropped and self._certificate.lasting:
             self._expected = self._outlook(dropped, moment.x, decision.plan[:1], True).box[:, 0]
-        self._last = moment._replace(applied=applied), decision
+        self._last, self._before_last = (moment, decision), applied
         return decision
 
     def _last_input(self, moment: Moment, elapsed: int | None) -> Floats | None:
@@ -117,7 +119,7 @@ class SafetyFilter:
             return told
         if self._last is None or self._last[0].episode != moment.episode:
             return None
-        return self._last[0].applied if elapsed == 0 else self._last[1].plan[0]
+        return self._before_last if elapsed == 0 else self._last[1].plan[0]
 
     def _carry_on(self, moment: Moment, previous: Moment | None, elapsed: int | None, applied: Floats | None) -> None:
         """Move the committed policy and the planners on by one step, or end what they hold."""

@@ -28,6 +28,7 @@ class InputSet:
         self.on_off = np.zeros(box.shape[1], bool) if on_off is None else on_off
         self._switches = bool(self.on_off.any())
         (self.lo, self.hi), self.inner, self.faces, self.rate = box, inner, faces, rate
+        self._sides = np.transpose(box).tolist()
         self.precision, self.grain = precision, float(np.finfo(precision).eps)
         if precision is not np.float64:
             rounded: Floats = inner.astype(precision)
@@ -43,7 +44,7 @@ class InputSet:
         )
         self.now = np.vstack([np.eye(len(self.lo)), faces[:, :-2], changes])
         self.before = np.vstack([np.zeros((len(self.lo) + len(faces), len(self.lo))), -changes])
-        self.bounds = np.hstack([self.inner, faces[:, -2:].T, [-rates, rates]])
+        self.bounds = np.ascontiguousarray(np.hstack([self.inner, faces[:, -2:].T, [-rates, rates]]))
         self.solid = np.r_[(self.hi > self.lo) & ~self.on_off, ~self._flat, rates > 0]  # The limits that leave room.
 
     def described(self) -> dict[str, Any]:
@@ -72,6 +73,11 @@ class InputSet:
     def _rounded(self, plan: Floats) -> Floats:
         return plan if self.precision is np.float64 else plan.astype(self.precision).astype(float)
 
+    def _within_box(self, plan: Floats) -> bool:
+        if len(plan) == 1:  # Plain numbers are several times as quick for one input, which each step checks.
+            return all(lo <= u <= hi for (lo, hi), u in zip(self._sides, plan[0].tolist(), strict=True))
+        return bool(((self.lo <= plan) & (plan <= self.hi)).all())
+
     def _within_faces(self, plan: Floats) -> bool:
         values, slack = plan @ self.faces[:, :-2].T, 8 * EPS * np.abs(plan) @ np.abs(self.faces[:, :-2].T)
         return bool(np.all((self.faces[:, -2] - slack <= values) & (values <= self.faces[:, -1] + slack)))
@@ -80,7 +86,7 @@ class InputSet:
         """Return whether a plan is allowed, after the input `before` if that is known."""
         if self._switches and not ((plan == self.inner[0]) | (plan == self.inner[1]))[:, self.on_off].all():
             return False
-        if not ((self.lo <= plan) & (plan <= self.hi)).all() or (len(self.faces) and not self._within_faces(plan)):
+        if not self._within_box(plan) or (len(self.faces) and not self._within_faces(plan)):
             return False
         if self.rate is None:
             return True

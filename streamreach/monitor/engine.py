@@ -22,7 +22,7 @@ from streamreach.likely.tracker import Tracker
 from streamreach.monitor.anchor import Episodes
 from streamreach.monitor.checks import Checker
 from streamreach.monitor.design import Design
-from streamreach.monitor.extent import Extent, widen
+from streamreach.monitor.extent import Extent
 from streamreach.monitor.forecast import Forecast, Status
 from streamreach.monitor.forecaster import Forecaster, Reach
 from streamreach.monitor.guarding import Foresight, guard_of, stop_monitor_of
@@ -189,7 +189,7 @@ class Engine:
         self._steps += 1
         if self.stops:
             self._check_stop(self.stops, head, z)
-        widen(self.extent.ranges, self.history.rows[-1])  # It is NaN, and adds nothing, unless this sample follows it.
+        self.extent.take_in(self.history.rows)  # Their last is NaN, and adds nothing, unless this sample follows it.
         shift = self.history.append(z)
         if shift is not None:
             self._checker.turn(shift)
@@ -292,8 +292,10 @@ class Engine:
             doubts = [model_set.doubt for model_set in model_sets]
             uncertainty = (doubts[0] if len(doubts) == 1 else np.max(doubts, axis=0)).tolist() if model_sets else None
             self._summarised = model_sets[0] if model_sets else None, lasting, uncertainty
-        changing = {"transitions": supervisor.transitions} | ({"stop": self.stops.assumed()} if self.stops else {})
-        return lasting | changing, uncertainty
+        assumptions = {**lasting, "transitions": supervisor.transitions}
+        if self.stops:
+            assumptions["stop"] = self.stops.assumed()
+        return assumptions, uncertainty
 
     def _moment(self, head: Sample, model_sets: list[ModelSet], hindrance: str | None) -> Moment:
         assert head.z is not None and head.wish is not None

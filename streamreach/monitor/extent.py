@@ -4,6 +4,7 @@ A fitted model's noise bound was only seen to hold within that range. Beyond it,
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,16 @@ MARGIN = 0.1  # The share of a signal's range by which a forecast may pass it, a
 
 
 @leaf
-def widen(ranges: Floats, z: Floats) -> None:
-    """Take in the signals at which a transition begins. Without its inputs, a sample begins none."""
+def widen(ranges: Floats, rows: Floats) -> bool:
+    """Take in the last row, at which a transition begins if it has its inputs. Return whether a range has grown."""
+    z, grown = rows[-1], False
     for generation in range(len(ranges) if z[-1] == z[-1] else 0):
         for signal in range(len(z)):
             if z[signal] < ranges[generation, 0, signal]:
-                ranges[generation, 0, signal] = z[signal]
+                ranges[generation, 0, signal], grown = z[signal], True
             if z[signal] > ranges[generation, 1, signal]:
-                ranges[generation, 1, signal] = z[signal]
+                ranges[generation, 1, signal], grown = z[signal], True
+    return grown
 
 
 @leaf
@@ -66,10 +69,20 @@ class Extent:
     def _empty(self) -> Floats:
         return np.outer([np.inf, -np.inf], np.ones(len(self._signals)))
 
+    @cached_property
+    def seen(self) -> Floats:
+        """Return the ranges of the generation that forecasts, as a copy that a forecast may keep."""
+        return np.array(self.ranges[0])
+
+    def take_in(self, rows: Floats) -> None:
+        if widen(self.ranges, rows):
+            self.__dict__.pop("seen", None)
+
     def follow(self, births: Sequence[int]) -> None:
         """Keep the ranges of the generations that live on, and start one for each that is new."""
         known = dict(zip(self._births, self.ranges, strict=True))
         self._births, self.ranges = list(births), np.array([known.get(birth, self._empty()) for birth in births])
+        self.__dict__.pop("seen", None)
 
     def left(self, seen: Floats, box: Floats, z: Floats, plan: Floats | None) -> dict[str, Any] | None:
         """Return the first step at which a forecast may be outside the range `seen`, and the signals that may be."""

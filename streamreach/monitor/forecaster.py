@@ -122,12 +122,13 @@ class Forecaster:
         rough = None if self._planned else self._predictor.rough(jobs[0])  # a plan leaves little width to hide it in
         trace = rough or self._predictor.trace(jobs[0], whole)
         splitter, box, worst, judged = self._design.splitter if split else None, trace.box, trace, []
-        for job in jobs:  # A trace is large, so only the first is kept.
-            other = trace if job is jobs[0] else self._predictor.trace(job, False)
-            if other is not trace:
-                box, worst = box_around([box, other.box]), other if other.steps < worst.steps else worst
+        if splitter:
+            judged = splitter.judged(jobs[0], trace, len(jobs) == 1)
+        for job in jobs[1:]:  # A trace is large, so only the first is kept.
+            other = self._predictor.trace(job, False)
+            box, worst = box_around([box, other.box]), other if other.steps < worst.steps else worst
             if splitter:
-                judged += splitter.judged(job, other, len(jobs) == 1)
+                judged += splitter.judged(job, other, False)
         if splitter and (pieces := splitter.split(judged)):
             return self._of_pieces(jobs, trace, pieces, splitter.budget)
         past = box.shape[1] - self._design.horizon

@@ -113,10 +113,8 @@ def with_wish(sample: Sample, inputs: int, wish: Any, applied: Any) -> Sample:
     """Either may be None."""
     if wish is not None and sample.z is not None and inputs and not math.isnan(sample.z[-1]):
         raise MessageError("a sample has either u or a wish, and not both")
-    wish, applied = (
-        None if given is None else np.array(vector(key, given, inputs), np.float64)
-        for key, given in (("wish", wish), ("applied", applied))
-    )
+    wish = None if wish is None else np.array(vector("wish", wish, inputs), np.float64)
+    applied = None if applied is None else np.array(vector("applied", applied, inputs), np.float64)
     return Sample(*sample[:6], wish, applied)
 
 

@@ -58,7 +58,7 @@ class Sequencer:
         head, k = self.head, sample.k
         if head and head.k is not None and sample.episode == head.episode and not (self._period or self.late):
             if k is None and head.k < LAST:
-                self.head = Sample(sample.z, head.k + 1, *sample[2:])
+                self.head = Sample._make((sample.z, head.k + 1, *sample[2:]))
                 return NEXT
             if k == head.k + 1:
                 self.head = sample

@@ -199,7 +199,8 @@ class FeedbackPlanner:
         self._found, tube = best, best.evidence.tube
         offsets = best.plan if best.steps == math.inf else tube.offsets[: max(int(best.steps), 1)]
         published = max(min(tube.inputs.shape[1] - 1, spec.horizon), 1)
-        inputs = tube.inputs[:, :published, : offsets.shape[1]].mean(axis=0)
+        lo, hi = tube.inputs[:, :published, : offsets.shape[1]]
+        inputs = (lo + hi) / 2
         inputs[0] = offsets[0]
         enough = best.steps == math.inf or best.steps >= best.evidence.need > 0
         policy = Policy(offsets, best.steps, enough, spec.given, terminal_sets.gain, situation.window, self._angles)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamreach.compiling.jit import leaf
 from streamreach.guard import tuning
 from streamreach.guard.propose.nominal import NominalModel
 from streamreach.guard.spec import FilterSpec
@@ -12,6 +13,7 @@ from streamreach.guard.verify.limits import Limits, standoffs
 from streamreach.reach import rates
 from streamreach.reach.feedback import Loop, Run, close_loop, close_loop_in_segments
 from streamreach.sets.rounding import Floats
+from streamreach.terms.basis import Mask
 
 
 class LoopTube(NamedTuple):
@@ -21,6 +23,16 @@ class LoopTube(NamedTuple):
     inputs: Floats  # (2, times, limits), of the quantities that `InputSet.bounds` limit.
     offsets: Floats  # The policy's offsets, after trimming has moved them into the input set.
     met: bool  # Whether the goal was met at the last time.
+
+
+@leaf
+def first_beyond(ranges: Floats, bounds: Floats, checked: Mask, first: int) -> int:
+    """Return the first time, from `first` on and before the last, at which a checked range may pass its bounds."""
+    for time in range(first, ranges.shape[1] - 1):
+        for row in range(len(checked)):
+            if checked[row] and not (bounds[0, row] <= ranges[0, time, row] and ranges[1, time, row] <= bounds[1, row]):
+                return time
+    return max(first, ranges.shape[1] - 1)
 
 
 class ClosedLoop:
@@ -84,7 +96,9 @@ class ClosedLoop:
         """Return where the given inputs can be at each step, from their present values on."""
         spec, now = self.spec, window[-1, self.spec.problem.states :]
         if not spec.given or spec.rate is None:
-            return np.concatenate([[[now]] * 2, self.anywhere], axis=1)
+            ranges = np.empty((2, 1 + self.anywhere.shape[1], len(now)))
+            ranges[:, 0], ranges[:, 1:] = now, self.anywhere
+            return ranges
         known = np.full((self.longest + 1, len(now)), np.nan)
         known[0], boxes = now, np.zeros((known.size, 1 + len(now)))
         rates.spread(known, 0, known[1], spec.rate, spec.input_box, boxes)
@@ -124,9 +138,7 @@ class ClosedLoop:
 
         Limits that leave no room are not checked here. With such there is no gain, and offsets are held to them.
         """
-        (lo, hi), (least, most) = tube.inputs[:, first:-1], self.spec.allowed.bounds
-        kept = ((least <= lo) & (hi <= most) | ~self.spec.allowed.solid).all(axis=1)
-        return first + (len(kept) if kept.all() else int(kept.argmin()))
+        return int(first_beyond(tube.inputs, self.spec.allowed.bounds, self.spec.allowed.solid, first))
 
     def safe_steps(self, tube: LoopTube) -> tuple[int, int]:
         """Return how many steps are safe, and how many also keep the standoff. The first input must be allowed."""

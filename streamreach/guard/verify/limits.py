@@ -131,7 +131,11 @@ class Limits:
 
     def safe_steps(self, box: Floats) -> int:
         """Return how many of these boxes, from the first on, are proved to violate no region."""
-        return min(self._first_risks(box), default=box.shape[1] + 1) - 1
+        steps = box.shape[1]
+        for region, axes in zip(self.regions, self._axes, strict=True):
+            risk = region.first_risk(_on(axes, box))
+            steps = min(steps, risk - 1) if risk else steps
+        return int(steps)
 
     def risk(self, box: Floats) -> Risk | None:
         """Name the region that the tube may violate first, with the step; or else the one that it comes nearest."""

@@ -135,12 +135,12 @@ class ToTerminalSet(_Prover):
         tubes = [tube]
         for which in range(1, len(model_sets) if tube.met else 0):
             tubes.append(self._run(which, lengthened(offsets, loop.longest), terminal_set.goal, entry))
-        counts = np.array([loop.safe_steps(each) for each in tubes])
-        ends = [[each.states.shape[1] - 1 if each.met and terminal_set.proved else -1] for each in tubes]
-        lasts, wary = (counts == ends).all(axis=0).tolist()
+        safe, standing_off = zip(*map(loop.safe_steps, tubes), strict=True)
+        ends = tuple(each.states.shape[1] - 1 if each.met and terminal_set.proved else -1 for each in tubes)
         whole = _hull(tubes)
         evidence = Evidence(whole, intended, tube.met or (tube.offsets == intended).all(), terminal_set)
-        return Attempt(offsets, np.inf if lasts else int(counts[:, 0].min()), wary, whole.states[:, 1:], evidence)
+        steps = np.inf if safe == ends else min(safe)
+        return Attempt(offsets, steps, standing_off == ends, whole.states[:, 1:], evidence)
 
     def local(self, base: Attempt, afresh: bool, retry: bool) -> Local | None:
         settle, longest = self._terminal_sets.settle, self._loop.longest
