@@ -104,9 +104,8 @@ class InputSet:
             clipped = np.clip(u, before - step, before + step)
             # On a slanted face the clipped step may point outward, but the straight way to an allowed input never does.
             if len(self.faces) and anchor is before and self.hold(u[None], None) and not self.hold(clipped[None], None):
-                clipped = (
-                    before + (u - before) * (step / np.maximum(np.abs(u - before), step + TINY))[u != before].min()
-                )
+                shares = step / np.maximum(np.abs(u - before), step + TINY)
+                clipped = before + (u - before) * shares[u != before].min()
             u = clipped
         u = self._rounded(np.clip(u, *self.inner))
         if not len(self.faces) or self._within_faces(u[None]):

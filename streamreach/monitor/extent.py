@@ -4,7 +4,6 @@ A fitted model's noise bound was only seen to hold within that range. Beyond it,
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,24 +64,26 @@ class Extent:
             *(body.pose if body else ()),
         }  # No term depends on a turn, or on where a body is.
         self.ranges = self._empty()[None]  # For each generation of learners, the least and the most of each signal.
+        self._seen: Floats | None = None
 
     def _empty(self) -> Floats:
         return np.outer([np.inf, -np.inf], np.ones(len(self._signals)))
 
-    @cached_property
     def seen(self) -> Floats:
         """Return the ranges of the generation that forecasts, as a copy that a forecast may keep."""
-        return np.array(self.ranges[0])
+        if self._seen is None:
+            self._seen = self.ranges[0].copy()
+        return self._seen
 
     def take_in(self, rows: Floats) -> None:
         if widen(self.ranges, rows):
-            self.__dict__.pop("seen", None)
+            self._seen = None
 
     def follow(self, births: Sequence[int]) -> None:
         """Keep the ranges of the generations that live on, and start one for each that is new."""
         known = dict(zip(self._births, self.ranges, strict=True))
         self._births, self.ranges = list(births), np.array([known.get(birth, self._empty()) for birth in births])
-        self.__dict__.pop("seen", None)
+        self._seen = None
 
     def left(self, seen: Floats, box: Floats, z: Floats, plan: Floats | None) -> dict[str, Any] | None:
         """Return the first step at which a forecast may be outside the range `seen`, and the signals that may be."""

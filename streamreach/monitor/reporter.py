@@ -89,7 +89,7 @@ class Reporter:
                 reason = reach.remark
         z, beyond = None if head.z is None else head.z.copy(), None
         if self._extent and not isinstance(reach, str) and z is not None:
-            beyond = self._extent.left, self._extent.seen, reach.box, z, head.plan
+            beyond = self._extent.left, self._extent.seen(), reach.box, z, head.plan
         return {
             "plant": self._name,
             "k": head.k,

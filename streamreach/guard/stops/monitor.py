@@ -11,7 +11,6 @@
 """
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -51,7 +50,7 @@ class StopMonitor:
         self._earlier: dict[int, Floats] = {}  # Commands by the step at which they are sure to have been replaced.
         self._answered, self._lead, self._count, self._unbroken = False, 0, 0, 0
         self._counted_at: float | None = None  # The time of the last sample that began a step.
-        self._offsets = deque[float]()  # For each recent step, its time less a period for each step so far.
+        self._offsets: list[float] = []  # For each recent step, its time less a period for each step so far.
 
     def set_stretches(self, stretches: Sequence[float]) -> None:
         """Let the stops of each axis count as this many times as long as stated."""
@@ -83,21 +82,18 @@ class StopMonitor:
         """Return whether a whole period has passed since the last step began."""
         if t is not None and self._counted_at is not None and t - self._counted_at < self.period - self._slack:
             if t < self._counted_at:  # A clock may have been set back.
-                self._offsets = deque(offset + t - self._counted_at for offset in self._offsets)
+                self._offsets = [offset + t - self._counted_at for offset in self._offsets]
                 self._counted_at = t
             return False
         self._counted_at = t
-        if t is not None:
-            self._offsets.append(t - self._count * self.period)
-        while len(self._offsets) > self._window * (t is not None):
-            self._offsets.popleft()
+        self._offsets = [] if t is None else [*self._offsets[-self._window :], t - self._count * self.period]
         return True
 
     def _uncounted_ways(self) -> Floats:
         """Return the way that may be missed in each direction, because recent steps were shorter than periods."""
         early = max(self._offsets) - self._offsets[-1] if self._offsets else 0.0
         commanded = self._commands[:, -self._window :].max(axis=1) * self._stated[:, envelope.GAIN]
-        return np.asarray(early * np.maximum(commanded, self._at_starts[:, -self._window :].max(axis=1)))
+        return np.asarray(early * np.maximum(commanded, self._at_starts[:, -1]))
 
     def _record(self, reading: Floats, in_force: Floats, new_step: bool) -> None:
         """Add a reading, and the highest command that was in force since the reading before."""
