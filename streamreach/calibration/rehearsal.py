@@ -1,12 +1,13 @@
 """Try the guard on a calibrated model: what it can steer, whether it has a haven, and where it can work."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from streamreach.calibration import stops
-from streamreach.calibration.closed_loop import Held, IteratedPlant, rehearse
+from streamreach.calibration.closed_loop import Held, IteratedPlant, Simulated, rehearse
 from streamreach.calibration.control import limited
 from streamreach.calibration.motions import pose_speeds
 from streamreach.calibration.nominal import Nominal
@@ -19,6 +20,7 @@ from streamreach.guard.spec import Aim, FilterSpec, Situation
 from streamreach.guard.verify.closed_loop import ClosedLoop
 from streamreach.guard.verify.influence import influences, reached
 from streamreach.monitor.design import Design
+from streamreach.monitor.engine import Engine
 from streamreach.monitor.guarding import filter_spec_of
 from streamreach.monitor.response_engine import engine_of
 from streamreach.monitor.warmup import warm_up
@@ -69,6 +71,8 @@ class Rehearsal(NamedTuple):
     held: Held | None = None  # what came of the closed loop
     unforeseen: tuple[str, ...] = ()  # limited states whose changes the model does not predict
     responses: bool = False  # whether the plant has response models
+    plant: Callable[[], Simulated] | None = None  # It makes the simulated plant of response models.
+    again: Callable[[Simulated], Held] | None = None  # It rehearses a one-step model's guard on another plant.
 
 
 def _extent(region: Region, state: int, seen: Floats) -> tuple[float, float]:
@@ -139,12 +143,18 @@ def _doubt_of(stop: Stop, design: Design, spec: FilterSpec, record: Record) -> s
     return None
 
 
+def _taught(design: Design, record: Record) -> Engine:
+    engine = engine_of(design, offline=False)
+    engine.tracker = None
+    for sample in record.samples[-ROWS:]:
+        engine.observe(sample)
+    return engine
+
+
 def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
     """The rows from `split` on tell whether the model is fit to stand in for the plant."""
     warm_up([design])
-    spec, engine, names = filter_spec_of(design), engine_of(design, offline=False), design.settings.plant.signals
-    for sample in record.samples[-ROWS:]:
-        engine.observe(sample)
+    spec, engine, names = filter_spec_of(design), _taught(design, record), design.settings.plant.signals
     reaches = {names[signal]: reached(spec, [signal]) for signal in spec.signals}
     steering = {names[at]: [name for name, reach in reaches.items() if reach[at]] for at in limited(spec)}
     seen = np.array([np.nanmin(record.z, axis=0), np.nanmax(record.z, axis=0)])
@@ -193,6 +203,8 @@ def rehearsal(design: Design, record: Record, split: int) -> Rehearsal:
     found = found._replace(unforeseen=tuple(names[at] for at in limited(spec) if skill[at] > SKILL))
     if not any(steering.values()) or found.unforeseen:
         return found
-    engine.tracker = None
     bounds = np.where(reached(spec, spec.signals)[: record.n], [[-np.inf], [np.inf]], seen[:, : record.n])
-    return found._replace(held=rehearse(engine, IteratedPlant(nominal, rest, bounds), PRESSING, spec.lag + 2))
+    return found._replace(
+        held=rehearse(engine, IteratedPlant(nominal, rest, bounds), PRESSING, spec.lag + 2),
+        again=lambda plant: rehearse(_taught(design, record), plant, PRESSING, spec.lag + 2),
+    )

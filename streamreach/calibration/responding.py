@@ -1,6 +1,7 @@
 """The candidate that has a response model for each state."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -133,12 +134,12 @@ class Responding:
         for model in engine.responses.models:
             model.weights.trust()
         steps = max(spec.last for spec in engine.design.responses)
-        held = rehearse(engine, ResponsePlant(grid, found, steps), steps) if any(steering.values()) else None
+        plant = partial(ResponsePlant, grid, found, steps)
+        held = rehearse(engine, plant(), steps) if any(steering.values()) else None
         has_terminal_set = bool(held and held.lasting > 0.5)
         reason = "no constant input is safe for all time under every load that is assumed"
-        return Rehearsal(
-            steering, True, has_terminal_set, reason, [], unseen_of(spec, self._job.record), held=held, responses=True
-        )
+        unseen = unseen_of(spec, self._job.record)
+        return Rehearsal(steering, True, has_terminal_set, reason, [], unseen, held=held, responses=True, plant=plant)
 
 
 def _gains_of(engine: ResponseEngine) -> list[Gain]:

@@ -53,12 +53,21 @@ def _lasts(result: Calibration, settings: Settings) -> bool:
     return bool(found.has_terminal_set and found.held and found.held.lasting >= MOSTLY and _works(result, settings))
 
 
+def _holds_on(result: Calibration, narrowest: Calibration) -> bool:
+    """Return whether a guard also holds and lasts on a better model's plant. Its own cannot show what it lacks."""
+    found, better = result.rehearsal, narrowest.rehearsal
+    if result is narrowest or not (found and found.again and better and better.plant):
+        return True
+    held = found.again(better.plant())
+    return not held.violations and held.lasting >= MOSTLY
+
+
 def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> Calibration:
     """Complete the candidate with the narrowest tube; of equals, the first.
 
-    For a guard, the first is taken though it is somewhat wider, if its commands last and hold in the rehearsal. It has
-    feedback, and so leaves a safe controller more room. Otherwise the narrowest is taken, unless only another gives a
-    guard which works, or failing that, one which can steer at all.
+    For a guard, the first is taken though it is somewhat wider, if its commands hold and last, both on its own plant
+    and on the narrowest one's. It has feedback, and so leaves a safe controller more room. Otherwise the
+    narrowest is taken, unless only another gives a guard which works, or failing that, one which can steer at all.
     """
     most = max(len(candidate.trial.rows) if candidate.trial else 0 for candidate in candidates)
 
@@ -72,7 +81,9 @@ def chosen(candidates: list[Candidate], ranges: Floats, settings: Settings) -> C
     completed: Callable[[Callable[[], Calibration]], Calibration] = cache(lambda complete: complete())
     for candidate in candidates:
         if judged(candidate) < LASTING * judged(ranked[0]) and _lasts(completed(candidate.complete), settings):
-            return completed(candidate.complete)
+            result = completed(candidate.complete)
+            if _holds_on(result, completed(ranked[0].complete)):
+                return result
     if _works(completed(ranked[0].complete), settings):
         return completed(ranked[0].complete)
     results = [completed(candidate.complete) for candidate in ranked]

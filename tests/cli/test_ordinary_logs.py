@@ -3,12 +3,14 @@
 import json
 import tomllib
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from streamreach_simulators.exchanger import HOLD, LIMIT, Exchanger, export, history
 
 from streamreach import Monitor, Subscriber, load_config
+from streamreach.calibration import selector
 
 GUARD = """[forecast.inputs]
 lo = {lo}
@@ -168,3 +170,27 @@ def test_the_guide_leads_from_an_export_to_a_warning_over_mqtt(command, processe
             heard.append(forecasts.receive(60))
     assert all(forecast.safety["limit"]["safe"] for forecast in heard if 1.5 * HOLD < forecast.k < 2 * HOLD)
     assert not heard[-1].safety["limit"]["safe"] and heard[-1].x[0] < LIMIT - 4
+
+
+def ringing(x, force):
+    """Two masses on springs. The second is pushed, and the first is seen."""
+    speeds = x[2:] + 0.1 * (np.array([2 * (x[1] - x[0]), force + 2 * x[0] - 4 * x[1]]) - 0.8 * x[2:])
+    return np.r_[x[:2] + 0.1 * speeds, speeds]
+
+
+def test_a_one_step_guard_that_fails_on_the_better_model_s_plant_is_not_chosen(command, monkeypatch):
+    rng, x, integral, rows = np.random.default_rng(1), np.zeros(4), 0.0, []
+    for setpoint in np.repeat(rng.permutation(np.linspace(-0.5, 0.5, 12)), 250):
+        reading = x[0] + rng.normal(0, 0.004)
+        integral += 0.04 * (setpoint - reading)
+        rows.append([reading, integral + 0.5 * (setpoint - reading)])
+        x = ringing(x, rows[-1][1])
+    np.savetxt("run.csv", rows, delimiter=",", header="place,force", comments="")
+    Path("draft.toml").write_text(
+        'plant = { states = ["place"], inputs = ["force"] }\nforecast.inputs = { radius = 2 }\nguard.lasting = true\n'
+        'region = [{ name = "limit", keep = "in", hi = [0.7] }]\n'
+    )
+    monkeypatch.setattr(selector, "LASTING", 100)  # No width rules the one-step model out.
+    monkeypatch.setattr(selector, "_holds_on", holds_on := Mock(wraps=selector._holds_on))
+    command("calibrate", "draft.toml", "run.csv", "--out", "rig.toml")
+    assert not holds_on.call_args_list[0].args[0].rehearsal.responses and "[[response]]" in Path("rig.toml").read_text()
