@@ -112,9 +112,23 @@ class Guesses:
         return bool(self._recalled and self._recalled.proposal.policy.enough)
 
     @cached_property
+    def _reversed(self) -> bool:
+        """Return whether the plant is at a limit, and a fitted model now gives an input the opposite effect to before.
+
+        Widening can do that, if it learns the guard's own answers. The model would then hold the plant past the limit.
+        """
+        if not (self._spec.fitted and self._found and self._at_limit and self._recalled):
+            return False
+        (now, _), (before, uncertainty) = (
+            situation.model_sets[0].effect(situation.window, *self._spec.allowed.inner)
+            for situation in (self._situation, self._recalled.situation)
+        )
+        return bool(((now * before < 0) & (np.abs(before) > tuning.SURE * uncertainty)).any())
+
+    @cached_property
     def _no_better(self) -> bool:
         advice = self._found and Advice(self._situation, self._found)
-        return advice is not None and (self._starved or _is_no_better(self._spec, advice, self._wish))
+        return advice is not None and (self._starved or self._reversed or _is_no_better(self._spec, advice, self._wish))
 
     def _loses_to(self, fallback: Floats) -> bool:
         """Return whether a fitted model has let the plant pass a limit, and the wish is worse there than the fallback.

@@ -157,3 +157,14 @@ def test_a_falsified_state_of_an_earlier_release_has_no_last_model_and_gives_the
         load_monitor(Path(__file__).parents[1] / "formats/version-2/falsified-guard.state").guard([0, 0], [1]).command
     )
     assert (command["rule"], command["u"], command["alarms"]) == ("no_model", [0], 1)
+
+
+def test_a_fitted_model_that_has_reversed_its_gain_does_not_hold_the_plant_past_the_limit():
+    def model(gain):
+        config = config_of(["x"], ["x", "u"], [0.01], {"hi": {"x": 0.7}}, guard={"known": {"x": [-1, 1]}})
+        return taught(config, lambda x, u: 0.9 * x + gain * u, [1])
+
+    monitor = model(-0.05)
+    monitor._engine.memory.usable = model(0.05)._engine.supervisor.model_sets()
+    for wish in (1, -1):
+        assert monitor.guard([1], [wish], episode=wish).command["u"][0] < -0.9
